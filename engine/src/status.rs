@@ -1,0 +1,130 @@
+//! What an engine reports. These types are also the JSON of `longhaul status`.
+//!
+//! Paths are relative to their share. Bytes that are not UTF-8, control characters and backslashes
+//! are escaped (`\xff`, `\n`, `\\`), so every string here is safe to print.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub peers: Vec<PeerStatus>,
+    pub shares: Vec<ShareStatus>,
+    /// Limits of this host that slow the agent down, each with its remedy.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct PeerStatus {
+    pub name: String,
+    pub id: String,
+    pub connected: bool,
+    /// Where the peer is, while it is connected.
+    pub address: Option<String>,
+    /// `quic` or `tcp`, while it is connected.
+    pub transport: Option<String>,
+    /// Why it is not connected, if that is known.
+    pub error: Option<String>,
+    pub rtt_ms: Option<f64>,
+    /// The recent share of our packets that were lost, from 0 to 1.
+    pub loss: Option<f64>,
+    pub receive_bits_per_second: u64,
+    pub send_bits_per_second: u64,
+    /// The wire bytes that we ask this peer for in one request.
+    pub block_bytes: Option<u64>,
+    pub blocks_in_flight: u64,
+    /// Since the agent started, with QUIC's overhead and retransmissions.
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ShareStatus {
+    pub name: String,
+    pub role: Role,
+    /// The published folder or the mirror.
+    pub path: String,
+    pub state: ShareState,
+    /// What keeps the share as a whole from being current, and what to do about it.
+    pub reason: Option<String>,
+    /// The catalog's generation and version. Both are 0 before there is a catalog.
+    pub generation: String,
+    pub version: u64,
+    /// Regular files in the catalog, and their total size.
+    pub files: u64,
+    pub bytes: u64,
+    /// Files still to be hashed (at an origin) or fetched (at a mirror), and their bytes left.
+    pub pending_files: u64,
+    pub pending_bytes: u64,
+    pub counters: Counters,
+    /// The largest files being fetched now.
+    pub transfers: Vec<Transfer>,
+    /// Paths that are not as they should be. The list is bounded; the count is not.
+    pub outstanding: Vec<PathReport>,
+    pub outstanding_count: u64,
+    /// Paths worth knowing of that keep nothing from being complete: special files that are
+    /// skipped, and local files left alone or moved aside. The list is bounded; the count is not.
+    pub notices: Vec<PathReport>,
+    pub notice_count: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    #[default]
+    Origin,
+    Mirror,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ShareState {
+    /// Comparing the folder with the records, or hashing.
+    #[default]
+    Scanning,
+    /// Receiving the catalog or content.
+    Fetching,
+    /// The origin cannot be reached, or refuses us.
+    Waiting,
+    /// A mass deletion awaits confirmation.
+    Held,
+    /// The folder or the state cannot be used. It is tried again unaided.
+    Failed,
+    /// Nothing is left to do but the outstanding paths, which are tried again unaided.
+    Incomplete,
+    Current,
+}
+
+/// Work done for one share since the agent started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    /// Bytes read from local files to name or check them.
+    pub hashed_bytes: u64,
+    /// Content received, before and after decompression.
+    pub wire_bytes: u64,
+    pub fetched_bytes: u64,
+    /// Content found in local files instead.
+    pub reused_bytes: u64,
+    /// Content sent to peers, before compression.
+    pub served_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Transfer {
+    pub path: String,
+    pub bytes: u64,
+    pub done_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PathReport {
+    pub path: String,
+    pub reason: String,
+}
+
+/// How a `sync` or `verify` ended. It is complete if `share.outstanding_count` is 0.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Outcome {
+    pub share: ShareStatus,
+    /// Files that `verify` found to differ from their records. The list is bounded.
+    pub mismatched: Vec<String>,
+}
