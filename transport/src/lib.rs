@@ -1,0 +1,38 @@
+//! Keys, connections and congestion control for longhaul.
+//!
+//! An agent has one [`Identity`] and one [`Endpoint`]. A [`Connection`] joins two agents that have
+//! each proved their key, and carries streams that either side may open, whoever dialled.
+//! This crate knows nothing of files, and does not decide who is welcome: the caller looks at
+//! [`Connection::peer`] and may [`Connection::refuse`].
+
+mod address;
+mod backoff;
+mod congestion;
+mod connection;
+mod dial;
+mod ending;
+mod endpoint;
+mod error;
+mod identity;
+mod key_file;
+mod listen;
+mod peer_id;
+mod priority;
+mod quic;
+mod recv_stream;
+mod send_stream;
+mod socket;
+mod tls;
+mod tuning;
+
+pub use address::{Address, DEFAULT_PORT, ParseAddressError};
+pub use backoff::Backoff;
+pub use connection::{Connection, PathStats};
+pub use endpoint::Endpoint;
+pub use error::Error;
+pub use identity::Identity;
+pub use key_file::KeyError;
+pub use peer_id::{ParsePeerIdError, PeerId};
+pub use priority::Priority;
+pub use recv_stream::RecvStream;
+pub use send_stream::SendStream;

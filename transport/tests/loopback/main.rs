@@ -1,0 +1,6 @@
+//! Real endpoints on loopback, driven through the public interface.
+
+#![allow(clippy::unwrap_used)]
+
+mod dialling;
+mod pair;

@@ -1,0 +1,58 @@
+//! Endpoints and connections for the tests to start from.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use longhaul_transport::{Connection, Endpoint, Error, Identity, PeerId, Priority, SendStream};
+
+/// Fails a test that would otherwise hang.
+pub(crate) async fn soon<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(Duration::from_secs(25), future).await.expect("it never happened")
+}
+
+pub(crate) struct Site {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) id: PeerId,
+}
+
+impl Site {
+    pub(crate) fn new() -> Self {
+        Self::at("127.0.0.1:0")
+    }
+
+    pub(crate) fn at(address: &str) -> Self {
+        Self::with(address.parse().unwrap(), &Identity::generate())
+    }
+
+    pub(crate) fn with(address: SocketAddr, identity: &Identity) -> Self {
+        Self { endpoint: Endpoint::bind(address, identity).unwrap(), id: identity.id() }
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.endpoint.local_addr()
+    }
+
+    pub(crate) async fn dial(&self, address: SocketAddr, peer: PeerId) -> Result<Connection, Error> {
+        soon(self.endpoint.connect(&[address.into()], peer)).await
+    }
+
+    pub(crate) async fn accept(&self) -> Connection {
+        soon(self.endpoint.accept()).await.unwrap()
+    }
+}
+
+pub(crate) async fn send(stream: &mut SendStream, message: &[u8]) {
+    soon(stream.write(Bytes::copy_from_slice(message))).await.unwrap();
+    stream.finish();
+}
+
+/// One request and its reply.
+pub(crate) async fn exchange(asker: &Connection, answerer: &Connection) {
+    let (mut request, mut reply) = soon(asker.open(Priority(1))).await.unwrap();
+    send(&mut request, b"question").await;
+    let (mut answer, mut question) = soon(answerer.accept()).await.unwrap();
+    assert_eq!(soon(question.read_to_end(100)).await.unwrap(), b"question");
+    send(&mut answer, b"answer").await;
+    assert_eq!(soon(reply.read_to_end(100)).await.unwrap(), b"answer");
+}
