@@ -186,3 +186,80 @@ impl ServerCertVerifier for PinnedKey {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+
+    use super::*;
+    use crate::{Endpoint, Error};
+
+    fn loopback() -> std::net::SocketAddr {
+        ([127, 0, 0, 1], 0).into()
+    }
+
+    /// Shows the public key of `claimed`, but signs with another.
+    fn impostor(claimed: &Identity) -> Tls {
+        let own = Tls::new(&Identity::generate());
+        Tls {
+            key: Arc::new(CertifiedKey::new(Tls::new(claimed).key.cert.clone(), own.key.key.clone())),
+            ..own
+        }
+    }
+
+    async fn dial_error(server: rustls::ServerConfig, expected: PeerId) -> Error {
+        let config = quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server).unwrap()));
+        let listener = quinn::Endpoint::server(config, loopback()).unwrap();
+        let address = listener.local_addr().unwrap().into();
+        tokio::spawn(async move { listener.accept().await.unwrap().await });
+        let dialler = Endpoint::bind(loopback(), &Identity::generate()).unwrap();
+        dialler.connect(&[address], expected).await.unwrap_err()
+    }
+
+    #[tokio::test]
+    async fn another_protocol_version_is_named() {
+        let identity = Identity::generate();
+        let mut server = Tls::new(&identity).server();
+        server.alpn_protocols = vec![b"longhaul/2".into()];
+        assert_eq!(dial_error(server, identity.id()).await, Error::ProtocolVersion);
+    }
+
+    #[tokio::test]
+    async fn a_listener_must_hold_the_secret_of_its_key() {
+        let claimed = Identity::generate();
+        let error = dial_error(impostor(&claimed).server(), claimed.id()).await;
+        assert!(error.to_string().contains("BadSignature"), "{error}");
+    }
+
+    #[tokio::test]
+    async fn a_dialler_must_show_a_key_and_hold_its_secret() {
+        #[derive(Debug)]
+        struct NoKey;
+        impl rustls::client::ResolvesClientCert for NoKey {
+            fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+                None
+            }
+            fn only_raw_public_keys(&self) -> bool {
+                true
+            }
+            fn has_certs(&self) -> bool {
+                true
+            }
+        }
+
+        let identity = Identity::generate();
+        let listener = Endpoint::bind(loopback(), &identity).unwrap();
+        let forged = impostor(&Identity::generate()).client(identity.id()).0;
+        let mut keyless = forged.clone();
+        keyless.client_auth_cert_resolver = Arc::new(NoKey);
+        for (client, complaint) in [(forged, "BadSignature"), (keyless, "no certificates")] {
+            let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(client).unwrap()));
+            let dialler = quinn::Endpoint::client(loopback()).unwrap();
+            let error = match dialler.connect_with(config, listener.local_addr(), "longhaul").unwrap().await {
+                Ok(connection) => connection.closed().await,
+                Err(error) => error,
+            };
+            assert!(error.to_string().contains(complaint), "{error}");
+        }
+    }
+}

@@ -3,4 +3,9 @@
 #![allow(clippy::unwrap_used)]
 
 mod dialling;
+mod ending;
+mod keys;
+mod link;
 mod pair;
+mod streams;
+mod values;

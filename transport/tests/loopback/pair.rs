@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use longhaul_transport::{Connection, Endpoint, Error, Identity, PeerId, Priority, SendStream};
+use longhaul_transport::{Connection, Endpoint, Error, Identity, PeerId, Priority, RecvStream, SendStream};
+
+use crate::link::Link;
 
 /// Fails a test that would otherwise hang.
 pub(crate) async fn soon<T>(future: impl Future<Output = T>) -> T {
@@ -55,4 +57,44 @@ pub(crate) async fn exchange(asker: &Connection, answerer: &Connection) {
     assert_eq!(soon(question.read_to_end(100)).await.unwrap(), b"question");
     send(&mut answer, b"answer").await;
     assert_eq!(soon(reply.read_to_end(100)).await.unwrap(), b"answer");
+}
+
+/// A branch that has dialled headquarters.
+pub(crate) struct Pair {
+    pub(crate) hq: Site,
+    pub(crate) branch: Site,
+    pub(crate) dialled: Connection,
+    pub(crate) accepted: Connection,
+}
+
+impl Pair {
+    pub(crate) async fn new() -> Self {
+        let hq = Site::new();
+        Self::through(hq.address(), hq).await
+    }
+
+    pub(crate) async fn linked() -> (Self, Link) {
+        let hq = Site::new();
+        let link = Link::to(hq.address()).await;
+        (Self::through(link.address, hq).await, link)
+    }
+
+    pub(crate) async fn through(address: SocketAddr, hq: Site) -> Self {
+        let branch = Site::new();
+        let dialled = branch.dial(address, hq.id).await.unwrap();
+        let accepted = hq.accept().await;
+        Self { hq, branch, dialled, accepted }
+    }
+
+    /// The two ends of a stream from the branch, on which `start` is already written.
+    pub(crate) async fn stream(&self, start: &[u8]) -> (SendStream, RecvStream) {
+        let (mut sender, _) = self.dialled.open(Priority(4)).await.unwrap();
+        sender.write(Bytes::copy_from_slice(start)).await.unwrap();
+        (sender, soon(self.accepted.accept()).await.unwrap().1)
+    }
+}
+
+/// Bytes in which a misplaced piece shows.
+pub(crate) fn pattern(bytes: usize) -> Vec<u8> {
+    (0u32..).flat_map(u32::to_le_bytes).take(bytes).collect()
 }
