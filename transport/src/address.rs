@@ -41,7 +41,7 @@ impl Address {
 
     /// The socket addresses to try, in order: the resolver's, but with the families taking turns,
     /// so that one broken family delays a dial by one step only.
-    pub(crate) async fn resolve(&self) -> Result<Vec<SocketAddr>, Error> {
+    pub(crate) async fn resolve(self) -> Result<Vec<SocketAddr>, Error> {
         let (host, port) = match &self.0 {
             Target::Socket(address) => return Ok(vec![*address]),
             Target::Name { host, port } => (host, *port),

@@ -35,10 +35,10 @@ where
             }
         }
     };
-    for address in addresses.iter().cloned() {
+    for address in addresses {
         match address.literal() {
             Some(remote) => learn(vec![remote], &mut waiting),
-            None => drop(lookups.spawn(async move { address.resolve().await })),
+            None => drop(lookups.spawn(address.clone().resolve())),
         }
     }
 

@@ -79,7 +79,9 @@ impl SendStream {
                 return Err(Error::StreamEnded);
             }
             match self.quic.stopped().await {
-                Ok(None) => Ok(()),
+                Ok(None) if self.finished => Ok(()),
+                // What was acknowledged is a reset, sent because the connection is ending.
+                Ok(None) => Err(ending.wait().await),
                 Ok(Some(code)) => ending.behind(code).await.map_or(Ok(()), Err),
                 Err(StoppedError::ConnectionLost(error)) => Err(ending.explain(&error)),
                 Err(StoppedError::ZeroRttRejected) => Err(Error::StreamEnded),
