@@ -1,0 +1,244 @@
+//! The pages in which a catalog travels.
+//!
+//! Every change at the origin takes the next version number. A page holds the entries and removals
+//! whose latest change lies between two versions, so its size follows what changed and not how
+//! often. Whoever has applied all pages up to a settled one has exactly the origin's tree.
+
+use prost::Message;
+
+use crate::chunker::CHUNKER_VERSION;
+use crate::content::Content;
+use crate::entry::{Entry, EntryId, EntryMessage};
+use crate::error::{Doing, Error, Result};
+use crate::path::printable;
+
+const CATALOG_FORMAT: u8 = 1;
+/// The most that a page may take once decompressed.
+const MAX_PAGE_BYTES: usize = 4 << 20;
+const COMPRESSION_LEVEL: i32 = 3;
+const MAX_LISTED_REPORTS: usize = 200;
+const MAX_REPORT_CHARS: usize = 1024;
+
+/// How far a subscriber has come in an origin's history.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub struct Cursor {
+    /// When the origin's index was created, in microseconds since 1970. Ids belong to it.
+    #[prost(uint64, tag = "1")]
+    pub generation: u64,
+    /// Drawn each time the origin opens its index. An index restored from a backup repeats
+    /// version numbers, but not runs.
+    #[prost(fixed64, tag = "2")]
+    pub run: u64,
+    #[prost(uint64, tag = "3")]
+    pub version: u64,
+    /// The origin's version when this subscriber began from nothing. It needs no earlier removal.
+    #[prost(uint64, tag = "4")]
+    pub base: u64,
+}
+
+impl Cursor {
+    pub fn has_reached(&self, other: &Cursor) -> bool {
+        (self.generation, self.run) == (other.generation, other.run) && self.version >= other.version
+    }
+}
+
+/// A path, escaped, and what is to be said of it.
+#[derive(Clone, PartialEq, Eq, Message)]
+pub struct Report {
+    #[prost(string, tag = "1")]
+    pub path: String,
+    #[prost(string, tag = "2")]
+    pub reason: String,
+}
+
+/// The first of some reports, and the count of them all.
+#[derive(Clone, PartialEq, Eq, Message)]
+pub struct Reports {
+    #[prost(message, repeated, tag = "1")]
+    pub listed: Vec<Report>,
+    #[prost(uint64, tag = "2")]
+    pub count: u64,
+}
+
+impl Reports {
+    pub(crate) fn is_full(&self) -> bool {
+        self.listed.len() >= MAX_LISTED_REPORTS
+    }
+
+    pub(crate) fn add(&mut self, path: &str, reason: &str) {
+        self.count = self.count.saturating_add(1);
+        if !self.is_full() {
+            let path = if path.is_empty() { "." } else { path };
+            self.listed.push(Report { path: clipped(path), reason: clipped(reason) });
+        }
+    }
+
+    /// Adds all of `other`, with `prefix` before each reason.
+    pub(crate) fn extend(&mut self, other: &Reports, prefix: &str) {
+        let count = self.count.saturating_add(other.count);
+        for report in &other.listed {
+            self.add(&report.path, &format!("{prefix}{}", report.reason));
+        }
+        self.count = self.count.max(count);
+    }
+}
+
+fn clipped(text: &str) -> String {
+    printable(text).chars().take(MAX_REPORT_CHARS).collect()
+}
+
+/// What a share could not do, or did without being asked.
+#[derive(Clone, PartialEq, Eq, Message)]
+pub struct Notes {
+    /// Why the origin's catalog is frozen.
+    #[prost(string, optional, tag = "1")]
+    pub frozen: Option<String>,
+    /// Paths that are not as they should be.
+    #[prost(message, required, tag = "2")]
+    pub outstanding: Reports,
+    /// Paths that keep nothing from being complete.
+    #[prost(message, required, tag = "3")]
+    pub notices: Reports,
+}
+
+/// The step from one cursor to another.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CatalogPage {
+    /// `None`: forget every entry and begin again.
+    pub(crate) from: Option<Cursor>,
+    pub(crate) to: Cursor,
+    /// Whether `to` is the end of a finished scan. Until then, what is missing may yet come.
+    pub(crate) settled: bool,
+    pub(crate) entries: Vec<Entry>,
+    pub(crate) removed: Vec<EntryId>,
+    /// Present when they have changed.
+    pub(crate) notes: Option<Notes>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct PageMessage {
+    #[prost(message, optional, tag = "1")]
+    from: Option<Cursor>,
+    #[prost(message, required, tag = "2")]
+    to: Cursor,
+    #[prost(bool, tag = "3")]
+    settled: bool,
+    #[prost(uint32, tag = "4")]
+    chunker: u32,
+    /// Each entry's encoding after its length. Decoding them one by one stops at the first bad
+    /// one, where a repeated field would first allocate for all that a page claims.
+    #[prost(bytes = "vec", tag = "5")]
+    entries: Vec<u8>,
+    #[prost(uint64, repeated, tag = "6")]
+    removed: Vec<u64>,
+    #[prost(message, optional, tag = "7")]
+    notes: Option<Notes>,
+}
+
+impl CatalogPage {
+    /// The cursor of whoever applies this page.
+    pub fn cursor(&self) -> Cursor {
+        self.to
+    }
+
+    pub fn contents(&self) -> impl Iterator<Item = Content> {
+        self.entries.iter().filter_map(|entry| entry.node.content())
+    }
+
+    /// The bytes that the origin signs.
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let message = PageMessage {
+            from: self.from,
+            to: self.to,
+            settled: self.settled,
+            chunker: CHUNKER_VERSION,
+            entries: self
+                .entries
+                .iter()
+                .flat_map(|entry| EntryMessage::from(entry).encode_length_delimited_to_vec())
+                .collect(),
+            removed: self.removed.iter().map(|id| id.0).collect(),
+            notes: self.notes.clone(),
+        };
+        seal(&message)
+    }
+
+    /// Refuses a page with any name that could lead out of its folder.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let bad = |cause: &dyn std::fmt::Display| Error::BadCatalog(cause.to_string());
+        let (&format, packed) = bytes.split_first().ok_or_else(|| bad(&"a page is empty"))?;
+        known("the origin's catalog", format.into(), CATALOG_FORMAT.into())?;
+        let plain = zstd::bulk::decompress(packed, MAX_PAGE_BYTES).map_err(|error| bad(&error))?;
+        let message = PageMessage::decode(&plain[..]).map_err(|error| bad(&error))?;
+        known("the origin's chunker", message.chunker, CHUNKER_VERSION)?;
+        let (mut entries, mut rest) = (Vec::new(), &message.entries[..]);
+        while !rest.is_empty() {
+            let entry = EntryMessage::decode_length_delimited(&mut rest).map_err(|error| bad(&error))?;
+            entries.push(Entry::try_from(entry).map_err(Error::BadCatalog)?);
+        }
+        if message.removed.iter().chain([&message.to.version]).any(|&number| number > i64::MAX as u64) {
+            return Err(bad(&"a number is out of range"));
+        }
+        let notes = message.notes.map(|theirs| {
+            let mut notes = Notes { frozen: theirs.frozen.as_deref().map(clipped), ..Notes::default() };
+            notes.outstanding.extend(&theirs.outstanding, "");
+            notes.notices.extend(&theirs.notices, "");
+            notes
+        });
+        let removed = message.removed.into_iter().map(EntryId).collect();
+        Ok(Self { from: message.from, to: message.to, settled: message.settled, entries, removed, notes })
+    }
+}
+
+fn seal(message: &PageMessage) -> Result<Vec<u8>> {
+    let packed =
+        zstd::bulk::compress(&message.encode_to_vec(), COMPRESSION_LEVEL).doing("compress a page")?;
+    Ok([&[CATALOG_FORMAT], &packed[..]].concat())
+}
+
+fn known(what: &str, found: u32, known: u32) -> Result<()> {
+    if found > known { Err(Error::NewerFormat { what: what.into(), found, known }) } else { Ok(()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::entry::{Attributes, Kind, Node};
+
+    fn page_naming(name: &[u8]) -> CatalogPage {
+        let node = Node { kind: Kind::Folder, attributes: Attributes::default() };
+        let entries = vec![Entry { id: EntryId(2), parent: EntryId::TOP, name: name.to_vec(), node }];
+        let removed = vec![EntryId(9)];
+        CatalogPage { from: None, to: Cursor::default(), settled: true, entries, removed, notes: None }
+    }
+
+    #[test]
+    fn a_page_comes_back_as_it_was_sent() {
+        let page = page_naming(b"odd \xff\n name");
+        assert_eq!(CatalogPage::decode(&page.encode().unwrap()).unwrap(), page);
+    }
+
+    #[test]
+    fn names_that_lead_elsewhere_are_refused() {
+        for name in ["..", ".", "", "/etc/passwd", "../up", "a/b", "nul\0", ".longhaul", ".LongHaul"] {
+            let refusal = CatalogPage::decode(&page_naming(name.as_bytes()).encode().unwrap());
+            assert!(matches!(refusal, Err(Error::BadCatalog(_))), "{name:?}: {refusal:?}");
+        }
+    }
+
+    #[test]
+    fn newer_formats_are_refused_by_name() {
+        let mut bytes = page_naming(b"a").encode().unwrap();
+        bytes[0] = 2;
+        assert!(CatalogPage::decode(&bytes).unwrap_err().to_string().contains("catalog has format 2"));
+        let bytes = seal(&PageMessage { chunker: 7, ..PageMessage::default() }).unwrap();
+        assert!(CatalogPage::decode(&bytes).unwrap_err().to_string().contains("chunker has format 7"));
+    }
+
+    #[test]
+    fn a_page_that_inflates_past_the_bound_is_refused() {
+        let bytes =
+            seal(&PageMessage { removed: vec![2; MAX_PAGE_BYTES], ..PageMessage::default() }).unwrap();
+        assert!(matches!(CatalogPage::decode(&bytes), Err(Error::BadCatalog(_))));
+    }
+}

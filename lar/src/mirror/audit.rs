@@ -1,0 +1,137 @@
+//! Compares the whole mirror with its records: after a crash, to find what was moved but not yet
+//! recorded; at other times, to find what people have changed.
+
+use std::collections::BTreeSet;
+
+use super::{Mirror, PARKED_KEY};
+use crate::catalog::Reports;
+use crate::entry::Kind;
+use crate::error::{Doing, Error, Result};
+use crate::folder::{Folder, Stat};
+use crate::path::{WORK_FOLDER, escape, join};
+use crate::state::{Held, Key, Owner};
+
+#[derive(Default)]
+struct Audit {
+    rehash: bool,
+    folders: Vec<Key>,
+    /// Records whose name holds something else or nothing. They may yet turn up elsewhere.
+    missing: BTreeSet<Key>,
+    strays: Reports,
+    mismatched: Reports,
+}
+
+struct Within<'a> {
+    held: &'a Held,
+    folder: &'a Folder,
+    path: &'a [u8],
+}
+
+impl Mirror {
+    /// Has every entry whose file is missing or changed checked again. With `rehash` it reads
+    /// every file, and returns those that differ.
+    pub fn audit(&mut self, rehash: bool) -> Result<Reports> {
+        self.begin()?;
+        if rehash {
+            self.index.check_whole()?;
+        }
+        let mut audit = Audit { rehash, folders: vec![Key::TOP, PARKED_KEY], ..Audit::default() };
+        while let Some(key) = audit.folders.pop() {
+            let (Some(held), Some(path)) = (self.index.held(key)?, self.index.held_path(key)?) else {
+                continue;
+            };
+            match self.audit_folder(&mut audit, &held, &path) {
+                Err(error @ Error::Io { .. }) if key != Key::TOP => {
+                    audit.strays.add(&escape(&path), &error.to_string())
+                }
+                result => result?,
+            }
+        }
+        for key in audit.missing {
+            if let Some(path) = self.index.held_path(key)?.filter(|_| rehash) {
+                audit.mismatched.add(&escape(&path), "");
+            }
+            self.forget(key)?;
+        }
+        self.strays = self.list_aside().doing("list what was moved aside")?;
+        self.strays.extend(&audit.strays, "");
+        self.strays_changed = false;
+        self.commit().map(|()| audit.mismatched)
+    }
+
+    fn audit_folder(&mut self, audit: &mut Audit, held: &Held, path: &[u8]) -> Result<()> {
+        let folder = self.folder(held.key)?;
+        for name in self.index.with_held_names(held.key, folder.list().doing("list it")?)? {
+            self.progress.check()?;
+            if held.key != Key::TOP || name != WORK_FOLDER.as_bytes() {
+                self.audit_name(audit, &Within { held, folder: &folder, path }, &name)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn audit_name(&mut self, audit: &mut Audit, within: &Within<'_>, name: &[u8]) -> Result<()> {
+        let stat = within.folder.stat(name).doing("examine it")?;
+        let named = self.index.held_at(within.held.key, name)?;
+        let mut own = stat
+            .as_ref()
+            .map(|stat| self.identify(within, name, named.as_ref(), stat))
+            .transpose()?
+            .flatten();
+        audit.missing.extend(named.map(|held| held.key));
+        let Some(stat) = stat else { return Ok(()) };
+        let path = || escape(&join(within.path, name));
+        if let Some(held) = own.take() {
+            audit.missing.remove(&held.key);
+            let was_ours = held.owner != Owner::Foreign;
+            own = self.confirm(within.folder, held, &stat, audit.rehash && was_ours)?;
+            if was_ours && own.as_ref().is_none_or(|held| held.owner == Owner::Foreign) {
+                audit.mismatched.add(&path(), "");
+            }
+        }
+        if let Some(held) = own.filter(|held| held.owner != Owner::Foreign) {
+            audit.folders.extend(stat.is_folder().then_some(held.key));
+            return Ok(());
+        }
+        match self.index.claimant(within.held.owner, name)? {
+            // Perhaps made just before a crash, and holding what was moved into it.
+            Some(entry) if stat.is_folder() && entry.node.is_folder() => {
+                let known = self.index.held_for(entry.id)?.is_some();
+                let owner = if known { Owner::Removed } else { Owner::Entry(entry.id) };
+                let mut held = Held::new(within.held.key, name, owner, Kind::Folder, &stat);
+                self.index.hold(&mut held)?;
+                self.index.recheck(Owner::Entry(entry.id))?;
+                audit.folders.push(held.key);
+            }
+            Some(entry) => self.index.recheck(Owner::Entry(entry.id))?,
+            None if within.held.key == PARKED_KEY => self.set_aside(PARKED_KEY, name)?,
+            None => audit.strays.add(&path(), "not written by longhaul, or changed since; left alone"),
+        }
+        Ok(())
+    }
+
+    /// The record for what has this name: its own if it was renamed to here, else the name's.
+    fn identify(
+        &mut self,
+        within: &Within<'_>,
+        name: &[u8],
+        named: Option<&Held>,
+        stat: &Stat,
+    ) -> Result<Option<Held>> {
+        if let Some(held) = named.filter(|held| held.is_same_inode(stat)) {
+            return Ok(Some(held.clone()));
+        }
+        let renamed = self.index.held_before_rename(&self.disk.top, within.held.key, stat)?;
+        let Some(mut held) = renamed.or_else(|| named.filter(|held| held.is_same_kind(stat)).cloned()) else {
+            return Ok(None);
+        };
+        (held.parent, held.name) = (within.held.key, name.to_vec());
+        if stat.is_folder() {
+            held.restamp(stat);
+            self.handles.remove(&held.key);
+        }
+        self.index.hold(&mut held)?;
+        self.index.recheck(held.owner)?;
+        Ok(Some(held))
+    }
+}

@@ -1,0 +1,385 @@
+//! Keeps a folder equal to a catalog.
+//!
+//! A name always holds one whole version: content is put together and synced in staging, renamed
+//! into place, and only then recorded. A crash at any point leaves a disk that is ahead of the
+//! records, and opening the mirror catches them up.
+
+mod audit;
+mod disk;
+mod inspect;
+mod reconcile;
+mod staging;
+mod vacate;
+mod wanted;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use disk::{Disk, MAX_SINGLE_SYNCS};
+use reconcile::Place;
+pub use staging::{Basis, Need, Staged, Staging};
+use wanted::{Position, State};
+
+use crate::catalog::{CatalogPage, Cursor, Notes, Report, Reports};
+use crate::content::{Content, Hash};
+use crate::entry::{Entry, EntryId, Kind};
+use crate::error::{Doing, Error, Result};
+use crate::filter::Filter;
+use crate::folder::{Folder, Stat, is_absent};
+use crate::manifest::Page;
+use crate::path::{WORK_FOLDER, escape, shown};
+use crate::progress::{Progress, Summary};
+use crate::state::{Held, Index, Key, Owner};
+use crate::store::Store;
+
+/// The record of the folder for parked files.
+const PARKED_KEY: Key = Key(2);
+/// One step checks this many entries at most, and stops early once it has taken this long.
+const MAX_STEP_ENTRIES: usize = 4096;
+const MAX_STEP_TIME: Duration = Duration::from_millis(250);
+const MAX_REMEMBERED_FAILURES: usize = 200;
+
+#[derive(Clone, Debug)]
+pub struct MirrorSettings {
+    pub path: PathBuf,
+    /// Names the origin. Files placed for another one count as foreign.
+    pub origin: String,
+    pub filter: Filter,
+    pub setuid: bool,
+    pub confirm_command: String,
+}
+
+/// After [`Error::BadCatalog`] it remains usable; after any other error, open it again.
+pub struct Mirror {
+    index: Index,
+    disk: Disk,
+    staging: Arc<Staging>,
+    settings: MirrorSettings,
+    progress: Arc<Progress>,
+    position: Position,
+    /// Both last for one operation.
+    handles: HashMap<Key, Arc<Folder>>,
+    places: HashMap<EntryId, Arc<Place>>,
+    /// Folders whose attributes may no longer be the catalog's.
+    touched: BTreeSet<Key>,
+    failures: BTreeMap<EntryId, Report>,
+    stuck: Reports,
+    /// What is here that is not ours, as of the last audit.
+    strays: Reports,
+    strays_changed: bool,
+    held: Option<String>,
+}
+
+impl Mirror {
+    pub fn open(state: &Path, settings: MirrorSettings, progress: Arc<Progress>) -> Result<(Self, Store)> {
+        let disk = Disk::open(&settings.path, settings.setuid)?;
+        let index = Index::open(state, &format!("mirror of {}", settings.origin), wanted::SCHEMA)?;
+        index.begin()?;
+        let stat = Stat::of(&disk.top).doing("examine the mirror")?;
+        let parked = format!("{WORK_FOLDER}/{}", disk::PARKED);
+        for (key, name, owner) in
+            [(Key::TOP, "", Owner::Entry(EntryId::TOP)), (PARKED_KEY, &parked, Owner::Foreign)]
+        {
+            index.hold(&mut Held {
+                key,
+                ..Held::new(Key::NONE, name.as_bytes(), owner, Kind::Folder, &stat)
+            })?;
+        }
+        let rules = format!("{} {} {}", settings.filter.description(), settings.setuid, disk.is_root);
+        if index.setting::<String>("rules")? != rules {
+            index.run("UPDATE wanted SET state = 1", [])?;
+            index.set("rules", &rules)?;
+        }
+        index.run("UPDATE wanted SET state = 1 WHERE state > 0", [])?;
+        let store = Store::new(state, &settings.path);
+        let mut mirror = Self {
+            staging: Arc::new(Staging { top: disk.top.clone(), folder: disk.staging.clone() }),
+            position: index.setting("position")?,
+            index,
+            disk,
+            settings,
+            progress,
+            handles: HashMap::new(),
+            places: HashMap::new(),
+            touched: BTreeSet::new(),
+            failures: BTreeMap::new(),
+            stuck: Reports::default(),
+            strays: Reports::default(),
+            strays_changed: false,
+            held: None,
+        };
+        mirror.audit(false)?;
+        Ok((mirror, store))
+    }
+
+    pub fn staging(&self) -> Arc<Staging> {
+        self.staging.clone()
+    }
+
+    /// Where the next catalog page must begin.
+    pub fn cursor(&self) -> Option<Cursor> {
+        self.position.cursor
+    }
+
+    /// Whether the catalog is the result of a finished scan, and nothing of it is still to come.
+    pub fn is_settled(&self) -> bool {
+        self.position.settled
+    }
+
+    /// Applies a page whose signature the caller has checked.
+    pub fn apply(&mut self, page: &CatalogPage) -> Result<()> {
+        self.begin()?;
+        if let Err(error) =
+            self.index.apply(page, self.position.cursor, !self.settings.filter.wants_everything())
+        {
+            self.index.roll_back()?;
+            return Err(error);
+        }
+        self.position = Position { cursor: Some(page.to), settled: page.settled };
+        if page.from.is_none() {
+            self.failures.clear();
+        }
+        for id in page.entries.iter().map(|entry| &entry.id).chain(&page.removed) {
+            self.failures.remove(id);
+        }
+        self.commit()
+    }
+
+    /// Keeps manifest pages, so that their content can be served and reused once it is here.
+    pub fn keep_pages(&mut self, pages: &[Page]) -> Result<()> {
+        self.index.begin()?;
+        pages.iter().try_for_each(|page| self.index.keep_page(page))?;
+        self.index.commit()
+    }
+
+    /// Whether [`step`](Self::step) has anything to do.
+    pub fn has_unchecked(&self) -> Result<bool> {
+        self.index.exists("SELECT 1 FROM wanted WHERE state > 0 AND state = 1", [])
+    }
+
+    /// Whether anything that differed at `version` is still being worked on.
+    pub fn is_working_on(&self, version: u64) -> Result<bool> {
+        self.index
+            .exists("SELECT 1 FROM wanted WHERE state > 0 AND state IN (1, 2) AND since <= ?", [version])
+    }
+
+    pub fn awaits(&self, content: Content) -> Result<bool> {
+        self.index.awaits_content(content.hash.key())
+    }
+
+    /// Does what can be done locally for some unchecked entries. Each need that it reports must
+    /// end in [`place`](Self::place) or [`fail`](Self::fail); one content may be reported again.
+    pub fn step(&mut self, mut on_need: impl FnMut(Need)) -> Result<()> {
+        self.begin()?;
+        let started = Instant::now();
+        for entry in self.index.unchecked(MAX_STEP_ENTRIES)? {
+            let outcome = self.reconcile(&entry).map(|(state, need)| {
+                need.into_iter().for_each(&mut on_need);
+                state
+            });
+            self.conclude(&entry, outcome)?;
+            if started.elapsed() > MAX_STEP_TIME {
+                break;
+            }
+        }
+        self.commit()
+    }
+
+    /// Gives staged, checked content to the entries that wait for it.
+    pub fn place(&mut self, contents: &[Content]) -> Result<()> {
+        self.begin()?;
+        let mut ready = Vec::new();
+        for &content in contents {
+            let (name, mut links) = (content.hash.to_string(), HashSet::new());
+            for (count, entry) in self.index.fetching(content)?.into_iter().enumerate() {
+                let follows_a_link =
+                    entry.node.file().is_some_and(|file| file.link != 0 && !links.insert(file.link));
+                let copy = if count == 0 { name.clone() } else { format!("{name}.{count}") };
+                let staged = count == 0 || !follows_a_link;
+                match (count > 0 && staged).then(|| self.staging.duplicate(name.as_bytes(), copy.as_bytes()))
+                {
+                    Some(Err(error)) => self.conclude(&entry, Err(error))?,
+                    _ => ready.push((entry, copy, staged)),
+                }
+            }
+        }
+        if ready.len() > MAX_SINGLE_SYNCS {
+            self.disk.changing_elsewhere();
+            self.disk.sync()?;
+        }
+        for (entry, name, staged) in &ready {
+            let sync = || self.disk.staging.file(name.as_bytes())?.0.sync_data();
+            let synced =
+                if *staged && ready.len() <= MAX_SINGLE_SYNCS { sync().doing("write it") } else { Ok(()) };
+            let outcome = synced.and_then(|()| self.complete(entry, name.as_bytes()));
+            self.conclude(entry, outcome)?;
+        }
+        self.commit()
+    }
+
+    /// Gives up on some content until the next [`retry`](Self::retry).
+    pub fn fail(&mut self, content: Content, reason: &str) -> Result<()> {
+        self.index.begin()?;
+        self.index.fetching(content)?.iter().try_for_each(|entry| self.record_failure(entry, reason))?;
+        self.index.commit()
+    }
+
+    /// Has everything that failed tried again.
+    pub fn retry(&mut self) -> Result<()> {
+        self.index.run("UPDATE wanted SET state = 1 WHERE state > 0 AND state = 3", []).map(drop)
+    }
+
+    /// Whether anything here has failed, as opposed to at the origin.
+    pub fn has_failures(&self) -> bool {
+        !self.failures.is_empty() || self.stuck.count > 0
+    }
+
+    /// Deletes what is no longer wanted and gives folders their attributes back. `idle` promises
+    /// that nothing is being fetched, so that leftovers can go too.
+    pub fn tidy(&mut self, idle: bool, confirm_deletions: bool) -> Result<()> {
+        self.begin()?;
+        if self.position.settled && !self.has_unchecked()? {
+            self.clear_unwanted(confirm_deletions)?;
+            if idle {
+                self.sweep_staging()?;
+                self.index.collect_pages()?;
+                if self.strays_changed {
+                    self.audit(false)?;
+                }
+            }
+        }
+        self.restore_folders()?;
+        self.commit()
+    }
+
+    pub fn summary(&self) -> Result<Summary> {
+        let [files, bytes, pending_files, pending_bytes] = self.index.numbers("SELECT * FROM totals", [])?;
+        let origin: Notes = self.index.setting("notes")?;
+        let mut notes = Notes { frozen: origin.frozen, ..Notes::default() };
+        self.failures.values().for_each(|failure| notes.outstanding.add(&failure.path, &failure.reason));
+        let [failed] = self.index.numbers("SELECT count(*) FROM wanted WHERE state > 0 AND state = 3", [])?;
+        notes.outstanding.count = notes.outstanding.count.max(failed);
+        notes.outstanding.extend(&self.stuck, "");
+        if self.position.settled {
+            notes.notices.extend(&self.strays, "");
+        }
+        let mut theirs = Notes { outstanding: origin.outstanding, notices: origin.notices, frozen: None };
+        for reports in [&mut theirs.outstanding, &mut theirs.notices] {
+            let listed = reports.listed.len();
+            reports.listed.retain(|report| self.settings.filter.wants_with_folders(report.path.as_bytes()));
+            reports.count -= (listed - reports.listed.len()) as u64;
+        }
+        notes.outstanding.extend(&theirs.outstanding, "at the origin: ");
+        notes.notices.extend(&theirs.notices, "at the origin: ");
+        let Position { cursor, settled } = self.position;
+        Ok(Summary {
+            cursor,
+            settled,
+            files,
+            bytes,
+            pending_files,
+            pending_bytes,
+            held: self.held.clone(),
+            notes,
+        })
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        self.index.check_present()?;
+        if !self.disk.is_at(&self.settings.path) {
+            let cause = io::Error::other("it has been removed or replaced");
+            return Err(cause).doing(format_args!("use the mirror {}", shown(&self.settings.path)));
+        }
+        self.index.begin()
+    }
+
+    /// The disk first, then the records that speak of it.
+    fn commit(&mut self) -> Result<()> {
+        self.handles.clear();
+        self.places.clear();
+        self.disk.sync()?;
+        self.index.commit()
+    }
+
+    /// A failure on disk concerns this entry alone.
+    fn conclude(&mut self, entry: &Entry, outcome: Result<State>) -> Result<()> {
+        self.progress.check()?;
+        match outcome {
+            Ok(state) => {
+                if state == State::Excluded {
+                    self.index.release(entry.id)?;
+                }
+                if state != State::Fetching {
+                    self.failures.remove(&entry.id);
+                }
+                self.index.set_state(entry.id, state).map(drop)
+            }
+            Err(error @ Error::Io { .. }) => self.record_failure(entry, &error.to_string()),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn record_failure(&mut self, entry: &Entry, reason: &str) -> Result<()> {
+        if self.failures.len() < MAX_REMEMBERED_FAILURES || self.failures.contains_key(&entry.id) {
+            let path = escape(&self.index.entry_path(entry.id)?.unwrap_or_else(|| entry.name.clone()));
+            if !self.failures.contains_key(&entry.id) {
+                tracing::warn!("{path}: {reason}");
+            }
+            self.failures.insert(entry.id, Report { path, reason: reason.into() });
+        }
+        self.index.set_state(entry.id, State::Failed).map(drop)
+    }
+
+    /// Removes the staged files that no entry waits for.
+    fn sweep_staging(&mut self) -> Result<()> {
+        for name in self.disk.staging.list().doing("list the staged files")? {
+            if !Hash::from_hex(&name).map_or(Ok(false), |hash| self.index.awaits_content(hash.key()))? {
+                // Whatever cannot be removed is not ours, and does no harm.
+                let _ = self.disk.staging.remove(&name);
+            }
+        }
+        Ok(())
+    }
+
+    /// Deepest first, since a folder's own mode may shut us out of those beneath it.
+    fn restore_folders(&mut self) -> Result<()> {
+        let mut folders = BTreeSet::new();
+        loop {
+            for key in std::mem::take(&mut self.touched) {
+                folders.extend(self.index.held_path(key)?.map(|path| (path.len(), key)));
+            }
+            let Some((_, key)) = folders.pop_last() else { return Ok(()) };
+            match self.restore_folder(key) {
+                Err(Error::Io { cause, .. }) if is_absent(&cause) => {}
+                Err(error @ Error::Io { .. }) => {
+                    let path = self.index.held_path(key)?.unwrap_or_default();
+                    self.stuck.add(&escape(&path), &error.to_string());
+                }
+                result => result?,
+            }
+        }
+    }
+
+    fn restore_folder(&mut self, key: Key) -> Result<()> {
+        let Some(held) = self.index.held(key)? else { return Ok(()) };
+        let Owner::Entry(id) = held.owner else { return Ok(()) };
+        let Some(entry) = self.index.entry(id)?.filter(|_| key != Key::TOP || self.disk.owns_top) else {
+            return Ok(());
+        };
+        let (parent, name, folder) = if key == Key::TOP {
+            (self.disk.top.clone(), &b"."[..], self.disk.top.clone())
+        } else {
+            let parent = self.folder(held.parent)?;
+            let folder = Arc::new(parent.child(&held.name).doing("open it")?);
+            (parent, &held.name[..], folder)
+        };
+        if self.disk.dress(&*folder, &parent, name, &entry.node.attributes)? {
+            self.disk.changing(&folder);
+        }
+        self.handles.remove(&key);
+        Ok(())
+    }
+}

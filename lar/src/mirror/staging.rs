@@ -1,0 +1,214 @@
+//! Where content is put together before it takes its name.
+//!
+//! A staged file is named by its content, and there is no record of how much of it is there:
+//! after a restart each chunk is checked where it lies, so nothing unsynced is ever believed.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use rustix::fs::{Advice, OFlags};
+
+use crate::chunker::{is_zero, next_data};
+use crate::content::Content;
+use crate::error::{Doing, Result};
+use crate::folder::{Folder, Stat, set_mode};
+use crate::manifest::Extent;
+use crate::store::read_chunk;
+
+/// Zeros are left unwritten in units of this size, so that small holes stay holes too.
+const PAGE_BYTES: u64 = 4096;
+const COPY_BYTES: u64 = 1 << 20;
+/// A file this large is written back as it arrives, so that its last sync is short.
+const WRITE_BEHIND_FROM_BYTES: u64 = 8 << 20;
+
+/// Content that a mirror lacks.
+#[derive(Clone, Debug)]
+pub struct Need {
+    pub content: Content,
+    /// The size without the holes.
+    pub data_bytes: u64,
+    /// One of the paths that wait for it, escaped.
+    pub path: String,
+    pub basis: Option<Basis>,
+}
+
+/// A local file that has the same content or is likely to share some of it.
+#[derive(Clone, Debug)]
+pub struct Basis {
+    pub content: Content,
+    pub(super) path: Vec<u8>,
+}
+
+/// For use from any thread.
+pub struct Staging {
+    pub(super) top: Arc<Folder>,
+    pub(super) folder: Arc<Folder>,
+}
+
+impl Staging {
+    /// Opens the file for some content, keeping what an earlier attempt left in it.
+    pub fn open(&self, content: Content, data_bytes: u64) -> Result<Staged> {
+        let name = content.hash.to_string();
+        let (file, stored_bytes) =
+            match self.folder.open_file(name.as_bytes(), OFlags::RDWR | OFlags::CREATE | OFlags::EXCL) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => self.reopen(name.as_bytes()),
+                result => result.map(|file| (file, 0)),
+            }
+            .doing("write it")?;
+        if content.has_manifest() {
+            // Filling the disk with a file that cannot fit would keep out those that can.
+            let space = rustix::fs::fstatvfs(&file).doing("write it")?;
+            let (free, missing) = (space.f_bavail * space.f_frsize, data_bytes.saturating_sub(stored_bytes));
+            if space.f_blocks > 0 && missing > free {
+                let cause =
+                    format!("No space left on device: it needs {missing} more bytes, and {free} are free");
+                return Err(io::Error::new(io::ErrorKind::StorageFull, cause)).doing("write it");
+            }
+        }
+        file.set_len(content.size).doing("write it")?;
+        Ok(Staged { file, resumed: stored_bytes > 0, write_behind: data_bytes >= WRITE_BEHIND_FROM_BYTES })
+    }
+
+    fn reopen(&self, name: &[u8]) -> io::Result<(File, u64)> {
+        // It may have been given its final mode just before a crash.
+        set_mode(self.folder.handle(name)?, 0o600)?;
+        let file = self.folder.open_file(name, OFlags::RDWR)?;
+        let stored_bytes = Stat::of(&file)?.stored_bytes.max(1);
+        Ok((file, stored_bytes))
+    }
+
+    /// Stages content that is a single chunk, which the caller has checked.
+    pub fn put(&self, content: Content, bytes: &[u8]) -> Result<()> {
+        let staged = self.open(content, content.size)?;
+        staged.erase(0, content.size)?;
+        staged.write(0, bytes)
+    }
+
+    /// Stages content that is a single chunk, if it is to be had here.
+    pub fn find(&self, need: &Need) -> Result<bool> {
+        let whole = Extent { offset: 0, length: need.content.size, hash: Some(need.content.hash) };
+        let is_whole = |file: &File, bytes: &mut Vec<u8>| read_chunk(file, whole, bytes);
+        let earlier = self.folder.file(need.content.hash.to_string().as_bytes());
+        if earlier
+            .is_ok_and(|(file, stat)| stat.stamp.size == whole.length && is_whole(&file, &mut Vec::new()))
+        {
+            return Ok(true);
+        }
+        let mut bytes = Vec::new();
+        let basis = need.basis.as_ref().filter(|basis| basis.content == need.content);
+        if !basis.and_then(|basis| self.open_basis(basis)).is_some_and(|file| is_whole(&file, &mut bytes)) {
+            return Ok(false);
+        }
+        self.put(need.content, &bytes).map(|()| true)
+    }
+
+    pub fn open_basis(&self, basis: &Basis) -> Option<File> {
+        self.top.file_at(&basis.path).ok().map(|(file, _)| file)
+    }
+
+    /// Copies a staged file to another name in staging, keeping its holes.
+    pub(super) fn duplicate(&self, name: &[u8], copy: &[u8]) -> Result<()> {
+        let (source, stat) = self.folder.file(name).doing("copy it")?;
+        self.folder.remove(copy).doing("copy it")?;
+        let file =
+            self.folder.open_file(copy, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL).doing("copy it")?;
+        file.set_len(stat.stamp.size).doing("copy it")?;
+        let copy = Staged { file, resumed: false, write_behind: false };
+        each_stored(&source, 0, stat.stamp.size, |offset, bytes| copy.write(offset, bytes))
+    }
+}
+
+/// A file being put together. Any thread may write to it.
+pub struct Staged {
+    file: File,
+    resumed: bool,
+    write_behind: bool,
+}
+
+impl Staged {
+    /// Whether an earlier attempt left this extent here. If not, its place is left ready for it.
+    pub fn holds(&self, extent: Extent) -> Result<bool> {
+        let end = extent.offset + extent.length;
+        if !self.resumed
+            || next_data(&self.file, extent.offset).doing("read it")?.is_none_or(|data| data >= end)
+        {
+            return Ok(extent.hash.is_none());
+        }
+        if extent.hash.is_some() && read_chunk(&self.file, extent, &mut Vec::new()) {
+            return Ok(true);
+        }
+        self.erase(extent.offset, end).map(|()| extent.hash.is_none())
+    }
+
+    /// Copies a chunk from `offset` in another file, if that still holds it.
+    pub fn copy(&self, chunk: Extent, source: &File, offset: u64) -> Result<bool> {
+        let mut bytes = Vec::new();
+        if !read_chunk(source, Extent { offset, ..chunk }, &mut bytes) {
+            return Ok(false);
+        }
+        self.write(chunk.offset, &bytes).map(|()| true)
+    }
+
+    /// Writes bytes that the caller has checked, to a place that holds only zeros.
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        let (mut run, mut at) = (0, 0);
+        while at < bytes.len() {
+            let next = bytes.len().min(at + (PAGE_BYTES - (offset + at as u64) % PAGE_BYTES) as usize);
+            if is_zero(&bytes[at..next]) {
+                self.file.write_all_at(&bytes[run..at], offset + run as u64).doing("write it")?;
+                run = next;
+            }
+            at = next;
+        }
+        self.file.write_all_at(&bytes[run..], offset + run as u64).doing("write it")?;
+        if self.write_behind {
+            // On dirty pages this advice starts the write-back and evicts nothing.
+            let _ = rustix::fs::fadvise(
+                &self.file,
+                offset,
+                std::num::NonZero::new(bytes.len() as u64),
+                Advice::DontNeed,
+            );
+        }
+        Ok(())
+    }
+
+    /// Call it once every extent is written. A large file is synced here, on the caller's thread,
+    /// so that it does not hold up the mirror's.
+    pub fn finish(&self) -> Result<()> {
+        if self.write_behind { self.file.sync_data().doing("write it") } else { Ok(()) }
+    }
+
+    fn erase(&self, start: u64, end: u64) -> Result<()> {
+        if !self.resumed {
+            return Ok(());
+        }
+        each_stored(&self.file, start, end, |offset, bytes| {
+            if is_zero(bytes) {
+                Ok(())
+            } else {
+                self.file.write_all_at(&vec![0; bytes.len()], offset).doing("write it")
+            }
+        })
+    }
+}
+
+/// Reads a range in pieces, skipping its holes.
+fn each_stored(
+    file: &File,
+    start: u64,
+    end: u64,
+    mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let (mut offset, mut buffer) = (start, Vec::new());
+    while let Some(data) = next_data(file, offset).doing("read it")?.filter(|&data| data < end) {
+        let hole = rustix::fs::seek(file, rustix::fs::SeekFrom::Hole(data)).unwrap_or(end).max(data + 1);
+        offset = end.min(hole).min(data + COPY_BYTES);
+        buffer.resize((offset - data) as usize, 0);
+        file.read_exact_at(&mut buffer, data).doing("read it")?;
+        visit(data, &buffer)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,263 @@
+//! Frees names. Only what longhaul wrote, is unchanged, and was removed or replaced by the origin
+//! is ever destroyed; anything else is parked or moved aside.
+
+use std::io;
+
+use super::inspect::Occupant;
+use super::{Mirror, PARKED_KEY};
+use crate::catalog::Reports;
+use crate::entry::Entry;
+use crate::error::{Doing, Error, Result};
+use crate::folder::{Folder, absent_as_none};
+use crate::origin::is_mass_deletion;
+use crate::path::{MAX_DEPTH, WORK_FOLDER, escape, join, split};
+use crate::state::{Held, Key, Owner};
+
+const ASIDE: &str = "aside";
+const ROWS_AT_ONCE: usize = 1024;
+/// Orphans beyond this share of the files stay until their removal is confirmed.
+const MAX_ORPHANS_PERCENT: u8 = 50;
+/// How many things with one path can be moved aside within a second.
+const MAX_ASIDE_ATTEMPTS: u32 = 1000;
+
+impl Mirror {
+    /// Makes way for `arriving`. Returns `true` if the occupant is still there, to be replaced by
+    /// a rename, which keeps the name from ever being empty; its record is gone then too.
+    pub(super) fn make_room(&mut self, parent: Key, name: &[u8], arriving: Option<&Entry>) -> Result<bool> {
+        let Some(Occupant { stat, held }) = self.occupant(parent, name)? else { return Ok(false) };
+        let Some(held) = held else { return self.set_aside(parent, name).map(|()| false) };
+        let replaces = arriving.filter(|entry| !entry.node.is_folder());
+        let suspect = replaces
+            .and_then(|entry| entry.node.file())
+            .is_some_and(|file| file.unannounced && held.node.content() != Some(file.content));
+        match held.owner {
+            Owner::Entry(id) if replaces.is_none_or(|entry| entry.id != id) => self.park(held)?,
+            Owner::Foreign | Owner::Orphan => self.set_aside(parent, name)?,
+            _ if suspect => self.set_aside(parent, name)?,
+            _ if stat.is_folder() => {
+                self.each_child(held.key, |mirror, child| {
+                    mirror.make_room(held.key, &child.name, None).map(drop)
+                })?;
+                if !self.remove(&held)? {
+                    self.set_aside(parent, name)?;
+                }
+            }
+            Owner::Removed if self.is_awaited(&held)? => self.park(held)?,
+            // Renaming one hard link over another of the same file would do nothing.
+            Owner::Removed if replaces.is_none() || stat.links > 1 => drop(self.remove(&held)?),
+            _ => return self.index.drop_held(held.key, |_, _| Ok(())).map(|()| true),
+        }
+        Ok(false)
+    }
+
+    pub(super) fn move_to(
+        &mut self,
+        mut held: Held,
+        parent: Key,
+        name: &[u8],
+        replace: bool,
+    ) -> Result<Held> {
+        if held.node.is_folder() {
+            // Its entry for the parent changes.
+            self.writable(held.key)?;
+        }
+        let (from, to) = (self.writable(held.parent)?, self.writable(parent)?);
+        from.rename(&held.name, &to, name, replace).doing("move it")?;
+        (held.parent, held.name) = (parent, name.to_vec());
+        if let Some(stat) =
+            to.stat(name).doing("move it")?.filter(|stat| stat.stamp.same_but_for_rename(&held.stamp))
+        {
+            held.stamp = stat.stamp;
+        }
+        self.index.hold(&mut held)?;
+        Ok(held)
+    }
+
+    fn park(&mut self, held: Held) -> Result<()> {
+        let slot = held.key.0.to_string();
+        self.make_room(PARKED_KEY, slot.as_bytes(), None)?;
+        self.index.recheck(held.owner)?;
+        self.move_to(held, PARKED_KEY, slot.as_bytes(), false).map(drop)
+    }
+
+    /// Returns `false` for a folder that is not empty.
+    fn remove(&mut self, held: &Held) -> Result<bool> {
+        let folder = self.writable(held.parent)?;
+        let removed = if held.node.is_folder() {
+            folder.remove_folder(&held.name)
+        } else {
+            folder.remove(&held.name).map(|()| true)
+        };
+        if removed.doing("remove it")? { self.forget(held.key).map(|()| true) } else { Ok(false) }
+    }
+
+    fn is_awaited(&self, held: &Held) -> Result<bool> {
+        held.node.content().map_or(Ok(false), |content| self.index.awaits_content(content.hash.key()))
+    }
+
+    /// Moves whatever has this name to the same path under a dated folder in `aside`.
+    pub(super) fn set_aside(&mut self, parent: Key, name: &[u8]) -> Result<()> {
+        let path = join(&self.index.held_path(parent)?.unwrap_or_default(), name);
+        let from = self.writable(parent)?;
+        if let Ok(folder) = from.child(name) {
+            // If this fails, so does the move, with the better message.
+            let _ = self.disk.open_up(&folder, 0o700);
+        }
+        let aside = self.disk.work.make_child(ASIDE.as_bytes(), 0o700).doing("move it aside")?;
+        let now = jiff::Timestamp::now().strftime("%Y-%m-%dT%H%M%SZ").to_string();
+        let attempt = |dated: &str| {
+            let mut steps = split(&path).0.split(|&byte| byte == b'/').filter(|step| !step.is_empty());
+            let to = steps.try_fold(aside.make_child(dated.as_bytes(), 0o700)?, |at, step| {
+                at.make_child(step, 0o700)
+            })?;
+            from.rename(name, &to, name, false)
+        };
+        let mut dated = now.clone();
+        for count in 2.. {
+            match attempt(&dated).map_err(|error| (error.kind(), error)) {
+                Err((io::ErrorKind::AlreadyExists | io::ErrorKind::NotADirectory, _))
+                    if count < MAX_ASIDE_ATTEMPTS =>
+                {
+                    dated = format!("{now}-{count}");
+                }
+                result => {
+                    result.map_err(|(_, error)| error).doing("move aside what is in its way")?;
+                    break;
+                }
+            }
+        }
+        tracing::warn!("moved {} aside to {WORK_FOLDER}/{ASIDE}/{dated}", escape(&path));
+        self.disk.changing_elsewhere();
+        self.strays_changed = true;
+        self.index.held_at(parent, name)?.map_or(Ok(()), |held| self.forget(held.key))
+    }
+
+    /// What has been moved aside and is still there.
+    pub(super) fn list_aside(&self) -> io::Result<Reports> {
+        fn list(folder: &Folder, dated: &[u8], path: &[u8], depth: usize, found: &mut Reports) {
+            let names = if depth < MAX_DEPTH { folder.list().unwrap_or_default() } else { Vec::new() };
+            let report = |path: &[u8], found: &mut Reports| {
+                found.add(
+                    &escape(path),
+                    &format!("moved aside to {WORK_FOLDER}/{ASIDE}/{}", escape(&join(dated, path))),
+                );
+            };
+            if names.is_empty() && depth > 0 {
+                report(path, found);
+            }
+            for name in names {
+                match folder.child(&name) {
+                    Ok(child) => list(&child, dated, &join(path, &name), depth + 1, found),
+                    Err(_) => report(&join(path, &name), found),
+                }
+            }
+        }
+        let mut found = Reports::default();
+        if let Some(aside) = absent_as_none(self.disk.work.child(ASIDE.as_bytes()))? {
+            for dated in aside.list()?.iter().rev() {
+                aside.child(dated).iter().for_each(|folder| list(folder, dated, b"", 0, &mut found));
+            }
+        }
+        Ok(found)
+    }
+
+    /// Deletes what the origin has removed, and moves aside what a replaced catalog left behind.
+    pub(super) fn clear_unwanted(&mut self, confirmed: bool) -> Result<()> {
+        self.held = if confirmed { None } else { self.objection_to_orphans()? };
+        self.stuck = Reports::default();
+        for owner in [Owner::Removed, Owner::Orphan].into_iter().take(if self.held.is_some() { 1 } else { 2 })
+        {
+            let query = "SELECT * FROM held WHERE owner = ? AND key > ? ORDER BY key LIMIT ?";
+            let mut after = Key::NONE;
+            loop {
+                let rows = self.index.held_all(query, (owner.code(), after.0, ROWS_AT_ONCE))?;
+                let Some(last) = rows.last() else { break };
+                after = last.key;
+                for held in rows {
+                    // Those in an unwanted folder go with it.
+                    if self.index.held(held.parent)?.is_some_and(|parent| parent.owner != owner) {
+                        self.clear(&held)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn objection_to_orphans(&self) -> Result<Option<String>> {
+        let [orphans] =
+            self.index.numbers("SELECT count(size) FROM held WHERE owner = ?", [Owner::Orphan.code()])?;
+        if orphans == 0 {
+            return Ok(None);
+        }
+        let [files] =
+            self.index.numbers("SELECT count(size) FROM held WHERE owner >= ?", [Owner::Orphan.code()])?;
+        let origin_is_whole = self.index.setting::<crate::catalog::Notes>("notes")?.outstanding.count == 0;
+        let passes =
+            origin_is_whole && orphans < files && !is_mass_deletion(orphans, files, MAX_ORPHANS_PERCENT);
+        Ok((!passes).then(|| {
+            format!(
+                "the origin has begun a new catalog that lacks {orphans} of the {files} files here, so they are kept; \
+                 put them back at the origin, or confirm with `{}`",
+                self.settings.confirm_command
+            )
+        }))
+    }
+
+    fn clear(&mut self, held: &Held) -> Result<()> {
+        self.progress.check()?;
+        match self.try_clear(held) {
+            Err(error @ Error::Io { .. }) => {
+                let path = self.index.held_path(held.key)?.unwrap_or_default();
+                self.stuck.add(&escape(&path), &error.to_string());
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    fn try_clear(&mut self, held: &Held) -> Result<()> {
+        let folder = self.index.held(held.parent)?.map_or(Owner::Foreign, |parent| parent.owner);
+        // What an unfinished entry will replace or copy from stays until then.
+        if self.index.claimant(folder, &held.name)?.is_some() || self.is_awaited(held)? {
+            return Ok(());
+        }
+        let Some((held, stat)) = self.find(held)? else { return Ok(()) };
+        if stat.is_folder() {
+            self.each_child(held.key, |mirror, child| match child.owner {
+                Owner::Foreign => mirror.forget(child.key),
+                owner if owner == held.owner => mirror.clear(&child),
+                _ => Ok(()),
+            })?;
+            if self.index.exists(
+                "SELECT 1 FROM held WHERE parent = ? AND owner <> ?",
+                (held.key.0, Owner::Foreign.code()),
+            )? {
+                return Ok(());
+            }
+        } else if held.owner == Owner::Orphan {
+            return self.set_aside(held.parent, &held.name);
+        }
+        if !self.remove(&held)? {
+            // It holds something foreign, and from now on is foreign itself.
+            self.strays_changed = true;
+            self.forget(held.key)?;
+        }
+        Ok(())
+    }
+
+    fn each_child(
+        &mut self,
+        folder: Key,
+        mut visit: impl FnMut(&mut Self, Held) -> Result<()>,
+    ) -> Result<()> {
+        let query = "SELECT * FROM held WHERE parent = ? AND name > ? ORDER BY name LIMIT ?";
+        let mut after = Vec::new();
+        loop {
+            let children = self.index.held_all(query, (folder.0, &after, ROWS_AT_ONCE))?;
+            let Some(last) = children.last() else { return Ok(()) };
+            after = last.name.clone();
+            children.into_iter().try_for_each(|child| visit(self, child))?;
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! A mirror's copy of the catalog, with how far each entry has come.
+
+use prost::Message;
+use rusqlite::{Params, Row, params};
+
+use crate::catalog::{CatalogPage, Cursor};
+use crate::content::Content;
+use crate::entry::{Entry, EntryId, EntryMessage};
+use crate::error::{Error, Result};
+use crate::path::{MAX_DEPTH, escape, join};
+use crate::state::{Held, Index, Key, Owner, pack, unpack};
+
+/// `since` is the version at which an unfinished entry stopped matching the disk.
+pub(super) const SCHEMA: &str = "
+    CREATE INDEX held_by_owner ON held (owner);
+    CREATE TABLE wanted (
+        id INTEGER PRIMARY KEY, state INTEGER NOT NULL, body BLOB NOT NULL, since INTEGER NOT NULL,
+        parent INTEGER NOT NULL, name BLOB NOT NULL, folder INTEGER NOT NULL,
+        content INTEGER, size INTEGER, link INTEGER);
+    CREATE INDEX wanted_by_name ON wanted (parent, name);
+    CREATE INDEX wanted_unfinished ON wanted (state, id) WHERE state > 0;
+    CREATE INDEX wanted_by_content ON wanted (content) WHERE state > 0 AND content NOT NULL;
+    CREATE INDEX wanted_by_link ON wanted (link, state) WHERE link NOT NULL;
+    CREATE TABLE totals AS SELECT 0 AS files, 0 AS bytes, 0 AS pending_files, 0 AS pending_bytes;
+    CREATE TRIGGER file_added AFTER INSERT ON wanted WHEN new.size NOT NULL BEGIN
+        UPDATE totals SET files = files + 1, bytes = bytes + new.size,
+            pending_files = pending_files + 1, pending_bytes = pending_bytes + new.size; END;
+    CREATE TRIGGER file_changed AFTER UPDATE ON wanted
+    WHEN new.size <> old.size OR (new.size NOT NULL AND sign(new.state) <> sign(old.state)) BEGIN
+        UPDATE totals SET files = files + (new.state >= 0) - (old.state >= 0),
+            bytes = bytes + new.size * (new.state >= 0) - old.size * (old.state >= 0),
+            pending_files = pending_files + (new.state > 0) - (old.state > 0),
+            pending_bytes = pending_bytes + new.size * (new.state > 0) - old.size * (old.state > 0); END;
+    CREATE TRIGGER file_removed AFTER DELETE ON wanted WHEN old.size NOT NULL AND old.state >= 0 BEGIN
+        UPDATE totals SET files = files - 1, bytes = bytes - old.size,
+            pending_files = pending_files - (old.state > 0),
+            pending_bytes = pending_bytes - old.size * (old.state > 0); END;";
+
+/// The numbers appear in SQL: above 0 is unfinished.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    /// By this subscription's filter.
+    Excluded = -1,
+    Done = 0,
+    /// To be compared with the disk.
+    Unchecked = 1,
+    /// Its content has been asked for.
+    Fetching = 2,
+    Failed = 3,
+    /// The catalog is still arriving, and does not yet give it a place of its own.
+    Homeless = 4,
+}
+
+/// How much of the origin's history has been applied.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(super) struct Position {
+    #[prost(message, optional, tag = "1")]
+    pub(super) cursor: Option<Cursor>,
+    #[prost(bool, tag = "2")]
+    pub(super) settled: bool,
+}
+
+fn read_entry(row: &Row<'_>) -> Result<Entry> {
+    unpack::<EntryMessage>(row, 0)?.try_into().map_err(Error::Damaged)
+}
+
+impl Index {
+    fn entries(&self, query: &str, values: impl Params) -> Result<Vec<Entry>> {
+        self.all(query, values, read_entry)
+    }
+
+    pub(super) fn entry(&self, id: EntryId) -> Result<Option<Entry>> {
+        self.one("SELECT body FROM wanted WHERE id = ?", [id.0], read_entry)
+    }
+
+    pub(super) fn unchecked(&self, limit: usize) -> Result<Vec<Entry>> {
+        self.entries("SELECT body FROM wanted WHERE state > 0 AND state = 1 ORDER BY id LIMIT ?", [limit])
+    }
+
+    pub(super) fn fetching(&self, content: Content) -> Result<Vec<Entry>> {
+        let query = "SELECT body FROM wanted WHERE state > 0 AND content = ? AND +state = 2";
+        let mut entries = self.entries(query, [content.hash.key()])?;
+        entries.retain(|entry| entry.node.content() == Some(content));
+        Ok(entries)
+    }
+
+    /// Whether an unfinished entry may need the content with this key.
+    pub(super) fn awaits_content(&self, key: i64) -> Result<bool> {
+        self.exists("SELECT 1 FROM wanted WHERE state > 0 AND content = ?", [key])
+    }
+
+    /// Some finished hard links of this group.
+    pub(super) fn finished_links(&self, link: u64) -> Result<Vec<Entry>> {
+        self.entries("SELECT body FROM wanted WHERE link = ? AND state = 0 LIMIT 16", [link as i64])
+    }
+
+    /// The entry, not excluded, that has this name in a folder of the mirror.
+    pub(super) fn claimant(&self, folder: Owner, name: &[u8]) -> Result<Option<Entry>> {
+        let query = "SELECT body FROM wanted WHERE parent = ? AND name = ? AND state >= 0";
+        self.one(query, (folder.code(), name), read_entry)
+    }
+
+    pub(super) fn shares_its_name(&self, entry: &Entry) -> Result<bool> {
+        let query = "SELECT 1 FROM wanted WHERE parent = ? AND name = ? AND id <> ?";
+        self.exists(query, (entry.parent.0, &entry.name, entry.id.0))
+    }
+
+    /// `None` if it does not lead up to the top folder.
+    pub(super) fn entry_path(&self, mut id: EntryId) -> Result<Option<Vec<u8>>> {
+        let mut path = Vec::new();
+        for _ in 0..=2 * MAX_DEPTH {
+            if id == EntryId::TOP {
+                return Ok(Some(path));
+            }
+            let Some(entry) = self.entry(id)? else { break };
+            (path, id) = (join(&entry.name, &path), entry.parent);
+        }
+        Ok(None)
+    }
+
+    pub(super) fn held_for(&self, id: EntryId) -> Result<Option<Held>> {
+        self.held_one("SELECT * FROM held WHERE owner = ?", [id.0])
+    }
+
+    /// Returns whether the state changed.
+    pub(super) fn set_state(&self, id: EntryId, state: State) -> Result<bool> {
+        let statement =
+            "UPDATE wanted SET state = ?2, since = since * (?2 > 0) WHERE id = ?1 AND state <> ?2";
+        Ok(self.run(statement, (id.0, state as i64))? > 0)
+    }
+
+    /// Has the owner's entry compared with the disk again, unless that is under way.
+    pub(super) fn recheck(&self, owner: Owner) -> Result<()> {
+        self.run("UPDATE wanted SET state = 1 WHERE id = ? AND state = 0", [owner.code()]).map(drop)
+    }
+
+    /// Marks what was placed for an entry as no longer wanted.
+    pub(super) fn release(&self, id: EntryId) -> Result<()> {
+        self.run("UPDATE held SET owner = ? WHERE owner = ? AND key <> 1", (Owner::Removed.code(), id.0))
+            .map(drop)
+    }
+
+    /// Applies a page inside the caller's transaction, which must be rolled back on an error.
+    pub(super) fn apply(&self, page: &CatalogPage, current: Option<Cursor>, filtered: bool) -> Result<()> {
+        let refuse = |cause: &str| Err(Error::BadCatalog(cause.into()));
+        match page.from {
+            None => {
+                self.run("DELETE FROM wanted", [])?;
+                self.run("UPDATE held SET owner = ? WHERE owner > ?", (Owner::Orphan.code(), Key::TOP.0))?;
+                self.set("notes", &crate::catalog::Notes::default())?;
+            }
+            from if from != current => return refuse("a page does not follow the one before"),
+            Some(from) if page.to.generation != from.generation || page.to.version < from.version => {
+                return refuse("a page leads back to an earlier version");
+            }
+            Some(_) => {}
+        }
+        for entry in &page.entries {
+            self.want(entry, page.from.map_or(0, |from| from.version + 1), filtered)?;
+        }
+        for &id in &page.removed {
+            self.run("DELETE FROM wanted WHERE id = ?", [id.0])?;
+            self.run("UPDATE wanted SET state = 4 WHERE parent = ?", [id.0])?;
+            self.release(id)?;
+        }
+        if let Some(notes) = &page.notes {
+            self.set("notes", notes)?;
+        }
+        if page.settled {
+            self.run("UPDATE wanted SET state = 1 WHERE state > 0 AND state = 4", [])?;
+            self.check_tree()?;
+        }
+        self.set("position", &Position { cursor: Some(page.to), settled: page.settled })
+    }
+
+    fn want(&self, entry: &Entry, since: u64, filtered: bool) -> Result<()> {
+        if let Some(old) = self.entry(entry.id)? {
+            if std::mem::discriminant(&old.node.kind) != std::mem::discriminant(&entry.node.kind) {
+                return Err(Error::BadCatalog(format!("\"{}\" changes its kind", escape(&entry.name))));
+            }
+            if filtered && entry.node.is_folder() && (old.parent, &old.name) != (entry.parent, &entry.name) {
+                let beneath = "WITH RECURSIVE beneath (id) AS (
+                        VALUES (?) UNION SELECT wanted.id FROM wanted JOIN beneath ON parent = beneath.id)
+                    UPDATE wanted SET state = 1 WHERE id IN beneath";
+                self.run(beneath, [entry.id.0])?;
+            }
+        }
+        let file = entry.node.file();
+        let statement = "INSERT INTO wanted VALUES (?1, 1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
+            ON CONFLICT (id) DO UPDATE SET state = 1, body = ?2, since = iif(state > 0, since, ?3),
+                parent = ?4, name = ?5, content = ?7, size = ?8, link = ?9";
+        let values = params![
+            entry.id.0,
+            pack(&EntryMessage::from(entry)),
+            since,
+            entry.parent.0,
+            entry.name,
+            entry.node.is_folder(),
+            file.map(|file| file.content.hash.key()),
+            file.map(|file| file.content.size),
+            file.map(|file| file.link as i64).filter(|&link| link != 0),
+        ];
+        self.run(statement, values).map(drop)
+    }
+
+    /// A settled catalog must be a tree. Only changed entries can have broken it, and those are
+    /// all unchecked or were found to have a proper place when they were checked.
+    fn check_tree(&self) -> Result<()> {
+        let refuse =
+            |name: &[u8], fault: &str| Err(Error::BadCatalog(format!("\"{}\" {fault}", escape(name))));
+        let query = "SELECT id, name, folder,
+                parent = 1 OR EXISTS (SELECT 1 FROM wanted AS p WHERE p.id = e.parent AND p.folder),
+                EXISTS (SELECT 1 FROM wanted AS t WHERE t.parent = e.parent AND t.name = e.name AND t.id <> e.id)
+            FROM wanted AS e WHERE state > 0 AND state = 1 AND id <> 1";
+        self.each(query, [], |row| {
+            let (id, name) = (EntryId(row.get(0)?), row.get::<_, Vec<u8>>(1)?);
+            match (row.get(2)?, row.get(3)?, row.get(4)?) {
+                (_, false, _) => refuse(&name, "lies beneath a symlink, a file or nothing"),
+                (_, _, true) => refuse(&name, "appears twice in one folder"),
+                (true, ..) if self.entry_path(id)?.is_none() => {
+                    refuse(&name, "does not lead up to the top folder")
+                }
+                _ => Ok(()),
+            }
+        })
+    }
+}

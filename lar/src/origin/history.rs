@@ -1,0 +1,176 @@
+//! An origin's version numbers, and the pages that bring a subscriber from any of them to the last.
+
+use std::time::SystemTime;
+
+use prost::Message;
+
+use crate::catalog::{CatalogPage, Cursor, Notes};
+use crate::entry::{Entry, EntryId, Kind};
+use crate::error::Result;
+use crate::state::{Held, Index, Key, Owner};
+
+/// A subscriber that was last here more restarts ago than this takes the whole catalog again.
+const MAX_REMEMBERED_RUNS: u64 = 10_000;
+/// Likewise one that has missed more removals than this, or than the share has files.
+const MIN_REMEMBERED_REMOVALS: u64 = 100_000;
+/// A page ends once its names and targets take this much.
+const MAX_PAGE_TEXT_BYTES: usize = 512 << 10;
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(super) struct History {
+    #[prost(message, required, tag = "1")]
+    pub(super) head: Cursor,
+    #[prost(bool, tag = "2")]
+    pub(super) settled: bool,
+    #[prost(int64, tag = "3")]
+    pub(super) last_key: i64,
+    /// Removals up to this version have been forgotten.
+    #[prost(uint64, tag = "4")]
+    floor: u64,
+    #[prost(uint64, tag = "5")]
+    notes_version: u64,
+}
+
+impl History {
+    pub(super) fn load(index: &Index) -> Result<Self> {
+        index.setting("history")
+    }
+
+    pub(super) fn save(&self, index: &Index) -> Result<()> {
+        index.set("history", self)
+    }
+
+    pub(super) fn begin_run(index: &Index) -> Result<Self> {
+        let mut history = Self::load(index)?;
+        if history.head.generation == 0 {
+            history.head.generation =
+                SystemTime::UNIX_EPOCH.elapsed().map_or(1, |time| time.as_micros() as u64);
+        } else {
+            index.run(
+                "INSERT INTO runs (run, last) VALUES (?, ?)",
+                (history.head.run as i64, history.head.version),
+            )?;
+            index.run("DELETE FROM runs WHERE rowid <= last_insert_rowid() - ?", [MAX_REMEMBERED_RUNS])?;
+        }
+        history.head.run = rand::random();
+        Ok(history)
+    }
+
+    fn next_version(&mut self) -> u64 {
+        self.head.version += 1;
+        self.head.version
+    }
+
+    /// Stores `held` as a change to the catalog.
+    pub(super) fn publish(&mut self, index: &Index, held: &mut Held) -> Result<()> {
+        self.admit(held);
+        (held.version, self.settled) = (self.next_version(), false);
+        index.hold(held)
+    }
+
+    /// Gives a new row the next id.
+    pub(super) fn admit(&mut self, held: &mut Held) {
+        if held.key == Key::NONE {
+            self.last_key += 1;
+            (held.key, held.owner) = (Key(self.last_key), Owner::Entry(EntryId(self.last_key as u64)));
+        }
+    }
+
+    /// Takes a row and all beneath it out of the catalog.
+    pub(super) fn remove(&mut self, index: &Index, key: Key) -> Result<()> {
+        index.drop_held(key, |key, _| {
+            self.settled = false;
+            index.run("DELETE FROM notes WHERE parent = ?", [key.0])?;
+            index.run("INSERT INTO removals VALUES (?, ?)", (self.next_version(), key.0)).map(drop)
+        })
+    }
+
+    pub(super) fn set_notes(&mut self, index: &Index, notes: &Notes) -> Result<()> {
+        if index.setting::<Notes>("notes")? != *notes {
+            self.notes_version = self.next_version();
+            index.set("notes", notes)?;
+        }
+        Ok(())
+    }
+
+    /// Marks the end of a scan.
+    pub(super) fn settle(&mut self, index: &Index, files: u64) -> Result<()> {
+        if self.settled {
+            return Ok(());
+        }
+        self.next_version();
+        self.settled = true;
+        let oldest = "SELECT version FROM removals ORDER BY version DESC LIMIT 1 OFFSET ?";
+        let [floor] = index.numbers(oldest, [files.max(MIN_REMEMBERED_REMOVALS)])?;
+        if floor > 0 {
+            self.floor = floor;
+            index.run("DELETE FROM removals WHERE version <= ?", [floor])?;
+        }
+        index.collect_pages()
+    }
+
+    /// Whether `cursor` is a point of this history from which every later change is still known.
+    fn continues(&self, index: &Index, cursor: &Cursor) -> Result<bool> {
+        let [last] = if cursor.run == self.head.run {
+            [self.head.version]
+        } else {
+            index.numbers("SELECT last FROM runs WHERE run = ?", [cursor.run as i64])?
+        };
+        let seen = cursor.version.max(cursor.base);
+        Ok(cursor.generation == self.head.generation && (self.floor..=last).contains(&seen))
+    }
+}
+
+/// The next page for a subscriber at `cursor`, and whether more follows. `index` must be inside
+/// a read transaction.
+pub(crate) fn page_after(
+    index: &Index,
+    cursor: Option<Cursor>,
+    max_changes: usize,
+) -> Result<(CatalogPage, bool)> {
+    let history = History::load(index)?;
+    let from = match cursor {
+        Some(cursor) if history.continues(index, &cursor)? => Some(cursor),
+        _ => None,
+    };
+    let (start, base) = from.map_or((0, history.head.version), |from| (from.version, from.base));
+
+    let changed = "SELECT * FROM held WHERE version > ? ORDER BY version LIMIT ?";
+    let mut changed = index.held_all(changed, (start, max_changes))?;
+    let removed = "SELECT version, id FROM removals WHERE version > ? ORDER BY version LIMIT ?";
+    let read = |row: &rusqlite::Row<'_>| Ok((row.get::<_, u64>(0)?, EntryId(row.get(1)?)));
+    let mut removed = index.all(removed, (start.max(base), max_changes), read)?;
+
+    let mut text_bytes = 0;
+    let overflowing = changed.iter().find(|held| {
+        text_bytes +=
+            held.name.len() + if let Kind::Symlink(target) = &held.node.kind { target.len() } else { 0 };
+        text_bytes > MAX_PAGE_TEXT_BYTES
+    });
+    let limits = [
+        overflowing.map(|held| held.version),
+        changed.get(max_changes - 1).map(|held| held.version),
+        removed.get(max_changes - 1).map(|(version, _)| *version),
+    ];
+    let end = limits.into_iter().flatten().fold(history.head.version, u64::min);
+    changed.retain(|held| held.version <= end);
+    removed.retain(|(version, _)| *version <= end);
+
+    let entry = |held: Held| Entry {
+        id: EntryId(held.key.0 as u64),
+        parent: EntryId(held.parent.0 as u64),
+        name: held.name,
+        node: held.node,
+    };
+    let more = end < history.head.version;
+    let has_notes = (start + 1..=end).contains(&history.notes_version);
+    let page = CatalogPage {
+        from,
+        to: Cursor { version: end, base, ..history.head },
+        settled: history.settled && !more,
+        entries: changed.into_iter().map(entry).collect(),
+        removed: removed.into_iter().map(|(_, id)| id).collect(),
+        notes: has_notes.then(|| index.setting("notes")).transpose()?,
+    };
+    Ok((page, more))
+}

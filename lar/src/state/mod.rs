@@ -1,0 +1,201 @@
+//! A share's index: one SQLite database, with one writer and any number of readers.
+//!
+//! Nothing in it exists only there. If it is lost, an origin scans again and a mirror takes the
+//! catalog again and recognises its files. SQLite does not notice a flipped bit inside a value,
+//! so values carry their own checksum.
+
+mod held;
+mod pages;
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use prost::Message;
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
+
+pub use held::Key;
+pub(crate) use held::{Held, Owner};
+
+use crate::error::{Doing, Error, Result};
+use crate::path::shown;
+
+const STATE_FORMAT: u32 = 1;
+const CHECKSUM_BYTES: usize = 4;
+const WRITER_CACHE_KIB: i64 = 16 << 10;
+const LOCK_WAIT: Duration = Duration::from_secs(10);
+
+pub(crate) struct Index {
+    sql: Connection,
+    path: PathBuf,
+    inode: u64,
+}
+
+impl Index {
+    /// Opens the index for writing. One made for another `purpose` is started afresh.
+    pub(crate) fn open(path: &Path, purpose: &str, schema: &str) -> Result<Self> {
+        let index = Self::connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE)?;
+        let found: u32 = index.one("PRAGMA user_version", [], |row| Ok(row.get(0)?))?.unwrap_or(0);
+        if found > STATE_FORMAT {
+            return Err(Error::NewerFormat { what: shown(path), found, known: STATE_FORMAT });
+        }
+        if found > 0 && index.setting::<String>("purpose")? != purpose {
+            drop(index);
+            discard_state(path)?;
+            return Self::open(path, purpose, schema);
+        }
+        index.sql.pragma_update(None, "journal_mode", "WAL")?;
+        index.sql.pragma_update(None, "synchronous", "NORMAL")?;
+        index.sql.pragma_update(None, "cache_size", -WRITER_CACHE_KIB)?;
+        index.sql.pragma_update(None, "wal_autocheckpoint", 8192)?;
+        index.sql.pragma_update(None, "journal_size_limit", 64 << 20)?;
+        if found == 0 {
+            index.begin()?;
+            index
+                .script("CREATE TABLE settings (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID")?;
+            [held::SCHEMA, pages::SCHEMA, schema].iter().try_for_each(|part| index.script(part))?;
+            index.set("purpose", &purpose.to_owned())?;
+            index.sql.pragma_update(None, "user_version", STATE_FORMAT)?;
+            index.commit()?;
+        }
+        Ok(index)
+    }
+
+    pub(crate) fn open_reader(path: &Path) -> Result<Self> {
+        Self::connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
+    }
+
+    fn connect(path: &Path, flags: OpenFlags) -> Result<Self> {
+        let sql = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+        sql.busy_timeout(LOCK_WAIT)?;
+        sql.set_prepared_statement_cache_capacity(96);
+        let inode = std::fs::metadata(path).doing(format_args!("open {}", shown(path)))?.ino();
+        Ok(Self { sql, path: path.into(), inode })
+    }
+
+    /// Fails if the file has been deleted or replaced since it was opened.
+    pub(crate) fn check_present(&self) -> Result<()> {
+        match std::fs::metadata(&self.path) {
+            Ok(file) if file.ino() == self.inode => Ok(()),
+            _ => Err(Error::Damaged("its file has been removed".into())),
+        }
+    }
+
+    /// Reads the whole file, looking for damage.
+    pub(crate) fn check_whole(&self) -> Result<()> {
+        self.script("PRAGMA shrink_memory")?;
+        match self.one("PRAGMA integrity_check(1)", [], |row| Ok(row.get::<_, String>(0)?))? {
+            Some(fault) if fault != "ok" => Err(Error::Damaged(fault)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn begin(&self) -> Result<()> {
+        if self.sql.is_autocommit() { self.run("BEGIN", []).map(drop) } else { Ok(()) }
+    }
+
+    pub(crate) fn commit(&self) -> Result<()> {
+        if self.sql.is_autocommit() { Ok(()) } else { self.run("COMMIT", []).map(drop) }
+    }
+
+    pub(crate) fn roll_back(&self) -> Result<()> {
+        if self.sql.is_autocommit() { Ok(()) } else { self.run("ROLLBACK", []).map(drop) }
+    }
+
+    pub(crate) fn script(&self, statements: &str) -> Result<()> {
+        Ok(self.sql.execute_batch(statements)?)
+    }
+
+    /// Returns how many rows changed.
+    pub(crate) fn run(&self, statement: &str, values: impl Params) -> Result<usize> {
+        Ok(self.sql.prepare_cached(statement)?.execute(values)?)
+    }
+
+    pub(crate) fn each(
+        &self,
+        query: &str,
+        values: impl Params,
+        mut visit: impl FnMut(&Row<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut statement = self.sql.prepare_cached(query)?;
+        let mut rows = statement.query(values)?;
+        while let Some(row) = rows.next()? {
+            visit(row)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn all<T>(
+        &self,
+        query: &str,
+        values: impl Params,
+        read: impl Fn(&Row<'_>) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut found = Vec::new();
+        self.each(query, values, |row| read(row).map(|item| found.push(item)))?;
+        Ok(found)
+    }
+
+    pub(crate) fn one<T>(
+        &self,
+        query: &str,
+        values: impl Params,
+        read: impl FnOnce(&Row<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.sql.prepare_cached(query)?.query_row(values, |row| Ok(read(row))).optional()?.transpose()
+    }
+
+    pub(crate) fn exists(&self, query: &str, values: impl Params) -> Result<bool> {
+        Ok(self.sql.prepare_cached(query)?.exists(values)?)
+    }
+
+    /// The first `N` columns of the first row; 0 for NULL.
+    pub(crate) fn numbers<const N: usize>(&self, query: &str, values: impl Params) -> Result<[u64; N]> {
+        let mut numbers = [0; N];
+        self.one(query, values, |row| {
+            for (column, number) in numbers.iter_mut().enumerate() {
+                // A sum past 64 bits becomes a float.
+                *number = row.get::<_, Option<f64>>(column)?.unwrap_or(0.0) as u64;
+            }
+            Ok(())
+        })?;
+        Ok(numbers)
+    }
+
+    pub(crate) fn setting<T: Message + Default>(&self, name: &str) -> Result<T> {
+        let value = self.one("SELECT value FROM settings WHERE name = ?", [name], |row| unpack(row, 0))?;
+        Ok(value.unwrap_or_default())
+    }
+
+    pub(crate) fn set(&self, name: &str, value: &impl Message) -> Result<()> {
+        self.run("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, pack(value))).map(drop)
+    }
+}
+
+pub(crate) fn pack(value: &impl Message) -> Vec<u8> {
+    let mut bytes = value.encode_to_vec();
+    let checksum = blake3::hash(&bytes);
+    bytes.extend_from_slice(&checksum.as_bytes()[..CHECKSUM_BYTES]);
+    bytes
+}
+
+pub(crate) fn unpack<T: Message + Default>(row: &Row<'_>, column: usize) -> Result<T> {
+    let sound = row.get_ref(column)?.as_blob().ok().and_then(|bytes| {
+        let (body, checksum) = bytes.split_last_chunk::<CHECKSUM_BYTES>()?;
+        blake3::hash(body).as_bytes().starts_with(checksum).then(|| T::decode(body).ok())?
+    });
+    sound.ok_or_else(|| Error::Damaged("a record does not match its checksum".into()))
+}
+
+/// Deletes a share's index, so that the next [`Origin`](crate::Origin) or
+/// [`Mirror`](crate::Mirror) on it starts afresh.
+pub fn discard_state(path: &Path) -> Result<()> {
+    // The log goes first: left behind, it would be replayed into the new file.
+    for suffix in ["-wal", "-shm", ""] {
+        let mut file = path.as_os_str().to_owned();
+        file.push(suffix);
+        crate::folder::absent_as_none(std::fs::remove_file(&file))
+            .doing(format_args!("remove {}", shown(path)))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,62 @@
+//! Manifest pages, stored by hash and shared between the versions that have them in common.
+
+use std::collections::HashSet;
+
+use super::Index;
+use crate::content::{Hash, MAX_CHUNK_BYTES};
+use crate::error::Result;
+use crate::manifest::Page;
+
+pub(super) const SCHEMA: &str = "CREATE TABLE pages (hash BLOB NOT NULL UNIQUE, body BLOB NOT NULL)";
+
+/// Unused pages are collected once the table has doubled, and has at least this many rows.
+const MIN_PAGES_TO_COLLECT: u64 = 1024;
+
+impl Index {
+    /// A damaged page counts as missing.
+    pub(crate) fn page(&self, hash: Hash) -> Result<Option<Page>> {
+        let body =
+            self.one("SELECT body FROM pages WHERE hash = ?", [hash.0], |row| Ok(row.get::<_, Vec<u8>>(0)?))?;
+        Ok(body.and_then(|body| Page::decode(body.into()).ok()).filter(|page| page.hash() == hash))
+    }
+
+    pub(crate) fn keep_page(&self, page: &Page) -> Result<()> {
+        let statement =
+            "INSERT INTO pages VALUES (?1, ?2) ON CONFLICT (hash) DO UPDATE SET body = ?2 WHERE body <> ?2";
+        self.run(statement, (page.hash().0, &page.bytes()[..])).map(drop)
+    }
+
+    /// Deletes the pages of content that is not held, when enough may have gathered. No file may be
+    /// half hashed or half fetched.
+    pub(crate) fn collect_pages(&self) -> Result<()> {
+        let [count] = self.numbers("SELECT count(*) FROM pages", [])?;
+        if count < MIN_PAGES_TO_COLLECT.max(2 * self.setting::<u64>("pages in use")?) {
+            return Ok(());
+        }
+        let tops = "SELECT content FROM held WHERE size > ?";
+        let mut used: HashSet<i64> =
+            self.all(tops, [MAX_CHUNK_BYTES], |row| Ok(row.get(0)?))?.into_iter().collect();
+        let mut open = Vec::new();
+        self.each_page_hash(|hash| open.extend(used.contains(&hash.key()).then_some(hash)))?;
+        while let Some(hash) = open.pop() {
+            for (child, has_children) in self.page(hash)?.iter().flat_map(Page::children) {
+                if used.insert(child.key()) && has_children {
+                    open.push(child);
+                }
+            }
+        }
+        let mut unused = Vec::new();
+        self.each_page_hash(|hash| unused.extend((!used.contains(&hash.key())).then_some(hash)))?;
+        for hash in &unused {
+            self.run("DELETE FROM pages WHERE hash = ?", [hash.0])?;
+        }
+        self.set("pages in use", &(count - unused.len() as u64))
+    }
+
+    fn each_page_hash(&self, mut visit: impl FnMut(Hash)) -> Result<()> {
+        self.each("SELECT hash FROM pages", [], |row| {
+            visit(Hash(row.get(0)?));
+            Ok(())
+        })
+    }
+}
