@@ -1,0 +1,27 @@
+//! longhaul's peer protocol: what to fetch from whom and when, and what to serve.
+//!
+//! An [`Engine`] owns one endpoint, its peers and its shares. Each share has a thread of its own
+//! for its index and its folder; hashing, compression and file access run on tokio's blocking
+//! threads, and the network threads only move bytes.
+
+mod compression;
+mod engine;
+mod error;
+mod fetcher;
+mod peer;
+mod publication;
+mod scheduler;
+mod serve;
+mod settings;
+mod share;
+mod status;
+mod subscription;
+mod wire;
+mod workers;
+
+pub use engine::Engine;
+pub use error::Error;
+pub use settings::{PeerSettings, PublishSettings, Readers, Settings, ShareSettings, SubscribeSettings};
+pub use status::{
+    Counters, Outcome, PathReport, PeerStatus, Role, ShareState, ShareStatus, Status, Transfer,
+};

@@ -1,0 +1,206 @@
+//! The engine's front: starts and stops peers and shares as the settings say, and admits callers.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dashmap::DashMap;
+use longhaul_lar::{Scan, escape};
+use longhaul_transport::{Endpoint, Identity, PeerId};
+
+use crate::error::{Error, Result};
+use crate::fetcher::Fetcher;
+use crate::peer::Peer;
+use crate::publication::Publication;
+use crate::serve::Server;
+use crate::settings::{Settings, ShareSettings};
+use crate::status::{Outcome, Status};
+use crate::subscription::Subscription;
+
+/// Strangers are logged no more often than this, so that they cannot flood the log.
+const STRANGER_LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+/// A running agent, less its configuration file and its commands.
+#[derive(Clone)]
+pub struct Engine(Arc<Inner>);
+
+struct Inner {
+    state: PathBuf,
+    endpoint: Endpoint,
+    server: Arc<Server>,
+    fetcher: Arc<Fetcher>,
+    peers: Arc<DashMap<PeerId, Arc<Peer>>>,
+    shares: parking_lot::RwLock<BTreeMap<String, Running>>,
+    reconfiguring: tokio::sync::Mutex<()>,
+}
+
+#[derive(Clone)]
+enum Running {
+    Publication(Arc<Publication>),
+    Subscription(Arc<Subscription>),
+}
+
+impl Running {
+    async fn stop(&self) {
+        match self {
+            Self::Publication(share) => share.stop().await,
+            Self::Subscription(share) => share.stop().await,
+        }
+    }
+}
+
+impl Engine {
+    /// Returns once it listens; the shares start in the background. `state` is the folder for
+    /// their indexes. It needs a multi-threaded runtime.
+    pub async fn start(
+        identity: Identity,
+        listen: SocketAddr,
+        state: &Path,
+        settings: Settings,
+    ) -> Result<Self> {
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(state).map_err(|error| {
+            Error::Share(format!("cannot create {}: {error}", escape(state.as_os_str().as_encoded_bytes())))
+        })?;
+        let endpoint = Endpoint::bind(listen, &identity)?;
+        let engine = Self(Arc::new(Inner {
+            state: state.into(),
+            endpoint: endpoint.clone(),
+            server: Server::new(identity),
+            fetcher: Fetcher::new(),
+            peers: Arc::default(),
+            shares: parking_lot::RwLock::default(),
+            reconfiguring: tokio::sync::Mutex::default(),
+        }));
+        engine.reconfigure(settings).await;
+        tokio::spawn(admit(endpoint, engine.0.peers.clone(), engine.0.server.clone()));
+        Ok(engine)
+    }
+
+    pub fn local_addr(&self) -> SocketAddr {
+        self.0.endpoint.local_addr()
+    }
+
+    /// Peers and shares whose settings are unchanged are not disturbed.
+    pub async fn reconfigure(&self, settings: Settings) {
+        let Inner { state, endpoint, server, fetcher, peers, shares, reconfiguring } = &*self.0;
+        let _alone = reconfiguring.lock().await;
+        peers.retain(|id, peer| {
+            let stays = settings.peers.values().any(|listed| listed.id == *id);
+            if !stays {
+                peer.remove(Some(&unlisted(*id)));
+            }
+            stays
+        });
+        for (name, peer) in &settings.peers {
+            let start = || Peer::start(name, peer, endpoint, server, fetcher);
+            peers.entry(peer.id).or_insert_with(start).reconfigure(name, peer);
+        }
+        let running = shares.read().clone();
+        for (name, share) in running {
+            let stays = match (&share, settings.shares.get(&name)) {
+                (Running::Publication(share), Some(ShareSettings::Publish(new))) => share.reconfigure(new),
+                (Running::Subscription(share), Some(ShareSettings::Subscribe(new))) => {
+                    share.settings == *new && peers.contains_key(&new.from)
+                }
+                _ => false,
+            };
+            if !stays {
+                share.stop().await;
+                shares.write().remove(&name);
+            }
+        }
+        for (name, share) in settings.shares.iter().filter(|(name, _)| !shares.read().contains_key(*name)) {
+            let share = match share.clone() {
+                ShareSettings::Publish(settings) => {
+                    let share = Publication::start(name, state, settings);
+                    server.publications.insert(name.clone(), share.clone());
+                    Running::Publication(share)
+                }
+                ShareSettings::Subscribe(settings) => {
+                    let Some(origin) = peers.get(&settings.from).map(|peer| peer.clone()) else {
+                        tracing::error!("share {name} is not started: its origin is not among the peers");
+                        continue;
+                    };
+                    Running::Subscription(Subscription::start(name, state, settings, origin, fetcher.clone()))
+                }
+            };
+            shares.write().insert(name.clone(), share);
+        }
+        // Only now, so that a share that restarts is never said not to exist.
+        server
+            .publications
+            .retain(|name, _| matches!(settings.shares.get(name), Some(ShareSettings::Publish(_))));
+    }
+
+    pub fn status(&self) -> Status {
+        let mut peers: Vec<_> = self.0.peers.iter().map(|peer| peer.status()).collect();
+        peers.sort_by(|a, b| a.name.cmp(&b.name));
+        let status = |share: &Running| match share {
+            Running::Publication(share) => share.status(),
+            Running::Subscription(share) => share.status(),
+        };
+        Status {
+            peers,
+            shares: self.0.shares.read().values().map(status).collect(),
+            warnings: self.0.endpoint.warnings(),
+        }
+    }
+
+    /// At the origin, returns once the catalog matches the folder. At a subscriber, returns once
+    /// the mirror matches the origin's current version, and waits for an unreachable origin.
+    pub async fn sync(&self, share: &str, confirm_deletions: bool) -> Result<Outcome> {
+        match self.share(share)? {
+            Running::Publication(share) => {
+                share.scan(if confirm_deletions { Scan::Confirmed } else { Scan::Full }).await
+            }
+            Running::Subscription(share) => share.sync(false, confirm_deletions).await,
+        }
+    }
+
+    /// Like [`sync`](Self::sync), but reads every file, whatever its size and times say.
+    pub async fn verify(&self, share: &str) -> Result<Outcome> {
+        match self.share(share)? {
+            Running::Publication(share) => share.scan(Scan::Verify).await,
+            Running::Subscription(share) => share.sync(true, false).await,
+        }
+    }
+
+    /// Returns once the shares have stopped writing and the peers have been told.
+    pub async fn shutdown(&self) {
+        let _alone = self.0.reconfiguring.lock().await;
+        let shares = self.0.shares.read().clone();
+        let stopping = shares.into_values().map(|share| async move { share.stop().await });
+        stopping.collect::<tokio::task::JoinSet<()>>().join_all().await;
+        self.0.peers.iter().for_each(|peer| peer.remove(None));
+        self.0.endpoint.close().await;
+    }
+
+    fn share(&self, name: &str) -> Result<Running> {
+        self.0.shares.read().get(name).cloned().ok_or_else(|| Error::NoSuchShare(name.into()))
+    }
+}
+
+fn unlisted(id: PeerId) -> String {
+    format!(
+        "the id {id} is not among its peers; have it added there, or if you hold a ticket, ask for a new one"
+    )
+}
+
+async fn admit(endpoint: Endpoint, peers: Arc<DashMap<PeerId, Arc<Peer>>>, server: Arc<Server>) {
+    let mut logged: Option<Instant> = None;
+    while let Some(connection) = endpoint.accept().await {
+        let id = connection.peer();
+        if let Some(peer) = peers.get(&id) {
+            tokio::spawn(peer.clone().keep(connection, server.clone()));
+            continue;
+        }
+        connection.refuse(&unlisted(id));
+        if logged.is_none_or(|then| then.elapsed() > STRANGER_LOG_INTERVAL) {
+            tracing::warn!("refused {}: its id {id} is not among the peers", connection.remote());
+            logged = Some(Instant::now());
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! One configured peer: its connections, whoever dialled them, and the dialling.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use longhaul_transport::{Backoff, Connection, Endpoint, PeerId};
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+use crate::error::{Error, Result};
+use crate::fetcher::Fetcher;
+use crate::serve::Server;
+use crate::settings::PeerSettings;
+use crate::status::PeerStatus;
+
+const FIRST_REDIAL: Duration = Duration::from_millis(250);
+const LONGEST_REDIAL: Duration = Duration::from_secs(15);
+/// A connection that ends sooner than this counts as a failed attempt.
+const STEADY_AFTER: Duration = Duration::from_secs(3);
+/// One key may have several: both ends can dial, a dead one lingers, and a ticket can be shared.
+const MAX_CONNECTIONS: usize = 64;
+const METER_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Peer {
+    pub(crate) id: PeerId,
+    settings: watch::Sender<(String, PeerSettings)>,
+    links: watch::Sender<Links>,
+    traffic: parking_lot::Mutex<Traffic>,
+    redial: Notify,
+    fetcher: Arc<Fetcher>,
+    removed: CancellationToken,
+}
+
+#[derive(Default)]
+struct Links {
+    /// Requests use the last.
+    connections: Vec<Connection>,
+    error: Option<Error>,
+    /// How many attempts and connections have ended.
+    failures: u64,
+}
+
+/// Pairs of sent and received bytes.
+#[derive(Default)]
+struct Traffic {
+    of_closed_connections: [u64; 2],
+    metered: Option<(Instant, [u64; 2])>,
+    per_second: [u64; 2],
+}
+
+impl Peer {
+    pub(crate) fn start(
+        name: &str,
+        settings: &PeerSettings,
+        endpoint: &Endpoint,
+        server: &Arc<Server>,
+        fetcher: &Arc<Fetcher>,
+    ) -> Arc<Self> {
+        let peer = Arc::new(Self {
+            id: settings.id,
+            settings: watch::Sender::new((name.into(), settings.clone())),
+            links: watch::Sender::default(),
+            traffic: parking_lot::Mutex::default(),
+            redial: Notify::new(),
+            fetcher: fetcher.clone(),
+            removed: CancellationToken::new(),
+        });
+        let dialling = peer.clone().keep_dialling(endpoint.clone(), server.clone());
+        tokio::spawn(peer.removed.clone().run_until_cancelled_owned(dialling));
+        peer
+    }
+
+    pub(crate) fn name(&self) -> String {
+        self.settings.borrow().0.clone()
+    }
+
+    pub(crate) fn reconfigure(&self, name: &str, settings: &PeerSettings) {
+        let new = (name.to_owned(), settings.clone());
+        self.settings.send_if_modified(|old| std::mem::replace(old, new.clone()) != new);
+    }
+
+    /// With a reason, the peer is told that it is no longer welcome.
+    pub(crate) fn remove(&self, reason: Option<&str>) {
+        self.removed.cancel();
+        if let Some(reason) = reason {
+            self.links.borrow().connections.iter().for_each(|connection| connection.refuse(reason));
+        }
+    }
+
+    /// Waits for as long as it takes.
+    pub(crate) async fn connection(&self) -> Connection {
+        let mut links = self.links.subscribe();
+        loop {
+            if let Some(connection) = links.borrow_and_update().current() {
+                return connection;
+            }
+            links.changed().await.expect("the sender is part of self");
+        }
+    }
+
+    /// Dials at once if need be, and fails if a new attempt meets an error that waiting cannot mend.
+    pub(crate) async fn connection_now(&self) -> Result<Connection> {
+        let mut links = self.links.subscribe();
+        let failures = links.borrow().failures;
+        self.redial.notify_one();
+        let rejected = links.wait_for(|links| {
+            links.failures > failures && links.error.as_ref().is_some_and(|error| !error.is_passing())
+        });
+        let rejected =
+            async { rejected.await.ok().and_then(|links| links.error.clone()).unwrap_or(Error::Stopped) };
+        tokio::select! {
+            biased;
+            connection = self.connection() => Ok(connection),
+            error = rejected => Err(error),
+        }
+    }
+
+    /// Resolves once requests should no longer use `connection`.
+    pub(crate) async fn superseded(&self, connection: &Connection) {
+        let newer = |links: &Links| links.current().is_some_and(|current| current.id() != connection.id());
+        let _ = self.links.subscribe().wait_for(newer).await;
+    }
+
+    /// Why there is no connection, if there is none.
+    pub(crate) fn absence(&self) -> Option<String> {
+        let links = self.links.borrow();
+        links.current().is_none().then(|| match &links.error {
+            Some(error) => error.to_string(),
+            None if self.settings.borrow().1.addresses.is_empty() => "waiting for it to dial".into(),
+            None => "dialling".into(),
+        })
+    }
+
+    async fn keep_dialling(self: Arc<Self>, endpoint: Endpoint, server: Arc<Server>) {
+        let (mut settings, mut links) = (self.settings.subscribe(), self.links.subscribe());
+        let mut backoff = Backoff::new(FIRST_REDIAL, LONGEST_REDIAL);
+        loop {
+            let _ = links.wait_for(|links| links.connections.is_empty()).await;
+            let addresses = settings.borrow_and_update().1.addresses.clone();
+            let attempt = async {
+                if addresses.is_empty() {
+                    return std::future::pending().await;
+                }
+                endpoint.connect(&addresses, self.id).await
+            };
+            let attempt = tokio::select! {
+                attempt = attempt => attempt,
+                _ = settings.changed() => continue,
+            };
+            let connected = Instant::now();
+            match attempt {
+                Ok(connection) => drop(tokio::spawn(self.clone().keep(connection, server.clone())).await),
+                Err(error) => self.links.send_modify(|links| self.fail(links, error.into())),
+            }
+            if connected.elapsed() > STEADY_AFTER {
+                backoff.reset();
+            }
+            tokio::select! {
+                () = tokio::time::sleep(backoff.next_delay()) => {}
+                () = self.redial.notified() => {}
+                _ = settings.changed() => backoff.reset(),
+            }
+        }
+    }
+
+    /// Serves a connection and offers it for our own requests, until it ends.
+    pub(crate) async fn keep(self: Arc<Self>, connection: Connection, server: Arc<Server>) {
+        self.links.send_modify(|links| {
+            // A refusal comes only after the handshake; until it stops coming, it is not news.
+            if links.connections.is_empty() && links.error.as_ref().is_none_or(Error::is_passing) {
+                tracing::info!("connected to {} at {}", self.name(), connection.remote());
+                links.error = None;
+            }
+            if links.connections.len() >= MAX_CONNECTIONS {
+                links.connections[0].close();
+            }
+            links.connections.push(connection.clone());
+            self.route(links);
+        });
+        let metering = async {
+            let since = Instant::now();
+            loop {
+                self.meter();
+                tokio::time::sleep(METER_INTERVAL).await;
+                if since.elapsed() > STEADY_AFTER {
+                    self.links.send_if_modified(|links| links.error.take().is_some());
+                }
+            }
+        };
+        tokio::select! {
+            () = server.serve(&connection) => {}
+            () = self.removed.cancelled() => {}
+            () = metering => {}
+        }
+        connection.close();
+        let (error, path) = (connection.closed().await, connection.stats());
+        self.links.send_modify(|links| {
+            let was_in_use = links.connections.last().is_some_and(|last| last.id() == connection.id());
+            links.connections.retain(|other| other.id() != connection.id());
+            let closed = &mut self.traffic.lock().of_closed_connections;
+            *closed = [closed[0] + path.sent_bytes, closed[1] + path.received_bytes];
+            if was_in_use {
+                self.route(links);
+            }
+            self.fail(links, error.into());
+        });
+    }
+
+    fn route(&self, links: &Links) {
+        self.fetcher.route(self.id, self.settings.borrow().1.cost, links.connections.last());
+    }
+
+    /// Logs an error once, however often it recurs.
+    fn fail(&self, links: &mut Links, error: Error) {
+        if links.connections.is_empty() {
+            if links.error.as_ref() != Some(&error) && !self.removed.is_cancelled() {
+                match error {
+                    Error::Transport(longhaul_transport::Error::ClosedByPeer) => {
+                        tracing::info!("{} has disconnected", self.name());
+                    }
+                    _ => tracing::warn!("no connection to {}: {error}", self.name()),
+                }
+            }
+            links.error = Some(error);
+            links.failures += 1;
+        }
+    }
+
+    fn totals(&self) -> [u64; 2] {
+        let links = self.links.borrow();
+        let closed = self.traffic.lock().of_closed_connections;
+        let paths = links.connections.iter().map(Connection::stats);
+        paths.fold(closed, |sum, path| [sum[0] + path.sent_bytes, sum[1] + path.received_bytes])
+    }
+
+    fn meter(&self) {
+        let (now, totals) = (Instant::now(), self.totals());
+        let mut traffic = self.traffic.lock();
+        let (then, before) = *traffic.metered.get_or_insert((now, totals));
+        if now - then >= METER_INTERVAL {
+            let seconds = (now - then).as_secs_f64();
+            traffic.per_second =
+                [0, 1].map(|way| (totals[way].saturating_sub(before[way]) as f64 / seconds) as u64);
+            traffic.metered = Some((now, totals));
+        }
+    }
+
+    pub(crate) fn status(&self) -> PeerStatus {
+        let connection = self.links.borrow().current();
+        let path = connection.as_ref().map(Connection::stats);
+        let ([sent_bytes, received_bytes], load) = (self.totals(), self.fetcher.load(self.id));
+        let per_second = if connection.is_some() { self.traffic.lock().per_second } else { [0; 2] };
+        PeerStatus {
+            name: self.name(),
+            id: self.id.to_string(),
+            connected: connection.is_some(),
+            address: connection.as_ref().map(|connection| connection.remote().to_string()),
+            transport: connection.as_ref().map(|connection| connection.kind().into()),
+            error: self.absence(),
+            rtt_ms: path.as_ref().map(|path| path.rtt.as_micros() as f64 / 1e3),
+            loss: path.as_ref().map(|path| path.loss),
+            send_bits_per_second: per_second[0] * 8,
+            receive_bits_per_second: per_second[1] * 8,
+            block_bytes: load.map(|(block_bytes, _)| block_bytes),
+            blocks_in_flight: load.map_or(0, |(_, blocks)| blocks as u64),
+            sent_bytes,
+            received_bytes,
+        }
+    }
+}
+
+impl Links {
+    fn current(&self) -> Option<Connection> {
+        self.connections.iter().rev().find(|connection| !connection.is_closed()).cloned()
+    }
+}

@@ -1,0 +1,117 @@
+//! How large a source's blocks should be, and how much to ask of it at once.
+
+use std::time::{Duration, Instant};
+
+use crate::wire::MAX_BLOCK_BYTES;
+
+const MIN_BLOCK_WIRE_BYTES: f64 = (4 << 10) as f64;
+const MAX_BLOCK_WIRE_BYTES: f64 = (1 << 20) as f64;
+/// Until the rate has stopped growing, it says nothing of the link.
+const FIRST_BLOCK_WIRE_BYTES: f64 = (128 << 10) as f64;
+const FIRST_WINDOW_WIRE_BYTES: f64 = (4 << 20) as f64;
+const MIN_WINDOW_WIRE_BYTES: f64 = (128 << 10) as f64;
+/// A block is done only when its last packet is. At 20% loss that takes five or six round trips,
+/// during which the source must not run out of requests.
+const WINDOW_ROUND_TRIPS: f64 = 8.0;
+/// What the two ends add to a round trip by reading, hashing and writing, in seconds.
+const HANDLING_TIME: f64 = 0.004;
+const MIN_SAMPLE_TIME: Duration = Duration::from_millis(20);
+/// The weight of a new sample in an average.
+const GAIN: f64 = 0.25;
+/// Start-up ends after this many samples in a row that are not a quarter above the best.
+const FLAT_SAMPLES: u8 = 3;
+
+#[derive(Clone, Debug)]
+pub(super) struct Pace {
+    /// Seconds.
+    rtt: f64,
+    /// Wire bytes a second: the average, and the last sample.
+    rate: f64,
+    latest_rate: f64,
+    /// Content bytes for each wire byte.
+    expansion: f64,
+    startup: Option<Startup>,
+    sample: Option<Sample>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Startup {
+    wire_bytes: f64,
+    best_rate: f64,
+    flat_samples: u8,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Sample {
+    since: Instant,
+    received: u64,
+    /// We ran out of things to ask for, so the source could have sent more.
+    starved: bool,
+}
+
+impl Pace {
+    pub(super) fn new(rtt: Duration) -> Self {
+        let startup = Some(Startup::default());
+        Self { rtt: rtt.as_secs_f64(), rate: 0.0, latest_rate: 0.0, expansion: 1.0, startup, sample: None }
+    }
+
+    /// `received` counts all bytes of the connection: unlike finished blocks, it grows smoothly.
+    pub(super) fn on_path(&mut self, now: Instant, rtt: Duration, received: u64) {
+        let fresh = Sample { since: now, received, starved: false };
+        let sample = *self.sample.get_or_insert(fresh);
+        let elapsed = now - sample.since;
+        if elapsed < rtt.max(MIN_SAMPLE_TIME) {
+            return;
+        }
+        self.sample = Some(fresh);
+        self.rtt += GAIN * (rtt.as_secs_f64() - self.rtt);
+        let rate = received.saturating_sub(sample.received) as f64 / elapsed.as_secs_f64();
+        if sample.starved && rate < self.rate {
+            return;
+        }
+        self.latest_rate = rate;
+        self.rate += GAIN * (rate - self.rate);
+        if let Some(startup) = &mut self.startup {
+            startup.flat_samples = if rate > 1.25 * startup.best_rate { 0 } else { startup.flat_samples + 1 };
+            startup.best_rate = startup.best_rate.max(rate);
+            self.rate = startup.best_rate;
+            self.startup.take_if(|startup| startup.flat_samples >= FLAT_SAMPLES);
+        }
+    }
+
+    pub(super) fn on_block(&mut self, content_bytes: u64, wire_bytes: u64) {
+        // Averaging the inverse keeps a few blocks of zeros from inflating the ones after them.
+        let shrinkage = wire_bytes as f64 / content_bytes.max(1) as f64;
+        self.expansion =
+            1.0 / (1.0 / self.expansion + GAIN * (shrinkage - 1.0 / self.expansion)).clamp(0.01, 1.0);
+        if let Some(startup) = &mut self.startup {
+            startup.wire_bytes += wire_bytes as f64;
+        }
+    }
+
+    pub(super) fn on_starved(&mut self, idle: bool) {
+        self.sample = self.sample.filter(|_| !idle).map(|sample| Sample { starved: true, ..sample });
+    }
+
+    pub(super) fn rate(&self) -> f64 {
+        self.rate
+    }
+
+    pub(super) fn block_wire_bytes(&self) -> u64 {
+        let least = if self.startup.is_some() { FIRST_BLOCK_WIRE_BYTES } else { MIN_BLOCK_WIRE_BYTES };
+        (self.rate * (self.rtt + HANDLING_TIME)).clamp(least, MAX_BLOCK_WIRE_BYTES) as u64
+    }
+
+    /// In content bytes, as is the window.
+    pub(super) fn block_bytes(&self) -> u64 {
+        ((self.block_wire_bytes() as f64 * self.expansion) as u64).min(MAX_BLOCK_BYTES)
+    }
+
+    pub(super) fn window_bytes(&self) -> u64 {
+        let steady = self.rate.max(self.latest_rate) * (self.rtt + HANDLING_TIME) * WINDOW_ROUND_TRIPS;
+        // The sender's ramp runs a round trip and a half ahead of what we can measure.
+        let ramp = self.startup.map_or(0.0, |startup| FIRST_WINDOW_WIRE_BYTES + 2.0 * startup.wire_bytes);
+        let ramp = if self.rate > 0.0 { ramp.min(FIRST_WINDOW_WIRE_BYTES + 2.0 * steady) } else { ramp };
+        (steady.max(ramp).max(MIN_WINDOW_WIRE_BYTES) * self.expansion) as u64
+    }
+}

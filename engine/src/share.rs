@@ -1,0 +1,201 @@
+//! What publications and subscriptions have in common: a thread that owns the index and outlasts
+//! its failures, and the view of it that everybody else gets.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use longhaul_lar::{Error as LarError, Progress, Reports, Store, Summary, discard_state, escape};
+use longhaul_transport::Backoff;
+use tokio::sync::{oneshot, watch};
+use tokio_util::sync::CancellationToken;
+
+use crate::error::{Error, Result};
+use crate::status::{Counters, PathReport, Role, ShareState, ShareStatus};
+
+const FIRST_REOPEN: Duration = Duration::from_millis(500);
+const LONGEST_REOPEN: Duration = Duration::from_secs(15);
+/// A share that fails again this soon is not opened again at once.
+const REOPEN_INTERVAL: Duration = Duration::from_millis(250);
+
+pub(crate) type Reply<T> = oneshot::Sender<Result<T>>;
+
+#[derive(Clone, Default)]
+pub(crate) struct View {
+    pub(crate) summary: Summary,
+    /// Present while the index is open.
+    pub(crate) store: Option<Arc<Store>>,
+    /// Why it is not open.
+    pub(crate) fault: Option<String>,
+    /// What the thread is doing, if it is not waiting for changes.
+    pub(crate) activity: Option<ShareState>,
+}
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) wire_bytes: AtomicU64,
+    pub(crate) fetched_bytes: AtomicU64,
+    pub(crate) reused_bytes: AtomicU64,
+    pub(crate) served_bytes: AtomicU64,
+}
+
+pub(crate) struct Share {
+    pub(crate) name: String,
+    pub(crate) index: PathBuf,
+    pub(crate) view: watch::Sender<View>,
+    pub(crate) progress: Arc<Progress>,
+    pub(crate) tally: Tally,
+    pub(crate) stopping: CancellationToken,
+    stopped: CancellationToken,
+}
+
+/// What a share's thread is told to do.
+pub(crate) trait Command {
+    /// Whether somebody waits for it, so that a failed share is worth trying at once.
+    fn is_awaited(&self) -> bool;
+    fn fail(self, error: &Error);
+}
+
+impl Share {
+    pub(crate) fn new(name: &str, state: &Path) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.into(),
+            index: state.join(format!("{name}.db")),
+            view: watch::Sender::new(View { activity: Some(ShareState::Scanning), ..View::default() }),
+            progress: Arc::default(),
+            tally: Tally::default(),
+            stopping: CancellationToken::new(),
+            stopped: CancellationToken::new(),
+        })
+    }
+
+    /// Starts the thread. `work` opens the index and serves commands until something fails. It
+    /// begins with those in the list, and leaves there the ones that it could not finish. A
+    /// damaged index is rebuilt at once; any other failure is reported and tried again later.
+    pub(crate) fn spawn<C: Command + Send + 'static>(
+        self: &Arc<Self>,
+        commands: Receiver<C>,
+        mut work: impl FnMut(&Receiver<C>, &mut Vec<C>) -> Result<(), LarError> + Send + 'static,
+    ) {
+        let (share, runtime) = (self.clone(), tokio::runtime::Handle::current());
+        std::thread::spawn(move || {
+            let (_runtime, _stopped) = (runtime.enter(), share.stopped.clone().drop_guard());
+            let _span = tracing::error_span!("share", name = %share.name).entered();
+            let (mut backoff, mut carried) = (Backoff::new(FIRST_REOPEN, LONGEST_REOPEN), Vec::new());
+            let mut reopened: Option<Instant> = None;
+            while share.progress.check().is_ok() {
+                let result = work(&commands, &mut carried);
+                let mut was_open = false;
+                share.view.send_modify(|view| was_open = view.store.take().is_some());
+                let may_hurry = reopened.is_none_or(|then| then.elapsed() > REOPEN_INTERVAL);
+                let error = match result {
+                    Ok(()) | Err(LarError::Stopped) => break,
+                    Err(error @ LarError::Damaged(_)) => {
+                        tracing::warn!("{error}; it is being rebuilt");
+                        discard_state(&share.index).err().or((!may_hurry).then_some(error))
+                    }
+                    // If the folder was replaced, opening it anew is all that it takes.
+                    Err(LarError::Io { .. }) if was_open && may_hurry => None,
+                    Err(error) => Some(error),
+                };
+                reopened = Some(Instant::now());
+                let Some(error) = error else { continue };
+                let error = share.report(&error);
+                carried.drain(..).for_each(|command| command.fail(&error));
+                let retry = Instant::now() + backoff.next_delay();
+                while share.progress.check().is_ok() && !carried.last().is_some_and(C::is_awaited) {
+                    match commands.recv_timeout(retry.saturating_duration_since(Instant::now())) {
+                        Ok(command) if command.is_awaited() => carried.push(command),
+                        Ok(command) => command.fail(&error),
+                        Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => break,
+                    }
+                }
+            }
+        });
+    }
+
+    fn report(&self, error: &LarError) -> Error {
+        let fault = match error {
+            LarError::Index(_) | LarError::Damaged(_) => {
+                format!("{error} ({})", escape(self.index.as_os_str().as_encoded_bytes()))
+            }
+            _ => error.to_string(),
+        };
+        self.view.send_modify(|view| {
+            if view.fault.replace(fault.clone()).as_ref() != Some(&fault) {
+                tracing::error!("{fault}");
+            }
+        });
+        Error::Share(fault)
+    }
+
+    /// The caller then wakes the thread, and waits for [`stopped`](Self::stopped).
+    pub(crate) fn stop(&self) {
+        self.progress.stop();
+        self.stopping.cancel();
+    }
+
+    pub(crate) async fn stopped(&self) {
+        self.stopped.cancelled().await;
+    }
+
+    /// The status as far as the share's own thread knows it.
+    pub(crate) fn status(&self, role: Role, path: &Path) -> ShareStatus {
+        let View { summary, fault, activity, .. } = self.view.borrow().clone();
+        let list = |reports: &Reports| {
+            reports
+                .listed
+                .iter()
+                .map(|it| PathReport { path: it.path.clone(), reason: it.reason.clone() })
+                .collect()
+        };
+        let (state, reason) = match (fault, summary.held, activity) {
+            (Some(fault), ..) => (ShareState::Failed, Some(fault)),
+            (_, Some(held), _) => (ShareState::Held, Some(held)),
+            (.., Some(activity)) => (activity, None),
+            _ if summary.notes.outstanding.count > 0 => (ShareState::Incomplete, None),
+            _ => (ShareState::Current, None),
+        };
+        ShareStatus {
+            name: self.name.clone(),
+            role,
+            path: escape(path.as_os_str().as_encoded_bytes()),
+            state,
+            reason,
+            generation: summary.cursor.map_or(0, |cursor| cursor.generation).to_string(),
+            version: summary.cursor.map_or(0, |cursor| cursor.version),
+            files: summary.files,
+            bytes: summary.bytes,
+            pending_files: summary.pending_files,
+            pending_bytes: summary.pending_bytes,
+            counters: Counters {
+                hashed_bytes: self.progress.hashed_bytes(),
+                wire_bytes: self.tally.wire_bytes.load(Relaxed),
+                fetched_bytes: self.tally.fetched_bytes.load(Relaxed),
+                reused_bytes: self.tally.reused_bytes.load(Relaxed),
+                served_bytes: self.tally.served_bytes.load(Relaxed),
+            },
+            transfers: Vec::new(),
+            outstanding: list(&summary.notes.outstanding),
+            outstanding_count: summary.notes.outstanding.count,
+            notices: list(&summary.notes.notices),
+            notice_count: summary.notes.notices.count,
+        }
+    }
+}
+
+/// Sends a command that has an answer, and waits for that.
+pub(crate) async fn ask<C, T>(
+    commands: &std::sync::mpsc::Sender<C>,
+    command: impl FnOnce(Reply<T>) -> C,
+) -> Result<T> {
+    let (reply, answer) = oneshot::channel();
+    commands.send(command(reply)).map_err(|_| Error::Stopped)?;
+    answer.await.unwrap_or(Err(Error::Stopped))
+}
+
+pub(crate) fn paths(reports: Reports) -> Vec<String> {
+    reports.listed.into_iter().map(|report| report.path).collect()
+}

@@ -1,0 +1,225 @@
+//! Turns needed content into chunks to fetch, leaving out what is to be had on this disk.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::sync::Arc;
+
+use longhaul_lar::{Extent, Hash, Page, Reader, Step, Walk};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::Session;
+use super::download::{Chunk, Download, Failure};
+use super::worker::Command;
+use crate::error::{Error, Result};
+use crate::fetcher::unless_stalled;
+use crate::scheduler::Class;
+use crate::wire::{self, Answer, MAX_MANIFEST_BYTES, ManifestWanted, Question};
+
+/// Files with a manifest that are fetched at once: each holds a descriptor or two. Those above
+/// [`HUGE_BYTES`] have fewer places, of their own, so that they cannot keep the others waiting.
+pub(super) const MAX_LARGE_FILES: usize = 192;
+pub(super) const MAX_HUGE_FILES: usize = 6;
+const HUGE_BYTES: u64 = 16 << 20;
+/// How far one file's plan runs ahead of its transfer: some 256 MiB.
+const MAX_QUEUED_CHUNKS: u32 = 4096;
+/// A plan is made this many extents at a time.
+const STRIDE: u32 = 256;
+/// How much of an older version is searched for chunks: some 32 GiB.
+const MAX_BASIS_CHUNKS: usize = 1 << 19;
+
+/// Fetches contents that are one chunk each, as one job, so that many share a block.
+pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Download>>) -> Result<()> {
+    let whole = |download: &Download| {
+        let content = download.need().content;
+        Extent { offset: 0, length: content.size, hash: Some(content.hash) }
+    };
+    let staging = session.staging.clone();
+    let not_found = move || {
+        downloads.retain(|download| {
+            match staging.find(download.need()) {
+                Ok(false) => return true,
+                Ok(true) => download.found(whole(download)),
+                Err(error) => download.fail(error.into()),
+            }
+            false
+        });
+        Ok(downloads)
+    };
+    let downloads = session.fetcher.workers.run(not_found).await?;
+    let bytes = downloads.iter().map(|download| download.need().content.size).sum();
+    let job = session.fetcher.job(Class::ADMINISTRATOR, session.origin.id, bytes);
+    let queue = Queue::new(downloads.len() as u32);
+    let mut room = queue.room(queue.size).await?;
+    job.push(downloads.into_iter().map(|download| chunk(&download, whole(&download), &mut room)).collect());
+    queue.drained().await
+}
+
+/// Fetches content that has a manifest.
+pub(super) async fn fetch_large(download: Arc<Download>) {
+    let ended = download.meter.ended.clone();
+    if let Some(Err(failure)) = ended.run_until_cancelled(walk_and_fetch(&download)).await {
+        download.fail(failure);
+    } else if ended.is_cancelled() {
+        download.fail(Failure::Interrupted);
+    }
+}
+
+async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
+    let (session, need) = (&download.session, download.need());
+    let places = if need.data_bytes > HUGE_BYTES { &session.huge_files } else { &session.large_files };
+    let _place = places.acquire().await.map_err(|_| Error::Stopped)?;
+    let job = session.fetcher.job(Class::ADMINISTRATOR, session.origin.id, need.data_bytes);
+    let queue = Queue::new(MAX_QUEUED_CHUNKS);
+    let mut plan = Plan {
+        download: download.clone(),
+        walk: Walk::new(need.content, 0),
+        pages: HashMap::new(),
+        basis: None,
+    };
+    let mut asked_at = None;
+    loop {
+        let mut room = queue.room(STRIDE).await?;
+        let (lacking, last);
+        (lacking, last, plan) = session
+            .fetcher
+            .workers
+            .run(move || plan.advance().map(|(lacking, last)| (lacking, last, plan)))
+            .await?;
+        job.push(lacking.into_iter().map(|extent| chunk(download, extent, &mut room)).collect());
+        drop(room);
+        match last {
+            Step::Extent(_) => {}
+            Step::End => break,
+            Step::Missing if asked_at.replace(plan.walk.offset()) == Some(plan.walk.offset()) => {
+                return Err(Failure::Unavailable);
+            }
+            Step::Missing => {
+                let pages = fetch_pages(session, need.content.hash, plan.walk.offset()).await?;
+                plan.pages = pages.iter().map(|page| (page.hash(), page.clone())).collect();
+                let _ = session.commands.send(Command::Pages(pages));
+            }
+        }
+    }
+    queue.drained().await?;
+    let finished = tokio::task::spawn_blocking(move || {
+        plan.download.staged.get().map_or(Ok(()), |staged| staged.finish())
+    });
+    Ok(finished.await.map_err(|_| Error::Stopped)??)
+}
+
+async fn fetch_pages(session: &Session, content: Hash, offset: u64) -> Result<Vec<Page>> {
+    loop {
+        let connection = session.origin.connection().await;
+        let wanted =
+            ManifestWanted { content: content.0.to_vec(), offset, budget_bytes: MAX_MANIFEST_BYTES as u32 };
+        match unless_stalled(
+            &connection,
+            wire::call(&connection, &session.share.name, Question::Manifest(wanted)),
+        )
+        .await
+        {
+            Ok((Answer::Manifest(pages), _)) => return pages.unpack(),
+            Ok(_) => return Err(wire::unexpected()),
+            Err(_) if connection.is_closed() => {}
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+/// Bounds the chunks that are queued or in flight, and tells when there are none.
+struct Queue {
+    places: Arc<Semaphore>,
+    size: u32,
+}
+
+impl Queue {
+    fn new(size: u32) -> Self {
+        Self { places: Arc::new(Semaphore::new(size as usize)), size }
+    }
+
+    async fn room(&self, chunks: u32) -> Result<OwnedSemaphorePermit> {
+        self.places.clone().acquire_many_owned(chunks).await.map_err(|_| Error::Stopped)
+    }
+
+    async fn drained(&self) -> Result<()> {
+        self.room(self.size).await.map(drop)
+    }
+}
+
+fn chunk(download: &Arc<Download>, extent: Extent, room: &mut OwnedSemaphorePermit) -> Arc<Chunk> {
+    Chunk::new(download, extent, room.split(1).expect("room was taken for every chunk"))
+}
+
+struct Plan {
+    download: Arc<Download>,
+    walk: Walk,
+    /// Those fetched last, which the index may not have yet.
+    pages: HashMap<Hash, Page>,
+    basis: Option<Basis>,
+}
+
+/// A local file that may hold some of the chunks.
+struct Basis {
+    file: File,
+    /// By the first bytes of each chunk's hash; `None` if the file has the very same content.
+    offsets: Option<HashMap<u64, u64>>,
+}
+
+fn short(hash: Hash) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|i| hash.0[i]))
+}
+
+impl Plan {
+    /// Goes on for one stride. Returns the chunks to fetch, and the last step taken.
+    fn advance(&mut self) -> Result<(Vec<Extent>, Step)> {
+        let download = self.download.clone();
+        let (session, need) = (&download.session, download.need());
+        let reader = session.store.reader()?;
+        let staged = match download.staged.get() {
+            Some(staged) => staged,
+            None => {
+                let staged = session.staging.open(need.content, need.data_bytes)?;
+                self.basis = self.open_basis(&reader)?;
+                download.staged.get_or_init(|| staged)
+            }
+        };
+        let (mut lacking, mut step) = (Vec::new(), Step::End);
+        for _ in 0..STRIDE {
+            step = self.walk.next(|hash| {
+                self.pages.get(&hash).map_or_else(|| reader.page(hash), |page| Ok(Some(page.clone())))
+            })?;
+            let Step::Extent(extent) = step else { break };
+            let copy = |basis: &Basis| {
+                basis.offset_of(extent).map_or(Ok(false), |at| staged.copy(extent, &basis.file, at))
+            };
+            if staged.holds(extent)? || self.basis.as_ref().map_or(Ok(false), copy)? {
+                download.found(extent);
+            } else {
+                lacking.push(extent);
+            }
+        }
+        Ok((lacking, step))
+    }
+
+    fn open_basis(&self, reader: &Reader<'_>) -> Result<Option<Basis>> {
+        let need = self.download.need();
+        let Some(basis) = &need.basis else { return Ok(None) };
+        let Some(file) = self.download.session.staging.open_basis(basis) else { return Ok(None) };
+        if basis.content == need.content {
+            return Ok(Some(Basis { file, offsets: None }));
+        }
+        let (mut walk, mut offsets) = (Walk::new(basis.content, 0), HashMap::new());
+        while offsets.len() < MAX_BASIS_CHUNKS
+            && let Step::Extent(extent) = walk.next(|hash| reader.page(hash))?
+        {
+            offsets.extend(extent.hash.map(|hash| (short(hash), extent.offset)));
+        }
+        Ok(Some(Basis { file, offsets: Some(offsets) }))
+    }
+}
+
+impl Basis {
+    fn offset_of(&self, chunk: Extent) -> Option<u64> {
+        self.offsets.as_ref().map_or(Some(chunk.offset), |offsets| offsets.get(&short(chunk.hash?)).copied())
+    }
+}

@@ -1,0 +1,333 @@
+//! A subscription's thread: the one place where its mirror and its index change.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use longhaul_lar::{CatalogPage, Content, Cursor, Error as LarError, Mirror, Page, Reports};
+use longhaul_transport::Backoff;
+
+use super::download::{Download, Failure};
+use super::{Session, Subscription, plan};
+use crate::error::Error;
+use crate::share::{self, Reply};
+use crate::status::ShareState;
+
+/// No more entries are checked while this many contents are on their way.
+const MAX_DOWNLOADS: usize = 16 << 10;
+/// Small contents are handed to the scheduler this many at a time.
+const SMALL_JOB_FILES: usize = 1024;
+/// Staged files gather for this long, so that one sync serves them all.
+const PLACE_INTERVAL: Duration = Duration::from_millis(500);
+/// How often deletions are carried out while files are still coming.
+const TIDY_INTERVAL: Duration = Duration::from_secs(2);
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(20);
+const MAX_COMMANDS_AT_ONCE: usize = 32 << 10;
+
+pub(super) enum Command {
+    Cursor(Reply<Option<Cursor>>),
+    Apply(Box<CatalogPage>, Reply<()>),
+    Pages(Vec<Page>),
+    Downloaded {
+        session: u64,
+        content: Content,
+        failure: Option<Failure>,
+    },
+    /// Compares the mirror with its records.
+    Audit {
+        rehash: bool,
+        reply: Reply<Reports>,
+    },
+    /// Tries again what has failed, and answers once all that differs now is dealt with.
+    Finish(Finish),
+    Wake,
+}
+
+pub(super) struct Finish {
+    pub(super) confirm_deletions: bool,
+    /// Says whether something failed that a newer catalog may mend.
+    pub(super) reply: Reply<bool>,
+}
+
+impl share::Command for Command {
+    fn is_awaited(&self) -> bool {
+        matches!(self, Self::Audit { .. } | Self::Finish(_))
+    }
+
+    fn fail(self, error: &Error) {
+        match self {
+            Self::Audit { reply, .. } => drop(reply.send(Err(error.clone()))),
+            Self::Finish(finish) => drop(finish.reply.send(Err(error.clone()))),
+            _ => {}
+        }
+    }
+}
+
+pub(super) struct Worker<'a> {
+    subscription: &'a Subscription,
+    session: Arc<Session>,
+    mirror: Mirror,
+    /// Complete in staging, and since when the first has been.
+    staged: Vec<Content>,
+    staged_since: Instant,
+    /// Each with the catalog version that it waits for.
+    finishing: Vec<(u64, Finish)>,
+    untidy: bool,
+    tidied: Instant,
+    next_audit: Instant,
+    next_retry: Option<Instant>,
+    backoff: Backoff,
+    source_changed: bool,
+}
+
+type Outcome<T = ()> = Result<T, LarError>;
+
+impl<'a> Worker<'a> {
+    /// Works until something fails. Commands that are awaited and unfinished stay in `carried`.
+    pub(super) fn run(
+        subscription: &'a Subscription,
+        commands: &Receiver<Command>,
+        carried: &mut Vec<Command>,
+    ) -> Outcome {
+        let (mirror, session) = subscription.open()?;
+        let _ended = session.ended.clone().drop_guard();
+        let now = Instant::now();
+        let mut worker = Self {
+            subscription,
+            session,
+            mirror,
+            staged: Vec::new(),
+            staged_since: now,
+            finishing: Vec::new(),
+            untidy: true,
+            tidied: now,
+            next_audit: now + subscription.settings.rescan,
+            next_retry: None,
+            backoff: Backoff::new(FIRST_RETRY, LONGEST_RETRY),
+            source_changed: false,
+        };
+        let result = worker.serve(commands, carried);
+        subscription.downloads.clear();
+        carried.extend(worker.finishing.into_iter().map(|(_, finish)| Command::Finish(finish)));
+        result
+    }
+
+    fn serve(&mut self, commands: &Receiver<Command>, carried: &mut Vec<Command>) -> Outcome {
+        // What was placed just before a crash is recognised only by the catalog that it was placed
+        // for, and was within this many of the first entries that are unfinished.
+        while self.may_step()? {
+            self.step()?;
+        }
+        self.publish()?;
+        self.subscription.start_following(&self.session);
+        loop {
+            self.session.share.progress.check()?;
+            for _ in 0..MAX_COMMANDS_AT_ONCE {
+                let Some(command) = carried.pop().or_else(|| commands.try_recv().ok()) else { break };
+                self.obey(command, carried)?;
+            }
+            if let Some(wait) = self.work()? {
+                carried.extend(commands.recv_timeout(wait));
+            }
+        }
+    }
+
+    fn obey(&mut self, command: Command, carried: &mut Vec<Command>) -> Outcome {
+        match command {
+            Command::Cursor(reply) => drop(reply.send(Ok(self.mirror.cursor()))),
+            // Its sender belongs to an earlier session, or has moved to another connection.
+            Command::Apply(_, reply) if reply.is_closed() => {}
+            Command::Apply(page, reply) => match self.mirror.apply(&page) {
+                Err(error @ LarError::BadCatalog(_)) => drop(reply.send(Err(error.into()))),
+                result => {
+                    result?;
+                    self.untidy = true;
+                    self.cancel_superseded()?;
+                    self.publish()?;
+                    let _ = reply.send(Ok(()));
+                }
+            },
+            Command::Pages(pages) => self.mirror.keep_pages(&pages)?,
+            Command::Downloaded { session, .. } if session != self.session.number => {}
+            Command::Downloaded { content, failure: None, .. } => {
+                if self.staged.is_empty() {
+                    self.staged_since = Instant::now();
+                }
+                self.staged.push(content);
+            }
+            Command::Downloaded { content, failure: Some(failure), .. } => {
+                self.source_changed |= matches!(failure, Failure::Unavailable | Failure::Interrupted);
+                self.subscription.downloads.remove(&content);
+                self.mirror.fail(content, &failure.to_string())?;
+                self.untidy = true;
+            }
+            Command::Audit { rehash, reply } => match self.audit(rehash) {
+                Ok(mismatched) => drop(reply.send(Ok(mismatched))),
+                Err(error) => {
+                    carried.push(Command::Audit { rehash, reply });
+                    return Err(error);
+                }
+            },
+            Command::Finish(finish) => {
+                self.finishing.push((self.mirror.cursor().map_or(0, |cursor| cursor.version), finish));
+                self.source_changed = false;
+                self.mirror.retry()?;
+            }
+            Command::Wake => {}
+        }
+        Ok(())
+    }
+
+    /// Does the most pressing thing. Returns how long to wait, if there is nothing to do now.
+    fn work(&mut self) -> Outcome<Option<Duration>> {
+        let now = Instant::now();
+        let (on_their_way, may_step) = (self.subscription.downloads.len(), self.may_step()?);
+        let place_at = (!self.staged.is_empty()).then(|| self.staged_since + PLACE_INTERVAL);
+        let tidy_at = self.untidy.then(|| self.tidied + TIDY_INTERVAL);
+        let is_due = |time: Option<Instant>| time.is_some_and(|time| time <= now);
+        if is_due(place_at) || (place_at.is_some() && self.staged.len() == on_their_way && !may_step) {
+            let staged = std::mem::take(&mut self.staged);
+            self.mirror.place(&staged)?;
+            staged.iter().for_each(|content| drop(self.subscription.downloads.remove(content)));
+            self.untidy = true;
+        } else if may_step {
+            self.step()?;
+        } else if let Some(finished) = self.finished()? {
+            return self.finish(finished).map(|()| None);
+        } else if is_due(tidy_at) || (self.untidy && on_their_way == 0) {
+            self.tidy(false)?;
+        } else if is_due(self.next_retry) {
+            (self.next_retry, self.untidy) = (None, true);
+            self.mirror.retry()?;
+        } else if is_due(Some(self.next_audit)) {
+            self.audit(false)?;
+        } else {
+            self.plan_retry(now);
+            let next = [place_at, tidy_at, self.next_retry]
+                .into_iter()
+                .flatten()
+                .fold(self.next_audit, Instant::min);
+            return Ok(Some(next.saturating_duration_since(now)));
+        }
+        self.publish().map(|()| None)
+    }
+
+    fn may_step(&self) -> Outcome<bool> {
+        Ok(self.subscription.downloads.len() < MAX_DOWNLOADS && self.mirror.has_unchecked()?)
+    }
+
+    fn step(&mut self) -> Outcome {
+        let (session, downloads) = (&self.session, &self.subscription.downloads);
+        let fetch_small = |small: Vec<Arc<Download>>| {
+            tokio::spawn(
+                session.ended.clone().run_until_cancelled_owned(plan::fetch_small(session.clone(), small)),
+            );
+        };
+        let (mut small, mut large) = (Vec::new(), Vec::new());
+        self.mirror.step(|need| {
+            let content = need.content;
+            if downloads.contains_key(&content) {
+                return;
+            }
+            let (has_basis, download) = (need.basis.is_some(), Download::new(session, need));
+            downloads.insert(content, download.meter.clone());
+            match (content.has_manifest(), has_basis) {
+                // The pages of its basis may be part of this very step.
+                (true, true) => large.push(download),
+                (true, false) => drop(tokio::spawn(plan::fetch_large(download))),
+                (false, _) => small.push(download),
+            }
+            if small.len() == SMALL_JOB_FILES {
+                fetch_small(std::mem::take(&mut small));
+            }
+        })?;
+        if !small.is_empty() {
+            fetch_small(small);
+        }
+        large.into_iter().for_each(|download| drop(tokio::spawn(plan::fetch_large(download))));
+        self.untidy = true;
+        Ok(())
+    }
+
+    /// Stops fetching large contents that the catalog no longer has.
+    fn cancel_superseded(&self) -> Outcome {
+        if !self.mirror.is_settled() {
+            return Ok(());
+        }
+        for meter in self.subscription.downloads.iter().filter(|meter| meter.need.content.has_manifest()) {
+            if meter.done_bytes.load(Relaxed) < meter.need.content.size
+                && !self.mirror.awaits(meter.need.content)?
+            {
+                meter.ended.cancel();
+            }
+        }
+        Ok(())
+    }
+
+    fn audit(&mut self, rehash: bool) -> Outcome<Reports> {
+        self.session.share.view.send_modify(|view| view.activity = Some(ShareState::Scanning));
+        let mismatched = self.mirror.audit(rehash)?;
+        (self.untidy, self.next_audit) = (true, Instant::now() + self.subscription.settings.rescan);
+        self.publish().map(|()| mismatched)
+    }
+
+    fn tidy(&mut self, confirm_deletions: bool) -> Outcome {
+        self.mirror.tidy(self.subscription.downloads.is_empty(), confirm_deletions)?;
+        (self.untidy, self.tidied) = (false, Instant::now());
+        Ok(())
+    }
+
+    fn finished(&mut self) -> Outcome<Option<usize>> {
+        self.finishing.retain(|(_, finish)| !finish.reply.is_closed());
+        for (at, (version, _)) in self.finishing.iter().enumerate() {
+            if self.mirror.is_settled() && !self.mirror.is_working_on(*version)? {
+                return Ok(Some(at));
+            }
+        }
+        Ok(None)
+    }
+
+    fn finish(&mut self, at: usize) -> Outcome {
+        let (version, confirm_deletions) = (self.finishing[at].0, self.finishing[at].1.confirm_deletions);
+        self.tidy(confirm_deletions)?;
+        self.publish()?;
+        // Tidying may have come upon more to do.
+        if !self.mirror.is_working_on(version)? {
+            let _ =
+                self.finishing.remove(at).1.reply.send(Ok(self.source_changed && self.mirror.has_failures()));
+        }
+        Ok(())
+    }
+
+    fn plan_retry(&mut self, now: Instant) {
+        // While the origin's folder is away, nothing that failed there can succeed.
+        let frozen = self.session.share.view.borrow().summary.notes.frozen.is_some();
+        if !self.mirror.has_failures() || frozen {
+            self.next_retry = None;
+            self.backoff.reset();
+        } else if self.next_retry.is_none() {
+            self.next_retry = Some(now + self.backoff.next_delay());
+        }
+    }
+
+    fn publish(&self) -> Outcome {
+        let summary = self.mirror.summary()?;
+        let busy = !summary.settled
+            || self.untidy
+            || !self.subscription.downloads.is_empty()
+            || self.mirror.has_unchecked()?;
+        let (store, activity) = (Some(self.session.store.clone()), busy.then_some(ShareState::Fetching));
+        let before = self.session.share.view.send_replace(share::View {
+            summary: summary.clone(),
+            store,
+            fault: None,
+            activity,
+        });
+        if let Some(held) = summary.held.filter(|held| before.summary.held.as_ref() != Some(held)) {
+            tracing::error!("{held}");
+        }
+        Ok(())
+    }
+}

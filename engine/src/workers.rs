@@ -1,0 +1,32 @@
+//! Runs hashing, compression and file access off the network threads, a few at a time and in the
+//! order asked, so that blocks become ready in the order in which they are to be sent.
+
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use crate::error::{Error, Result};
+
+#[derive(Clone)]
+pub(crate) struct Workers(Arc<Semaphore>);
+
+impl Workers {
+    pub(crate) fn new() -> Self {
+        // More than the cores, since some will be waiting for the disk.
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        Self(Arc::new(Semaphore::new((2 * cores).clamp(4, 16))))
+    }
+
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let turn = self.0.clone().acquire_owned().await.map_err(|_| Error::Stopped)?;
+        let task = tokio::task::spawn_blocking(move || (work(), turn).0);
+        match task.await {
+            Ok(result) => result,
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            Err(_) => Err(Error::Stopped),
+        }
+    }
+}
