@@ -1,1 +1,60 @@
-fn main(){}
+//! The `longhaul` binary: configuration and commands around one engine.
+
+mod agent;
+mod cli;
+mod commands;
+mod config;
+mod control;
+mod exit;
+mod home;
+mod job;
+mod lock;
+mod logging;
+mod report;
+mod signals;
+mod ticket;
+
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::Parser;
+
+use crate::cli::{Cli, Command};
+use crate::exit::Done;
+use crate::home::Home;
+use crate::job::Task;
+
+fn main() -> ExitCode {
+    exit::code(start(Cli::parse()))
+}
+
+fn start(cli: Cli) -> anyhow::Result<Done> {
+    let mut builder = match cli.command {
+        Command::Run(_) | Command::Send(_) | Command::Get(_) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let runtime = builder.enable_all().build().context("cannot start the runtime")?;
+    let result = runtime.block_on(dispatch(cli));
+    // A name look-up or a read from a dead mount must not keep the process alive.
+    runtime.shutdown_background();
+    result
+}
+
+async fn dispatch(cli: Cli) -> anyhow::Result<Done> {
+    let home = || Home::locate(cli.home.as_deref(), cli.config.as_deref());
+    match cli.command {
+        Command::Demo(args) => commands::demo::run(args).await,
+        Command::Send(args) => commands::send::run(args).await,
+        Command::Get(args) => commands::get::run(args).await,
+        Command::Init(args) => commands::init::run(&home()?, &args.name),
+        Command::Id => commands::init::print_id(&home()?),
+        Command::Check(format) => commands::check::run(&home()?, format),
+        Command::Run(args) => commands::run::run(home()?, args).await,
+        Command::Status(format) => commands::status::run(&home()?, format).await,
+        Command::Sync(args) => {
+            let task = Task::Sync { confirm_deletions: args.confirm_deletions };
+            commands::sync::run(&home()?, task, args.job).await
+        }
+        Command::Verify(args) => commands::sync::run(&home()?, Task::Verify, args).await,
+    }
+}

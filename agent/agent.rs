@@ -1,0 +1,106 @@
+//! A running agent: an engine that holds a home and answers on its control socket.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Instant;
+
+use longhaul_engine::{Engine, Settings};
+use longhaul_transport::{Identity, PeerId};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::sync::watch;
+
+use crate::control::{AgentStatus, Listener, Server};
+use crate::exit::failure;
+use crate::home::Home;
+use crate::lock::Lock;
+
+pub(crate) struct Agent {
+    view: View,
+    notes: watch::Sender<Notes>,
+    control: Server,
+    _lock: Lock,
+}
+
+/// What `status` says of the configuration, which the engine knows nothing about.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Notes {
+    pub(crate) name: String,
+    /// Why the last reload was refused.
+    pub(crate) config_error: Option<String>,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// The agent as those who answer questions about it see it.
+#[derive(Clone)]
+pub(crate) struct View {
+    pub(crate) engine: Engine,
+    id: PeerId,
+    started: Instant,
+    notes: watch::Receiver<Notes>,
+}
+
+impl Agent {
+    pub(crate) async fn start(
+        home: &Home,
+        identity: Identity,
+        listen: SocketAddr,
+        settings: Settings,
+        notes: Notes,
+    ) -> anyhow::Result<Self> {
+        let lock = home.claim()?;
+        // Bound first, so that a command which arrives while the engine starts waits for its answer.
+        let listener = Listener::bind(&home.socket())?;
+        let id = identity.id();
+        let engine = start_engine(identity, listen, &home.state(), settings).await?;
+        let notes = watch::Sender::new(notes);
+        let view = View { engine, id, started: Instant::now(), notes: notes.subscribe() };
+        let control = Server::start(listener, view.clone());
+        Ok(Self { view, notes, control, _lock: lock })
+    }
+
+    pub(crate) fn engine(&self) -> &Engine {
+        &self.view.engine
+    }
+
+    pub(crate) fn amend_notes(&self, amend: impl FnOnce(&mut Notes)) {
+        self.notes.send_modify(amend);
+    }
+
+    /// Releases the home only once the engine has written its state.
+    pub(crate) async fn stop(self) {
+        self.control.stop().await;
+        self.view.engine.shutdown().await;
+    }
+}
+
+impl View {
+    pub(crate) fn status(&self) -> AgentStatus {
+        let Notes { name, config_error, warnings } = self.notes.borrow().clone();
+        let mut engine = self.engine.status();
+        engine.warnings.extend(warnings);
+        AgentStatus {
+            name,
+            id: self.id.to_string(),
+            listen: self.engine.local_addr(),
+            pid: std::process::id(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            config_error,
+            engine,
+        }
+    }
+}
+
+/// Starts an engine, in a process prepared for it.
+pub(crate) async fn start_engine(
+    identity: Identity,
+    listen: SocketAddr,
+    state: &Path,
+    settings: Settings,
+) -> anyhow::Result<Engine> {
+    // The usual soft limit of 1,024 is there for select(2), which we do not use.
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+    Engine::start(identity, listen, state, settings).await.map_err(failure)
+}

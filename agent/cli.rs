@@ -1,0 +1,189 @@
+//! The command line, and the source of its help.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use longhaul_transport::Address;
+
+use crate::config::values;
+
+const AFTER_HELP: &str = "\
+Exit status: 0 done; 1 failed or timed out; 2 wrong usage or configuration;
+3 done except for the paths listed.
+
+Set LONGHAUL_LOG=debug for a more detailed log.";
+
+/// Distributes files from headquarters to branches over long, lossy links
+#[derive(Parser)]
+#[command(name = "longhaul", version, after_help = AFTER_HELP, max_term_width = 100)]
+pub(crate) struct Cli {
+    /// The folder that holds the key, configuration and state [default: ~/.local/share/longhaul]
+    #[arg(long, global = true, env = "LONGHAUL_HOME", value_name = "DIR", help_heading = "Global options")]
+    pub(crate) home: Option<PathBuf>,
+
+    /// The configuration file [default: longhaul.toml in the home]
+    #[arg(long, global = true, value_name = "FILE", help_heading = "Global options")]
+    pub(crate) config: Option<PathBuf>,
+
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run headquarters and two branches on this machine, and distribute a folder
+    Demo(DemoArgs),
+    /// Offer a file or folder with no set-up: print a ticket, and serve until stopped
+    Send(SendArgs),
+    /// Fetch what a ticket offers; run again, resume or fetch only the changes
+    Get(GetArgs),
+    /// Create the home, a key and a commented configuration
+    Init(InitArgs),
+    /// Print this agent's public id
+    Id,
+    /// Validate the configuration, and print it as understood
+    Check(Format),
+    /// Run the agent in the foreground; SIGHUP reloads, SIGTERM stops
+    Run(RunArgs),
+    /// Show peers, shares, transfers and outstanding paths
+    Status(Format),
+    /// Wait until a share is up to date
+    ///
+    /// At the origin, scans the folder and returns once the catalog matches it. At a subscriber,
+    /// learns the origin's current version and returns once the mirror matches it.
+    Sync(SyncArgs),
+    /// Rehash what is held of a share, and repair it
+    Verify(JobArgs),
+}
+
+#[derive(Args, Clone, Copy)]
+pub(crate) struct Format {
+    /// Print the result as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Patterns {
+    /// Take only what matches this gitignore pattern; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    pub(crate) include: Vec<String>,
+
+    /// Leave out what matches this gitignore pattern; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    pub(crate) exclude: Vec<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct DemoArgs {
+    /// The folder to distribute, which is only read [default: generated files]
+    pub(crate) dir: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(crate) struct SendArgs {
+    /// The file or folder to offer
+    pub(crate) path: PathBuf,
+
+    /// The address to listen on [default: any free port, on every interface]
+    #[arg(long, value_name = "ADDR", value_parser = values::listen_address)]
+    pub(crate) listen: Option<SocketAddr>,
+
+    /// Put this address in the ticket instead of our own, as behind a forwarded port; may be repeated
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(crate) advertise: Vec<Address>,
+
+    #[command(flatten)]
+    pub(crate) patterns: Patterns,
+}
+
+#[derive(Args)]
+pub(crate) struct GetArgs {
+    /// What `longhaul send` printed, or - to read it from standard input
+    // Not parsed here, since clap would repeat the secret in its error message.
+    pub(crate) ticket: String,
+
+    /// The folder to fill; created if it is missing
+    pub(crate) dir: PathBuf,
+
+    /// Give up after this long, such as 30s or 2h [default: no limit]
+    #[arg(long, value_name = "DURATION", value_parser = timeout)]
+    pub(crate) timeout: Option<Duration>,
+
+    /// Go ahead with a mass deletion that is being held
+    #[arg(long)]
+    pub(crate) confirm_deletions: bool,
+
+    #[command(flatten)]
+    pub(crate) patterns: Patterns,
+
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(Args)]
+pub(crate) struct InitArgs {
+    /// What this site is called, such as hq or haifa
+    #[arg(long, value_parser = values::name)]
+    pub(crate) name: String,
+}
+
+#[derive(Args)]
+pub(crate) struct RunArgs {
+    /// Stop when standard input closes, so that the agent never outlives whoever started it
+    #[arg(long, hide = true)]
+    pub(crate) until_stdin_closes: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct SyncArgs {
+    #[command(flatten)]
+    pub(crate) job: JobArgs,
+
+    /// Go ahead with a mass deletion that is being held
+    #[arg(long)]
+    pub(crate) confirm_deletions: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct JobArgs {
+    /// A share that this agent publishes or subscribes to
+    pub(crate) share: String,
+
+    /// Give up after this long, such as 30s or 2h [default: no limit]
+    #[arg(long, value_name = "DURATION", value_parser = timeout)]
+    pub(crate) timeout: Option<Duration>,
+
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+/// A bare number is seconds, as it is for timeout(1).
+fn timeout(text: &str) -> Result<Duration, String> {
+    match text.parse::<f64>() {
+        Ok(_) => values::duration(&format!("{text}s")),
+        Err(_) => values::duration(text),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_command_line_is_consistent() {
+        Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn a_bare_timeout_is_seconds() {
+        assert_eq!(timeout("30"), Ok(Duration::from_secs(30)));
+        assert_eq!(timeout("1.5"), Ok(Duration::from_millis(1500)));
+        assert_eq!(timeout("2m"), Ok(Duration::from_secs(120)));
+        assert!(timeout("-1").is_err() && timeout("0").is_err() && timeout("inf").is_err());
+    }
+}

@@ -1,0 +1,148 @@
+//! `check`: the configuration as understood, with defaults filled in and paths made absolute.
+
+use std::time::Duration;
+
+use longhaul_transport::PeerId;
+use serde_json::{Map, Value, json};
+
+use crate::cli::Format;
+use crate::config::Config;
+use crate::exit::{Done, usage};
+use crate::home::Home;
+use crate::report;
+
+pub(crate) fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
+    let id = home.find_identity()?.map(|identity| identity.id());
+    let mut config = Config::load(home, id).map_err(usage)?;
+    config.warnings.extend(if id.is_some() { home.exposure() } else { Some(home.no_key()) });
+    config.warnings.iter().for_each(report::warn);
+    if format.json {
+        report::print_json(&as_json(&config, home, id))?;
+    } else {
+        report::print(format_args!(
+            "# {} is valid, and means:\n{}",
+            home.config().display(),
+            as_toml(&config)
+        ))?;
+    }
+    Ok(Done::Fully)
+}
+
+fn as_toml(config: &Config) -> String {
+    let text = |text: &str| toml::Value::from(text);
+    let list = |items: &[String]| toml::Value::from(items.to_vec());
+    let time = |time: Duration| text(&humantime::format_duration(time).to_string());
+    let mut tables = vec![format!("name = {}\nlisten = \"{}\"", text(&config.name), config.listen)];
+    for (name, peer) in &config.peers {
+        let addresses: Vec<String> = peer.addresses.iter().map(ToString::to_string).collect();
+        let address = match &addresses[..] {
+            [] => "# no address: we wait for it to dial".to_owned(),
+            [one] => format!("address = {}", text(one)),
+            several => format!("address = {}", list(several)),
+        };
+        tables.push(format!(
+            "{}\nid = \"{}\"\n{address}\ncost = {}",
+            heading("peers", name),
+            peer.id,
+            peer.cost
+        ));
+    }
+    for (name, share) in &config.publish {
+        tables.push(format!(
+            "{}\npath = {}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nwatch = {}\nmax_deletion = \"{}%\"",
+            heading("publish", name),
+            text(&share.settings.path.to_string_lossy()),
+            list(&share.to),
+            list(&share.include),
+            list(&share.exclude),
+            time(share.settings.rescan),
+            share.settings.watch,
+            share.settings.max_deletion_percent,
+        ));
+    }
+    for (name, share) in &config.subscribe {
+        tables.push(format!(
+            "{}\nfrom = {}\nmirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}",
+            heading("subscribe", name),
+            text(&share.from),
+            text(&share.settings.mirror.to_string_lossy()),
+            list(&share.include),
+            list(&share.exclude),
+            time(share.settings.rescan),
+            share.settings.setuid,
+        ));
+    }
+    tables.join("\n\n")
+}
+
+fn heading(group: &str, name: &str) -> String {
+    if name.contains('.') { format!("[{group}.\"{name}\"]") } else { format!("[{group}.{name}]") }
+}
+
+fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
+    let peers = config.peers.iter().map(|(name, peer)| {
+        let addresses: Vec<String> = peer.addresses.iter().map(ToString::to_string).collect();
+        (name.clone(), json!({ "id": peer.id.to_string(), "addresses": addresses, "cost": peer.cost }))
+    });
+    let publish = config.publish.iter().map(|(name, share)| {
+        let fields = json!({
+            "path": share.settings.path.to_string_lossy(),
+            "to": share.to,
+            "include": share.include,
+            "exclude": share.exclude,
+            "rescan_seconds": share.settings.rescan.as_secs_f64(),
+            "watch": share.settings.watch,
+            "max_deletion_percent": share.settings.max_deletion_percent,
+        });
+        (name.clone(), fields)
+    });
+    let subscribe = config.subscribe.iter().map(|(name, share)| {
+        let fields = json!({
+            "from": share.from,
+            "mirror": share.settings.mirror.to_string_lossy(),
+            "include": share.include,
+            "exclude": share.exclude,
+            "rescan_seconds": share.settings.rescan.as_secs_f64(),
+            "setuid": share.settings.setuid,
+        });
+        (name.clone(), fields)
+    });
+    json!({
+        "home": home.folder().to_string_lossy(),
+        "config": home.config().to_string_lossy(),
+        "name": config.name,
+        "id": id.map(|id| id.to_string()),
+        "listen": config.listen,
+        "peers": Map::from_iter(peers),
+        "publish": Map::from_iter(publish),
+        "subscribe": Map::from_iter(subscribe),
+        "warnings": config.warnings,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use longhaul_transport::Identity;
+
+    use super::*;
+
+    #[test]
+    fn what_is_printed_is_a_configuration_with_the_same_meaning() {
+        let scratch = tempfile::tempdir().unwrap();
+        let home = Home::locate(Some(scratch.path()), None).unwrap();
+        let load = |text: &str| {
+            std::fs::write(home.config(), text).unwrap();
+            Config::load(&home, None).unwrap()
+        };
+        let [a, b, c] = [1, 2, 3].map(|seed| Identity::from_seed([seed; 32]).id());
+        let config = load(&format!(
+            r#"name = "x"
+            peers."a.b" = {{ id = "{a}", address = ["::1", "hq.example.com"], cost = 3 }}
+            peers.b = {{ id = "{b}", address = "192.0.2.1" }}
+            peers.c.id = "{c}"
+            publish.p = {{ path = 'it"s\here', to = "b", exclude = "*.tmp", rescan = "90s", max_deletion = "5%" }}
+            subscribe.s = {{ from = "a.b", mirror = "m", include = ["/a/", "b"], setuid = true }}"#
+        ));
+        assert_eq!(load(&as_toml(&config)), config);
+    }
+}

@@ -1,0 +1,169 @@
+//! `demo`: several real agents on loopback distribute a folder, and the copies are checked without
+//! their help.
+
+mod compare;
+mod sample;
+mod scratch;
+mod site;
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Context, bail};
+use longhaul_engine::PathReport;
+
+use self::scratch::Scratch;
+use self::site::{Plan, SHARE, Site};
+use crate::cli::{DemoArgs, Format};
+use crate::exit::{Done, usage};
+use crate::report::{self, summary, units};
+use crate::signals::Stop;
+
+/// The origin is first, and every site comes after those that it dials.
+const TOPOLOGY: &[Plan] = &[
+    Plan { name: "hq", dials: &[] },
+    Plan { name: "haifa", dials: &["hq"] },
+    Plan { name: "lisbon", dials: &["hq"] },
+];
+
+const MAX_DIFFERENCES_SHOWN: usize = 20;
+
+pub(crate) async fn run(args: DemoArgs) -> anyhow::Result<Done> {
+    let given = args.dir.as_deref().map(real_folder).transpose()?;
+    let mut stop = Stop::for_command()?;
+    let copies = TOPOLOGY.len() as u64 - 1;
+    let place = {
+        let given = given.clone();
+        off_thread(move || match given {
+            Some(folder) => {
+                scratch::find_room(scratch::disk_use(&folder).saturating_mul(copies), Some(&folder))
+            }
+            None => scratch::find_room(sample::DISK_BYTES * (copies + 1), None),
+        })
+    };
+    let scratch = tokio::select! {
+        place = place => Scratch::create(&place?)?,
+        () = stop.requested() => bail!("interrupted"),
+    };
+    let mut sites = Vec::new();
+    let result = tokio::select! {
+        result = show(scratch.path(), given, &mut sites) => result,
+        () = stop.requested() => Err(anyhow::anyhow!("interrupted")),
+    };
+    for site in sites.into_iter().rev() {
+        site.stop().await;
+    }
+    result
+}
+
+fn real_folder(path: &Path) -> anyhow::Result<PathBuf> {
+    std::fs::read_dir(path)
+        .and_then(|_| std::fs::canonicalize(path))
+        .map_err(|error| usage(format_args!("cannot distribute {}: {error}", path.display())))
+}
+
+async fn show(scratch: &Path, given: Option<PathBuf>, sites: &mut Vec<Site>) -> anyhow::Result<Done> {
+    let generated = given.is_none();
+    let source = given.unwrap_or_else(|| scratch.join("files"));
+    if generated {
+        sample::create(&source).context("cannot write the sample files")?;
+    }
+    let started = Instant::now();
+    site::start_all(TOPOLOGY, scratch, &source, sites).await?;
+    report::print(format_args!("Started {} on this machine:", units::count(sites.len() as u64, "agent")))?;
+    print_indented(&sites.iter().map(Site::description).collect::<Vec<_>>())?;
+
+    let what = if generated { "generated files".to_owned() } else { source.display().to_string() };
+    report::print(format_args!("\nDistributing {what} as the share `{SHARE}`."))?;
+    let mut links = Vec::new();
+    let mut done = distribute(sites, &source, started, &mut links).await?;
+    if generated && done == Done::Fully {
+        report::print(format_args!("\nAt {}: {}.", sites[0].name(), sample::CHANGES))?;
+        sample::change(&source).context("cannot change the sample files")?;
+        done = distribute(sites, &source, Instant::now(), &mut links).await?;
+    }
+    Ok(done)
+}
+
+/// Brings every site up to date, checks the copies, and prints the traffic since `links` was filled.
+async fn distribute(
+    sites: &mut [Site],
+    source: &Path,
+    started: Instant,
+    links: &mut Vec<Link>,
+) -> anyhow::Result<Done> {
+    let (mut done, mut excused) = (Done::Fully, Vec::new());
+    for site in sites.iter_mut() {
+        let job = site.sync(started).await?;
+        if summary::conclude(site.name(), &job, Format { json: false })? == Done::Partly {
+            done = Done::Partly;
+        }
+        excused.extend(job.outcome.share.outstanding);
+    }
+    for site in &sites[1..] {
+        check_copy(site, source, &excused).await?;
+    }
+    let exception = if done == Done::Partly { ", except for the outstanding paths" } else { "" };
+    report::print(format_args!(
+        "Every copy equals the original in content, types, modes, times and links{exception}.\n\
+         What crossed each link, with all overhead:"
+    ))?;
+    let before = std::mem::replace(links, measure_links(sites).await?);
+    let rows = links.iter().enumerate().map(|(index, link)| {
+        let (down, up) = before.get(index).map_or((0, 0), |old| (old.down_bytes, old.up_bytes));
+        let (down, up) = (link.down_bytes.saturating_sub(down), link.up_bytes.saturating_sub(up));
+        [link.label.clone(), units::bytes(down), format!("({} back)", units::bytes(up))]
+    });
+    print_indented(&rows.collect::<Vec<_>>())?;
+    Ok(done)
+}
+
+async fn check_copy(site: &Site, source: &Path, excused: &[PathReport]) -> anyhow::Result<()> {
+    let (original, copy) = (source.to_owned(), site.mirror());
+    let mut differences = off_thread(move || Ok(compare::differences(&original, &copy))).await?;
+    differences
+        .retain(|found| !excused.iter().any(|report| Path::new(&found.path).starts_with(&report.path)));
+    if differences.is_empty() {
+        return Ok(());
+    }
+    let shown = differences
+        .iter()
+        .take(MAX_DIFFERENCES_SHOWN)
+        .map(|found| format!("\n  {}: {}", found.path, found.reason));
+    bail!(
+        "the copy at {} differs from the original in {}; did the original change meanwhile?{}",
+        site.name(),
+        units::count(differences.len() as u64, "path"),
+        String::from_iter(shown)
+    )
+}
+
+/// Bytes since the start, as the site that dialled counts them.
+struct Link {
+    label: String,
+    down_bytes: u64,
+    up_bytes: u64,
+}
+
+async fn measure_links(sites: &[Site]) -> anyhow::Result<Vec<Link>> {
+    let mut links = Vec::new();
+    for site in sites {
+        links.extend(site.dialled_peers().await?.into_iter().map(|peer| Link {
+            label: format!("{} -> {}", peer.name, site.name()),
+            down_bytes: peer.received_bytes,
+            up_bytes: peer.sent_bytes,
+        }));
+    }
+    Ok(links)
+}
+
+fn print_indented<const N: usize>(rows: &[[String; N]]) -> anyhow::Result<()> {
+    report::columns(rows).iter().try_for_each(|line| report::print(format_args!("  {line}")))
+}
+
+/// Runs a long walk of a folder where it does not keep Ctrl-C waiting.
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
+) -> anyhow::Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}

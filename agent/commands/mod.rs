@@ -1,0 +1,10 @@
+//! One module for each command, or pair of commands.
+
+pub(crate) mod check;
+pub(crate) mod demo;
+pub(crate) mod get;
+pub(crate) mod init;
+pub(crate) mod run;
+pub(crate) mod send;
+pub(crate) mod status;
+pub(crate) mod sync;

@@ -1,0 +1,136 @@
+//! Which folders may lie inside which.
+//!
+//! A mirror inside a published folder would be sent back out, two mirrors would fight over the same
+//! names, and a home inside either would give its key away or let a peer replace it. Folders are
+//! compared by where they really are, even through symlinks and before they exist.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Component, Path, PathBuf};
+
+use longhaul_lar::WORK_FOLDER;
+
+use super::table::{Field, Problem};
+use crate::home::Home;
+
+/// The kernel's own limit for one path.
+const MAX_SYMLINKS: u32 = 40;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Use {
+    Published,
+    Mirror,
+}
+
+pub(super) struct Folder<'a> {
+    share: String,
+    used_as: Use,
+    written: PathBuf,
+    real: PathBuf,
+    field: Field<'a>,
+}
+
+impl<'a> Folder<'a> {
+    pub(super) fn new(share: &str, used_as: Use, path: &Path, field: Field<'a>) -> Self {
+        Self { share: share.to_owned(), used_as, written: path.to_owned(), real: resolve(path), field }
+    }
+
+    fn shown(&self) -> String {
+        if self.real == self.written {
+            self.written.display().to_string()
+        } else {
+            format!("{} (really {})", self.written.display(), self.real.display())
+        }
+    }
+
+    /// Why this folder cannot be where it is, given the other.
+    fn clash_with(&self, outer: &Self) -> Option<String> {
+        let inside = self.real.starts_with(&outer.real);
+        let same = self.real == outer.real;
+        let (what, rule) = match (self.used_as, outer.used_as) {
+            (Use::Mirror, Use::Mirror) if same => {
+                ("is also the mirror", "each mirror needs a folder of its own")
+            }
+            (Use::Mirror, Use::Mirror) if inside => {
+                ("is inside the mirror", "each mirror needs a folder of its own")
+            }
+            (Use::Mirror, Use::Published) if inside && !same => (
+                "is inside the published folder",
+                "move the mirror out, or what it receives would be published too",
+            ),
+            (Use::Published, Use::Mirror) if self.real.starts_with(outer.real.join(WORK_FOLDER)) => {
+                ("is among the working files of the mirror", "those cannot be published")
+            }
+            _ => return None,
+        };
+        Some(format!("{} {what} of share `{}`, {}; {rule}", self.shown(), outer.share, outer.shown()))
+    }
+
+    /// A folder that is missing is no error: it may be a disk that is not mounted yet.
+    fn warning(&self) -> Result<Option<String>, Problem> {
+        let trouble = match (fs::read_dir(&self.written), self.used_as) {
+            (Ok(_), _) => return Ok(None),
+            (Err(error), _) if error.kind() == ErrorKind::NotADirectory => {
+                return Err(self.field.problem(format_args!("{} is not a folder", self.shown())));
+            }
+            (Err(error), Use::Mirror) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            (Err(error), Use::Published) if error.kind() == ErrorKind::NotFound => {
+                "does not exist; the share will wait for it".to_owned()
+            }
+            (Err(error), _) => format!("cannot be read: {error}"),
+        };
+        Ok(Some(format!("the folder of share `{}`, {}, {trouble}", self.share, self.shown())))
+    }
+}
+
+/// Refuses folders that overlap harmfully, and gives warnings about the others.
+pub(super) fn check(folders: &[Folder<'_>], home: &Home) -> Result<Vec<String>, Problem> {
+    let (real_home, real_state) = (resolve(home.folder()), resolve(&home.state()));
+    let mut warnings = Vec::new();
+    // From the end, so that of two equal folders the later is blamed.
+    for folder in folders.iter().rev() {
+        if real_home.starts_with(&folder.real) {
+            return Err(folder.field.problem(format_args!(
+                "{} contains the agent's home, {}, with its private key; move one of them",
+                folder.shown(),
+                home.folder().display()
+            )));
+        }
+        if folder.real.starts_with(&real_state) || real_state.starts_with(&folder.real) {
+            let message = format!("{} overlaps the agent's state, {}", folder.shown(), real_state.display());
+            return Err(folder.field.problem(message));
+        }
+        let mut others = folders.iter().filter(|other| other.share != folder.share);
+        if let Some(clash) = others.find_map(|other| folder.clash_with(other)) {
+            return Err(folder.field.problem(clash));
+        }
+        warnings.extend(folder.warning()?);
+    }
+    warnings.reverse();
+    Ok(warnings)
+}
+
+/// Where an absolute path leads, or will once its missing folders are made.
+fn resolve(path: &Path) -> PathBuf {
+    fn follow(real: &mut PathBuf, path: &Path, symlinks_left: &mut u32) {
+        for component in path.components() {
+            match component {
+                Component::CurDir => {}
+                Component::ParentDir => {
+                    real.pop();
+                }
+                _ => {
+                    real.push(component);
+                    if let (Ok(target), 1..) = (fs::read_link(&real), *symlinks_left) {
+                        *symlinks_left -= 1;
+                        real.pop();
+                        follow(real, &target, symlinks_left);
+                    }
+                }
+            }
+        }
+    }
+    let (mut real, mut symlinks_left) = (PathBuf::new(), MAX_SYMLINKS);
+    follow(&mut real, path, &mut symlinks_left);
+    real
+}

@@ -1,0 +1,94 @@
+//! The configuration file, read and checked in full.
+//!
+//! Nothing in the file is ignored: every key is either understood or refused, with its line.
+
+mod folders;
+mod peers;
+mod shares;
+mod table;
+#[cfg(test)]
+mod tests;
+mod text;
+pub(crate) mod values;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use longhaul_engine::{PeerSettings, Settings};
+use longhaul_transport::{DEFAULT_PORT, PeerId};
+use toml::de::DeTable;
+
+pub(crate) use self::shares::{DEFAULT_MAX_DELETION_PERCENT, DEFAULT_RESCAN, Publish, Subscribe};
+use self::table::{Keys, Problem, Table};
+use crate::home::Home;
+
+const KEYS: Keys = Keys {
+    known: &["name", "listen", "peers", "publish", "subscribe"],
+    unsupported: &["admin", "bandwidth", "cache", "http", "job", "multicast", "nfs"],
+    mistaken: &[("port", "listen"), ("bind", "listen"), ("address", "listen"), ("share", "publish")],
+};
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Config {
+    pub(crate) name: String,
+    pub(crate) listen: SocketAddr,
+    pub(crate) peers: BTreeMap<String, PeerSettings>,
+    pub(crate) publish: BTreeMap<String, Publish>,
+    pub(crate) subscribe: BTreeMap<String, Subscribe>,
+    /// What is allowed, but is probably not what the administrator wants.
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}{}: {message}", file.display(), line.map(|line| format!(", line {line}")).unwrap_or_default())]
+pub(crate) struct ConfigError {
+    file: PathBuf,
+    line: Option<usize>,
+    message: String,
+}
+
+impl Config {
+    /// Reads the home's configuration. `own_id` is `None` if the home has no key yet.
+    pub(crate) fn load(home: &Home, own_id: Option<PeerId>) -> Result<Self, ConfigError> {
+        let file = home.config().to_owned();
+        let text = match text::read(&file) {
+            Ok(text) => text,
+            Err(error) => return Err(ConfigError { file, line: error.line(), message: error.to_string() }),
+        };
+        Self::parse(&text, home, own_id).map_err(|Problem { offset, message }| ConfigError {
+            file,
+            line: offset.map(|offset| text::line_at(text.as_bytes(), offset)),
+            message,
+        })
+    }
+
+    fn parse(text: &str, home: &Home, own_id: Option<PeerId>) -> Result<Self, Problem> {
+        let document = DeTable::parse(text).map_err(|error| text::syntax_problem(text, &error))?;
+        let top = Table::top(document.get_ref(), &KEYS)?;
+        let name = top.require("name", "what this site is called, such as \"haifa\"")?.parse(values::name)?;
+        let listen = top.optional("listen", |field| field.parse(values::listen_address))?;
+        let peers = peers::read(&top, own_id)?;
+        let shares = shares::read(&top, &peers, home)?;
+        Ok(Self {
+            name,
+            listen: listen.unwrap_or_else(|| values::every_interface(DEFAULT_PORT)),
+            peers,
+            publish: shares.publish,
+            subscribe: shares.subscribe,
+            warnings: shares.warnings,
+        })
+    }
+
+    /// The part that an engine is told.
+    pub(crate) fn settings(&self) -> Settings {
+        let published = self.publish.iter().map(|(name, share)| (name.clone(), share.into()));
+        let subscribed = self.subscribe.iter().map(|(name, share)| (name.clone(), share.into()));
+        Settings { peers: self.peers.clone(), shares: published.chain(subscribed).collect() }
+    }
+}
+
+/// The commented file that `init` writes.
+pub(crate) fn template(name: &str) -> String {
+    include_str!("template.toml").replace("{name}", name)
+}

@@ -1,0 +1,197 @@
+//! The `[publish.NAME]` and `[subscribe.NAME]` tables.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use longhaul_engine::{PublishSettings, Readers, ShareSettings, SubscribeSettings};
+use longhaul_lar::Filter;
+
+use super::folders::{self, Folder, Use};
+use super::peers::{self, Peers};
+use super::table::{Field, Keys, Problem, Table};
+use super::values;
+use crate::home::Home;
+
+pub(crate) const DEFAULT_RESCAN: Duration = Duration::from_secs(10 * 60);
+pub(crate) const DEFAULT_MAX_DELETION_PERCENT: u8 = 50;
+
+const PUBLISH_KEYS: Keys = Keys {
+    known: &["path", "to", "include", "exclude", "rescan", "watch", "max_deletion"],
+    unsupported: &["writers"],
+    mistaken: &[
+        ("mirror", "path"),
+        ("folder", "path"),
+        ("dir", "path"),
+        ("from", "to"),
+        ("peers", "to"),
+        ("readers", "to"),
+        ("ignore", "exclude"),
+    ],
+};
+
+const SUBSCRIBE_KEYS: Keys = Keys {
+    known: &["from", "mirror", "include", "exclude", "rescan", "setuid"],
+    unsupported: &[],
+    mistaken: &[
+        ("path", "mirror"),
+        ("folder", "mirror"),
+        ("dir", "mirror"),
+        ("to", "mirror"),
+        ("origin", "from"),
+        ("peer", "from"),
+        ("ignore", "exclude"),
+    ],
+};
+
+/// A share's settings, beside the names and patterns that they were made from.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Publish {
+    pub(crate) settings: PublishSettings,
+    pub(crate) to: Vec<String>,
+    pub(crate) include: Vec<String>,
+    pub(crate) exclude: Vec<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Subscribe {
+    pub(crate) settings: SubscribeSettings,
+    pub(crate) from: String,
+    pub(crate) include: Vec<String>,
+    pub(crate) exclude: Vec<String>,
+}
+
+impl From<&Publish> for ShareSettings {
+    fn from(share: &Publish) -> Self {
+        Self::Publish(share.settings.clone())
+    }
+}
+
+impl From<&Subscribe> for ShareSettings {
+    fn from(share: &Subscribe) -> Self {
+        Self::Subscribe(share.settings.clone())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Shares {
+    pub(super) publish: BTreeMap<String, Publish>,
+    pub(super) subscribe: BTreeMap<String, Subscribe>,
+    pub(super) warnings: Vec<String>,
+}
+
+pub(super) fn read(top: &Table<'_>, peers: &Peers, home: &Home) -> Result<Shares, Problem> {
+    let mut shares = Shares::default();
+    let mut folders = Vec::new();
+    for (name, table) in top.named_tables("publish", &PUBLISH_KEYS)? {
+        let field = table.require("path", "the folder to publish")?;
+        let share = publish(&table, path(&field, home)?, peers, home.confirm_command(&name))?;
+        if share.to.is_empty() {
+            shares.warnings.push(format!("nobody may read share `{name}`, since its `to` is empty"));
+        }
+        folders.push(Folder::new(&name, Use::Published, &share.settings.path, field));
+        shares.publish.insert(name, share);
+    }
+    for (name, table) in top.named_tables("subscribe", &SUBSCRIBE_KEYS)? {
+        if shares.publish.contains_key(&name) {
+            return Err(table.problem(format_args!(
+                "has the same name as [publish.{name}]; an agent cannot both publish a share and subscribe to it"
+            )));
+        }
+        let field = table.require(
+            "mirror",
+            "the folder to keep the share in. Caching on demand is not supported by this version of longhaul",
+        )?;
+        let share = subscribe(&table, path(&field, home)?, peers, home.confirm_command(&name))?;
+        folders.push(Folder::new(&name, Use::Mirror, &share.settings.mirror, field));
+        shares.subscribe.insert(name, share);
+    }
+    shares.warnings.extend(folders::check(&folders, home)?);
+    Ok(shares)
+}
+
+fn publish(
+    table: &Table<'_>,
+    path: PathBuf,
+    peers: &Peers,
+    confirm_command: String,
+) -> Result<Publish, Problem> {
+    let (mut to, mut ids) = (Vec::new(), Vec::new());
+    for item in
+        table.require("to", "the peers that may read it, such as [\"haifa\"], or [\"*\"] for all")?.items()
+    {
+        let name = item.text()?.trim();
+        if name != "*" {
+            ids.push(peers::find(peers, &item)?);
+        }
+        to.push(name.to_owned());
+    }
+    let (include, exclude, filter) = filter(table)?;
+    let max_deletion = table.optional("max_deletion", |field| field.parse(values::percentage))?;
+    let settings = PublishSettings {
+        path,
+        to: if to.iter().any(|name| name == "*") { Readers::AnyPeer } else { Readers::Only(ids) },
+        filter,
+        rescan: rescan(table)?,
+        watch: table.optional("watch", Field::boolean)?.unwrap_or(true),
+        max_deletion_percent: max_deletion.unwrap_or(DEFAULT_MAX_DELETION_PERCENT),
+        confirm_command,
+    };
+    Ok(Publish { settings, to, include, exclude })
+}
+
+fn subscribe(
+    table: &Table<'_>,
+    mirror: PathBuf,
+    peers: &Peers,
+    confirm_command: String,
+) -> Result<Subscribe, Problem> {
+    let from = table.require("from", "the peer that publishes the share")?;
+    let (include, exclude, filter) = filter(table)?;
+    let settings = SubscribeSettings {
+        from: peers::find(peers, &from)?,
+        mirror,
+        filter,
+        setuid: table.optional("setuid", Field::boolean)?.unwrap_or(false),
+        rescan: rescan(table)?,
+        confirm_command,
+    };
+    Ok(Subscribe { settings, from: from.parse(values::name)?, include, exclude })
+}
+
+fn rescan(table: &Table<'_>) -> Result<Duration, Problem> {
+    Ok(table.optional("rescan", |field| field.parse(values::duration))?.unwrap_or(DEFAULT_RESCAN))
+}
+
+fn filter(table: &Table<'_>) -> Result<(Vec<String>, Vec<String>, Filter), Problem> {
+    let (include, exclude) = (patterns(table, "include")?, patterns(table, "exclude")?);
+    let filter = Filter::new(&include, &exclude)
+        .map_err(|error| table.problem(format_args!("has unusable patterns: {error}")))?;
+    Ok((include, exclude, filter))
+}
+
+/// Each pattern is tried alone, so that a bad one is reported with its own line.
+fn patterns(table: &Table<'_>, key: &str) -> Result<Vec<String>, Problem> {
+    let check = |item: Field<'_>| {
+        let pattern = item.text()?.to_owned();
+        Filter::new(&[], std::slice::from_ref(&pattern)).map_err(|error| item.problem(error))?;
+        Ok(pattern)
+    };
+    table.get(key).iter().flat_map(Field::items).map(check).collect()
+}
+
+fn path(field: &Field<'_>, home: &Home) -> Result<PathBuf, Problem> {
+    let text = field.text()?;
+    if text.trim().is_empty() {
+        return Err(field.problem("the path is empty"));
+    }
+    if text == "~" || text.starts_with("~/") || text.starts_with('$') {
+        return Err(field.problem("`~` and variables are not expanded; write the whole path"));
+    }
+    if text.contains('\0') || text.trim() != text {
+        return Err(field.problem(format_args!(
+            "{text:?} has a stray space or NUL; if a name really ends in a space, put `/` after it"
+        )));
+    }
+    Ok(home.config().parent().unwrap_or(Path::new("/")).join(text).components().collect())
+}

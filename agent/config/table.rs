@@ -1,0 +1,183 @@
+//! TOML's tables and values, read so that every problem has a position and names its key.
+
+use std::fmt::Display;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::values;
+
+/// Words less alike than this, from 0 to 1, are not offered as what was meant.
+const MIN_SIMILARITY: f64 = 0.5;
+
+/// A mistake, and the byte of the file at which it is.
+#[derive(Debug)]
+pub(super) struct Problem {
+    pub(super) offset: Option<usize>,
+    pub(super) message: String,
+}
+
+/// The keys of one kind of table.
+pub(super) struct Keys {
+    pub(super) known: &'static [&'static str],
+    /// Keys of features that this version lacks.
+    pub(super) unsupported: &'static [&'static str],
+    /// Words that people try, each with the key that they are after.
+    pub(super) mistaken: &'static [(&'static str, &'static str)],
+}
+
+/// A table that has only known keys.
+pub(super) struct Table<'a> {
+    entries: &'a DeTable<'a>,
+    /// Such as `peers.hq`; empty at the top.
+    path: String,
+    offset: Option<usize>,
+}
+
+pub(super) struct Field<'a> {
+    value: &'a Spanned<DeValue<'a>>,
+    /// Such as `peers.hq.id`.
+    path: String,
+}
+
+impl<'a> Table<'a> {
+    pub(super) fn top(entries: &'a DeTable<'a>, keys: &Keys) -> Result<Self, Problem> {
+        Self { entries, path: String::new(), offset: None }.with_only(keys)
+    }
+
+    fn with_only(self, keys: &Keys) -> Result<Self, Problem> {
+        let strangers = self.entries.keys().filter(|key| !keys.known.contains(&key.get_ref().as_ref()));
+        match strangers.min_by_key(|key| key.span().start) {
+            Some(key) => {
+                Err(Problem { offset: Some(key.span().start), message: self.refusal(key.get_ref(), keys) })
+            }
+            None => Ok(self),
+        }
+    }
+
+    fn refusal(&self, key: &str, keys: &Keys) -> String {
+        let place = if self.path.is_empty() { String::new() } else { format!(" in [{}]", self.path) };
+        if keys.unsupported.contains(&key) {
+            return format!("`{key}`{place} is not supported by this version of longhaul");
+        }
+        let lower = key.to_lowercase();
+        let mistaken = keys.mistaken.iter().find(|(wrong, _)| *wrong == lower).map(|(_, right)| *right);
+        let advice =
+            match mistaken.or_else(|| closest(key, keys.known.iter().chain(keys.unsupported).copied())) {
+                _ if !self.path.is_empty() && ["name", "listen"].contains(&key) => {
+                    "this agent's own belongs at the top of the file, before the first table".to_owned()
+                }
+                Some(meant) if keys.known.contains(&meant) => format!("did you mean `{meant}`?"),
+                Some(meant) => {
+                    format!("it looks like `{meant}`, which is not supported by this version of longhaul")
+                }
+                None => format!("the keys here are {}", keys.known.join(", ")),
+            };
+        format!("unknown key `{}`{place}; {advice}", key.escape_debug())
+    }
+
+    pub(super) fn problem(&self, message: impl Display) -> Problem {
+        let message = if self.path.is_empty() {
+            format!("the file {message}")
+        } else {
+            format!("[{}] {message}", self.path)
+        };
+        Problem { offset: self.offset, message }
+    }
+
+    pub(super) fn get(&self, key: &str) -> Option<Field<'a>> {
+        let path = if self.path.is_empty() { key.to_owned() } else { format!("{}.{key}", self.path) };
+        Some(Field { value: self.entries.get(key)?, path })
+    }
+
+    pub(super) fn require(&self, key: &str, meaning: &str) -> Result<Field<'a>, Problem> {
+        self.get(key).ok_or_else(|| self.problem(format_args!("needs `{key}`: {meaning}")))
+    }
+
+    pub(super) fn optional<T>(
+        &self,
+        key: &str,
+        read: impl FnOnce(&Field<'a>) -> Result<T, Problem>,
+    ) -> Result<Option<T>, Problem> {
+        self.get(key).as_ref().map(read).transpose()
+    }
+
+    /// Each `[KEY.NAME]` with its name, in the order of the file.
+    pub(super) fn named_tables(&self, key: &str, keys: &Keys) -> Result<Vec<(String, Table<'a>)>, Problem> {
+        let Some(group) = self.get(key) else { return Ok(Vec::new()) };
+        let unnamed =
+            || group.problem(format_args!("each one needs a table with its name, as in [{key}.NAME]"));
+        let mut entries: Vec<_> = group.value.get_ref().as_table().ok_or_else(unnamed)?.iter().collect();
+        entries.sort_by_key(|(name, _)| name.span().start);
+        let mut tables = Vec::new();
+        for (name, value) in entries {
+            let offset = Some(name.span().start);
+            let entries = value.get_ref().as_table().ok_or_else(|| Problem { offset, ..unnamed() })?;
+            let name =
+                values::name(name.get_ref()).map_err(|why| Problem { offset, ..group.problem(why) })?;
+            let table = Table { entries, path: format!("{}.{name}", group.path), offset };
+            tables.push((name, table.with_only(keys)?));
+        }
+        Ok(tables)
+    }
+}
+
+impl<'a> Field<'a> {
+    pub(super) fn problem(&self, message: impl Display) -> Problem {
+        Problem { offset: Some(self.value.span().start), message: format!("{}: {message}", self.path) }
+    }
+
+    fn mismatch(&self, expected: &str) -> Problem {
+        let found = match self.value.get_ref() {
+            DeValue::String(text) => format!("the text {text:?}"),
+            DeValue::Integer(_) | DeValue::Float(_) => "a number".to_owned(),
+            DeValue::Boolean(value) => value.to_string(),
+            DeValue::Datetime(_) => "a date or time".to_owned(),
+            DeValue::Array(_) => "a list".to_owned(),
+            DeValue::Table(_) => "a table".to_owned(),
+        };
+        self.problem(format_args!("expected {expected}, but found {found}"))
+    }
+
+    pub(super) fn text(&self) -> Result<&'a str, Problem> {
+        self.value.get_ref().as_str().ok_or_else(|| self.mismatch("text in quotes"))
+    }
+
+    /// Reads text with `parse`. A bare number goes to it too, since it knows best what is missing.
+    pub(super) fn parse<T, E: Display>(
+        &self,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<T, Problem> {
+        let text = match self.value.get_ref() {
+            DeValue::Integer(number) if number.radix() == 10 => number.as_str(),
+            DeValue::Float(number) => number.as_str(),
+            _ => self.text()?,
+        };
+        parse(text.trim()).map_err(|why| self.problem(why))
+    }
+
+    pub(super) fn boolean(&self) -> Result<bool, Problem> {
+        self.value.get_ref().as_bool().ok_or_else(|| self.mismatch("true or false, without quotes"))
+    }
+
+    /// The items of a list. Any other value is a list of one.
+    pub(super) fn items(&self) -> Vec<Field<'a>> {
+        let field = |value| Field { value, path: self.path.clone() };
+        match self.value.get_ref() {
+            DeValue::Array(items) => items.iter().map(field).collect(),
+            _ => vec![field(self.value)],
+        }
+    }
+}
+
+/// The candidate that `word` is most likely a misspelling of.
+pub(super) fn closest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_lowercase();
+    candidates
+        .map(|candidate| {
+            (strsim::normalized_damerau_levenshtein(&word, &candidate.to_lowercase()), candidate)
+        })
+        .filter(|(similarity, _)| *similarity >= MIN_SIMILARITY)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}

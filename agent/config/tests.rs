@@ -1,0 +1,281 @@
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::time::Duration;
+
+use longhaul_engine::Readers;
+use longhaul_transport::Identity;
+use tempfile::TempDir;
+
+use super::*;
+
+/// Lines 1 to 3 of most of the files below.
+const START: &str = "name = \"haifa\"\n[peers.hq]\nid = \"HQ\"\n";
+
+const FULL: &str = r#"name = "haifa"
+listen = "127.0.0.1:0"
+[peers.hq]
+id = "HQ"
+address = "hq.example.com:4747"
+cost = 10
+[publish.scans]
+path = "../scäns"
+to = ["hq"]
+exclude = ["*.tmp"]
+rescan = "1h"
+watch = false
+max_deletion = "10%"
+[subscribe.media]
+from = "hq"
+mirror = "media"
+include = "/video/"
+setuid = true
+"#;
+
+fn id(seed: u8) -> PeerId {
+    Identity::from_seed([seed; 32]).id()
+}
+
+fn with_ids(text: &str) -> String {
+    text.replace("HQ", &id(1).to_string()).replace("OWN", &id(0).to_string())
+}
+
+struct Site {
+    root: TempDir,
+    home: Home,
+}
+
+impl Site {
+    fn new() -> Self {
+        let root = tempfile::tempdir().unwrap();
+        let home = Home::locate(Some(&root.path().join("etc/home")), None).unwrap();
+        home.create().unwrap();
+        Self { root, home }
+    }
+
+    fn load_bytes(&self, bytes: &[u8]) -> Result<Config, ConfigError> {
+        fs::write(self.home.config(), bytes).unwrap();
+        Config::load(&self.home, Some(id(0)))
+    }
+
+    fn load(&self, text: &str) -> Result<Config, ConfigError> {
+        self.load_bytes(with_ids(text).replace("ROOT", self.root.path().to_str().unwrap()).as_bytes())
+    }
+
+    #[track_caller]
+    fn refuses(&self, text: &str, line: usize, words: &str) {
+        let error = self.load(text).unwrap_err();
+        assert!(error.line == Some(line) && error.message.contains(words), "{error}");
+    }
+}
+
+fn publish(name: &str, path: &str) -> String {
+    format!("[publish.{name}]\npath = \"{path}\"\nto = [\"*\"]\n")
+}
+
+fn subscribe(name: &str, path: &str) -> String {
+    format!("[subscribe.{name}]\nmirror = \"{path}\"\nfrom = \"hq\"\n")
+}
+
+#[test]
+fn every_key_reaches_the_settings() {
+    let site = Site::new();
+    let config = site.load(FULL).unwrap();
+    assert_eq!((config.name.as_str(), config.listen.to_string().as_str()), ("haifa", "127.0.0.1:0"));
+    let addresses = vec!["hq.example.com:4747".parse().unwrap()];
+    assert_eq!(config.peers["hq"], PeerSettings { id: id(1), addresses, cost: 10 });
+    let scans = &config.publish["scans"].settings;
+    assert_eq!(scans.path, site.home.folder().join("../scäns"));
+    assert_eq!(scans.to, Readers::Only(vec![id(1)]));
+    assert_eq!(
+        (scans.rescan, scans.watch, scans.max_deletion_percent),
+        (Duration::from_secs(3600), false, 10)
+    );
+    assert_eq!(scans.filter, longhaul_lar::Filter::new(&[], &["*.tmp".to_owned()]).unwrap());
+    let media = &config.subscribe["media"].settings;
+    assert_eq!((media.from, media.setuid, &media.mirror), (id(1), true, &site.home.folder().join("media")));
+    assert_eq!(media.filter, longhaul_lar::Filter::new(&["/video/".to_owned()], &[]).unwrap());
+    assert_eq!(media.confirm_command, site.home.confirm_command("media"));
+    assert_eq!(config.settings().shares.len(), 2);
+}
+
+#[test]
+fn the_defaults_are_the_documented_ones() {
+    let config = Site::new().load(&format!("{START}{}{}", publish("a", "a"), subscribe("b", "b"))).unwrap();
+    assert!(config.listen.ip().is_unspecified() && config.listen.port() == 4747);
+    assert_eq!(config.peers["hq"].cost, 0);
+    let (a, b) = (&config.publish["a"].settings, &config.subscribe["b"].settings);
+    assert_eq!(
+        (&a.to, a.rescan.as_secs(), a.watch, a.max_deletion_percent),
+        (&Readers::AnyPeer, 600, true, 50)
+    );
+    assert_eq!((b.rescan.as_secs(), b.setuid), (600, false));
+}
+
+#[test]
+fn the_template_is_valid_as_it_is_and_with_its_examples_enabled() {
+    let site = Site::new();
+    let text = template("haifa");
+    assert_eq!(site.load(&text).unwrap().name, "haifa");
+    let enable =
+        |line: &str| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line).to_owned();
+    let enabled = text.lines().map(enable).collect::<Vec<_>>().join("\n").replace("\"ID\"", "\"HQ\"");
+    assert_eq!(site.load(&enabled).unwrap().settings().shares.len(), 2);
+}
+
+#[test]
+fn a_file_saved_on_windows_means_the_same() {
+    let site = Site::new();
+    let clean = site.load(FULL).unwrap();
+    for mark in ["", "\u{feff}"] {
+        let text = format!("{mark}{}", with_ids(FULL).replace('\n', "\r\n"));
+        let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [text.as_bytes(), &little, &big] {
+            assert_eq!(site.load_bytes(bytes).unwrap(), clean);
+        }
+    }
+    site.refuses("\u{feff}name = \"a\"\r\n\r\nlisen = \"\"\r\n", 3, "`listen`");
+}
+
+#[test]
+fn a_legacy_code_page_is_refused_rather_than_guessed() {
+    let error = Site::new().load_bytes(b"name = \"a\"\n# caf\xe9\n").unwrap_err();
+    assert!(error.line == Some(2) && error.message.contains("save the file as UTF-8"), "{error}");
+}
+
+#[test]
+fn text_that_is_not_toml_is_quoted_with_its_likely_cause() {
+    let site = Site::new();
+    site.refuses("\nname = haifa\n", 2, "`name = haifa`");
+    site.refuses("name = “haifa”\n", 1, "curly quotes");
+    site.refuses("name\u{a0}= \"haifa\"\n", 1, "U+00A0");
+    site.refuses(&format!("{START}[peers.hq]\n"), 4, "duplicate");
+}
+
+#[test]
+fn a_wrong_key_gives_its_line_and_likely_meaning() {
+    let site = Site::new();
+    for (rest, line, words) in [
+        ("adress = \"a:1\"", 4, "did you mean `address`?"),
+        ("Address = \"a:1\"", 4, "did you mean `address`?"),
+        ("listen = \"0.0.0.0:1\"", 4, "top of the file"),
+        ("zzz = 1", 4, "the keys here are id, address, cost"),
+        ("[peer.b]", 4, "did you mean `peers`?"),
+        ("[subscribe.m]\nfrom = \"hq\"\nmirorr = \"m\"", 6, "did you mean `mirror`?"),
+        ("[subscribe.m]\npath = \"m\"", 5, "did you mean `mirror`?"),
+        ("[publish.m]\nmax-deletion = \"5%\"", 5, "did you mean `max_deletion`?"),
+        ("[publish]\npath = \"m\"", 5, "[publish.NAME]"),
+        ("[[publish]]\npath = \"m\"", 4, "[publish.NAME]"),
+    ] {
+        site.refuses(&format!("{START}{rest}\n"), line, words);
+    }
+}
+
+#[test]
+fn features_that_this_version_lacks_are_refused() {
+    let site = Site::new();
+    for (rest, line) in [
+        ("[bandwidth]\nrate = \"1 Mbit/s\"", 4),
+        ("[[bandwidth.window]]\ndays = \"Mon\"", 4),
+        ("[bandwith]", 4),
+        ("[peers.hq.bandwidth]", 4),
+        ("[cache]", 4),
+        ("[multicast]", 4),
+        ("[nfs]", 4),
+        ("[http]", 4),
+        ("[admin]", 4),
+        ("[[job]]", 4),
+        ("[publish.a]\nwriters = [\"hq\"]", 5),
+        ("[subscribe.a]\nfrom = \"hq\"", 4),
+    ] {
+        site.refuses(&format!("{START}{rest}\n"), line, "not supported by this version");
+    }
+}
+
+#[test]
+fn a_wrong_value_names_its_key_and_what_is_expected() {
+    let site = Site::new();
+    let start = format!("{START}{}", publish("a", "a"));
+    for (rest, words) in [
+        ("rescan = 600", "publish.a.rescan: \"600\" is not a time with a unit"),
+        ("watch = \"yes\"", "true or false"),
+        ("max_deletion = 50", "percentage"),
+        ("exclude = [1]", "text in quotes"),
+        ("exclude = [\"[z-a]\"]", "[z-a]"),
+    ] {
+        site.refuses(&format!("{start}{rest}\n"), 7, words);
+    }
+    site.refuses("name = \"a\"\nlisten = 4747\n", 2, "0.0.0.0:4747");
+    site.refuses(&format!("{START}cost = -1\n"), 4, "whole number");
+    site.refuses(&format!("{START}[publish.a]\npath = \"a\"\n"), 4, "needs `to`");
+    site.refuses(&format!("{START}{}", publish("a", "~/a")), 5, "not expanded");
+    site.refuses(&format!("{START}{}", publish("a", "/srv/a ")), 5, "stray space");
+    site.refuses(&format!("{START}{}", publish("\"../a\"", "a")), 4, "cannot be a name");
+    assert!(site.load("").unwrap_err().message.contains("needs `name`"));
+}
+
+#[test]
+fn peers_must_exist_and_be_distinct() {
+    let site = Site::new();
+    site.refuses(&format!("{START}[peers.b]\nid = \"HQ\"\n"), 5, "`hq` has the same id");
+    site.refuses(&format!("{START}[peers.b]\nid = \"OWN\"\n"), 5, "our own id");
+    site.refuses(
+        &format!("{START}[publish.a]\npath = \"a\"\nto = [\n\"*\",\n\"Hq\"]\n"),
+        8,
+        "did you mean \"hq\"?",
+    );
+    site.refuses(
+        &format!("{START}[subscribe.a]\nmirror = \"a\"\nfrom = \"HQ\"\n"),
+        6,
+        "did you mean \"hq\"?",
+    );
+    site.refuses(&format!("{START}[subscribe.a]\nmirror = \"a\"\nfrom = \"*\"\n"), 6, "no peer \"*\"");
+    site.refuses(&format!("{START}{}{}", publish("a", "a"), subscribe("a", "b")), 7, "both publish");
+}
+
+#[test]
+fn folders_may_not_overlap_harmfully_even_through_symlinks_or_before_they_exist() {
+    let site = Site::new();
+    fs::create_dir(site.root.path().join("real")).unwrap();
+    symlink("real", site.root.path().join("link")).unwrap();
+    symlink(site.root.path().join("later/on"), site.root.path().join("dangling")).unwrap();
+    symlink("etc", site.root.path().join("settings")).unwrap();
+    for (first, second, line, words) in [
+        (publish("a", "ROOT/x"), subscribe("b", "ROOT/x/y"), 8, "inside the published folder"),
+        (publish("a", "ROOT/real"), subscribe("b", "ROOT/link/new"), 8, "inside the published folder"),
+        (publish("a", "ROOT/later"), subscribe("b", "ROOT/dangling"), 8, "inside the published folder"),
+        (publish("a", "ROOT/real"), subscribe("b", "ROOT/no/../link/y"), 8, "inside the published folder"),
+        (subscribe("a", "ROOT/x/y"), subscribe("b", "ROOT/x"), 5, "inside the mirror"),
+        (subscribe("a", "ROOT/real"), subscribe("b", "ROOT/link/"), 8, "also the mirror"),
+        (subscribe("a", "ROOT/real"), publish("b", "ROOT/link/.longhaul/x"), 8, "working files"),
+        (publish("a", "ROOT/settings"), String::new(), 5, "private key"),
+        (subscribe("a", "."), String::new(), 5, "private key"),
+        (subscribe("a", "state/x"), String::new(), 5, "the agent's state"),
+        (publish("a", "longhaul.toml"), String::new(), 5, "not a folder"),
+    ] {
+        site.refuses(&format!("{START}{first}{second}"), line, words);
+    }
+}
+
+#[test]
+fn harmless_overlaps_are_allowed() {
+    let site = Site::new();
+    for (first, second) in [
+        (publish("a", "ROOT/x"), subscribe("b", "ROOT/x")),
+        (publish("a", "ROOT/x/part"), subscribe("b", "ROOT/x")),
+        (publish("a", "ROOT/x"), publish("b", "ROOT/x/y")),
+        (subscribe("a", "ROOT/x"), subscribe("b", "ROOT/xy")),
+    ] {
+        site.load(&format!("{START}{first}{second}")).unwrap();
+    }
+}
+
+#[test]
+fn a_folder_that_is_missing_or_unreadable_is_only_a_warning() {
+    let site = Site::new();
+    symlink("loop", site.root.path().join("loop")).unwrap();
+    let shares = [publish("a", "ROOT/gone"), publish("b", "ROOT/loop"), subscribe("c", "ROOT/new")].concat();
+    let warnings = site.load(&format!("{START}{shares}")).unwrap().warnings;
+    assert_eq!(warnings.len(), 2, "{warnings:?}");
+    assert!(warnings[0].contains("does not exist") && warnings[1].contains("cannot be read"), "{warnings:?}");
+}

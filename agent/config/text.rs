@@ -1,0 +1,89 @@
+//! The file as text, however an editor saved it.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use super::table::Problem;
+
+const MAX_FILE_BYTES: u64 = 8 << 20;
+/// How much of a line that is not TOML is quoted.
+const MAX_QUOTED_CHARS: usize = 100;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum TextError {
+    #[error("there is no such file; `longhaul init --name NAME` writes one")]
+    Missing,
+    #[error("cannot read it: {0}")]
+    Unreadable(io::Error),
+    #[error("it is larger than {} MiB, so it is not a configuration", MAX_FILE_BYTES >> 20)]
+    TooLarge,
+    #[error("the text is neither UTF-8 nor UTF-16; save the file as UTF-8")]
+    Encoding { line: Option<usize> },
+}
+
+impl TextError {
+    pub(super) fn line(&self) -> Option<usize> {
+        match self {
+            Self::Encoding { line } => *line,
+            _ => None,
+        }
+    }
+}
+
+pub(super) fn read(path: &Path) -> Result<String, TextError> {
+    let mut bytes = Vec::new();
+    match File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
+        Ok(length) if length as u64 > MAX_FILE_BYTES => Err(TextError::TooLarge),
+        Ok(_) => decode(&bytes),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(TextError::Missing),
+        Err(error) => Err(TextError::Unreadable(error)),
+    }
+}
+
+fn decode(bytes: &[u8]) -> Result<String, TextError> {
+    // TOML starts with an ASCII character, so UTF-16 shows even without a byte-order mark.
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| TextError::Encoding {
+            line: Some(line_at(bytes, error.utf8_error().valid_up_to())),
+        })?,
+    };
+    if let Some(offset) = text.find('\0') {
+        return Err(TextError::Encoding { line: Some(line_at(text.as_bytes(), offset)) });
+    }
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
+    let (pairs, []) = bytes.as_chunks() else { return Err(TextError::Encoding { line: None }) };
+    char::decode_utf16(pairs.iter().copied().map(unit))
+        .collect::<Result<_, _>>()
+        .map_err(|_| TextError::Encoding { line: None })
+}
+
+/// The number, from 1, of the line that holds the byte at `offset`.
+pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
+/// Quotes the line that is not TOML, and points out characters that only look right.
+pub(super) fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
+    let offset = error.span().map(|span| span.start);
+    let line = offset.and_then(|offset| text.lines().nth(line_at(text.as_bytes(), offset) - 1)).unwrap_or("");
+    let mut message = error.message().to_owned();
+    if !line.trim().is_empty() {
+        let quoted: String = line.trim().chars().take(MAX_QUOTED_CHARS).filter(|c| !c.is_control()).collect();
+        message += &format!(", in `{quoted}`");
+    }
+    if line.contains(['“', '”', '‘', '’', '„']) {
+        message += "; replace the curly quotes with straight ones";
+    } else if let Some(odd) =
+        line.chars().find(|c| matches!(c, '\u{a0}' | '\u{2000}'..='\u{200f}' | '\u{feff}'))
+    {
+        message +=
+            &format!("; the line holds the invisible character U+{:04X}, so type it again", u32::from(odd));
+    }
+    Problem { offset, message }
+}

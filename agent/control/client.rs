@@ -1,0 +1,86 @@
+//! A command's end of the control socket.
+
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use longhaul_engine::{Outcome, ShareStatus};
+use tokio::net::UnixStream;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::frame::{self, FrameError};
+use super::{AgentStatus, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, socket};
+use crate::exit::usage;
+use crate::home::Home;
+use crate::job::Job;
+
+const STATUS_TIME: Duration = Duration::from_secs(10);
+/// How long a job waits for an agent to appear, so that a script can start one and use it at once.
+const START_UP_TIME: Duration = Duration::from_secs(1);
+const CONNECT_RETRY_INTERVAL: Duration = Duration::from_millis(5);
+
+pub(crate) async fn status(home: &Home) -> anyhow::Result<AgentStatus> {
+    let exchange = async { receive(&mut ask(home, &Request::Status, Duration::ZERO).await?).await };
+    match timeout(STATUS_TIME, exchange).await {
+        Ok(reply) => match reply? {
+            Reply::Status(status) => Ok(status),
+            _ => bail!("the agent answered another question"),
+        },
+        Err(_) => bail!("the agent on {} did not answer within {STATUS_TIME:?}", home.folder().display()),
+    }
+}
+
+/// Has the agent run a job. The first progress report is from before the job began. Dropping the
+/// future abandons the job.
+pub(crate) async fn run_job(
+    home: &Home,
+    job: Job,
+    mut on_progress: impl FnMut(ShareStatus),
+) -> anyhow::Result<Outcome> {
+    let mut stream = ask(home, &Request::Job(job), START_UP_TIME).await?;
+    loop {
+        match receive(&mut stream).await? {
+            Reply::Progress(share) => on_progress(share),
+            Reply::Done(outcome) => return Ok(outcome),
+            _ => bail!("the agent answered another question"),
+        }
+    }
+}
+
+async fn ask(home: &Home, request: &Request, patience: Duration) -> anyhow::Result<UnixStream> {
+    let path = home.socket();
+    let deadline = Instant::now() + patience;
+    let mut stream = loop {
+        match socket::connect(&path).await {
+            Ok(stream) => break stream,
+            Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
+                return Err(error).with_context(|| format!("cannot reach the agent at {}", path.display()));
+            }
+            Err(_) if Instant::now() < deadline => sleep(CONNECT_RETRY_INTERVAL).await,
+            Err(_) => {
+                bail!(
+                    "no agent is running on {}; start one with `{}`",
+                    home.folder().display(),
+                    home.run_command()
+                )
+            }
+        }
+    };
+    frame::write(&mut stream, request, MAX_REQUEST_BYTES).await.map_err(explain)?;
+    Ok(stream)
+}
+
+async fn receive(stream: &mut UnixStream) -> anyhow::Result<Reply> {
+    match frame::read(stream, MAX_REPLY_BYTES).await.map_err(explain)? {
+        Reply::Refused(message) => Err(usage(message)),
+        Reply::Failed(message) => Err(anyhow!(message)),
+        reply => Ok(reply),
+    }
+}
+
+fn explain(error: FrameError) -> anyhow::Error {
+    match error {
+        FrameError::Closed(_) => anyhow!("the agent stopped before it had finished answering"),
+        other => other.into(),
+    }
+}

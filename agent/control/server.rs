@@ -1,0 +1,104 @@
+//! The agent's end of the control socket.
+
+use std::time::Duration;
+
+use longhaul_engine::{Engine, Error};
+use tokio::io::AsyncReadExt;
+use tokio::net::UnixStream;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+
+use super::frame::{self, FrameError};
+use super::{Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
+use crate::agent::View;
+use crate::job::{Job, PROGRESS_INTERVAL};
+
+/// Further clients wait in the listener's backlog.
+const MAX_CLIENTS: usize = 512;
+const REQUEST_TIME: Duration = Duration::from_secs(10);
+/// The pause after a failure to accept, which is usually a lack of descriptors.
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Server(JoinHandle<()>);
+
+impl Server {
+    pub(crate) fn start(listener: Listener, view: View) -> Self {
+        Self(tokio::spawn(serve(listener, view)))
+    }
+
+    /// Hangs up on every client, and removes the socket.
+    pub(crate) async fn stop(self) {
+        self.0.abort();
+        self.0.await.ok();
+    }
+}
+
+async fn serve(listener: Listener, view: View) {
+    let mut clients = JoinSet::new();
+    loop {
+        tokio::select! {
+            Some(answered) = clients.join_next() => {
+                if let Ok(Err(error)) = answered {
+                    tracing::debug!("a command was not answered: {error}");
+                }
+            }
+            accepted = listener.accept(), if clients.len() < MAX_CLIENTS => match accepted {
+                Ok(stream) => {
+                    clients.spawn(answer(stream, view.clone()));
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a command on the control socket: {error}");
+                    sleep(ACCEPT_RETRY_INTERVAL).await;
+                }
+            },
+        }
+    }
+}
+
+async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
+    let request = timeout(REQUEST_TIME, frame::read(&mut stream, MAX_REQUEST_BYTES)).await;
+    let reply = match request.map_err(std::io::Error::from)? {
+        Ok(Request::Status) => Reply::Status(view.status()),
+        Ok(Request::Job(job)) => follow(&mut stream, &view.engine, job).await?,
+        Err(error) => Reply::Failed(error.to_string()),
+    };
+    match frame::write(&mut stream, &reply, MAX_REPLY_BYTES).await {
+        Err(error @ FrameError::TooLong { .. }) => {
+            frame::write(&mut stream, &Reply::Failed(error.to_string()), MAX_REPLY_BYTES).await
+        }
+        written => written,
+    }
+}
+
+/// Runs a job for as long as the client listens, and gives the final reply.
+async fn follow(stream: &mut UnixStream, engine: &Engine, job: Job) -> Result<Reply, FrameError> {
+    // Taken before the job starts: the client counts the job's work from the first report.
+    let mut progress = job.progress(engine);
+    // A task of its own, so that a suspended client cannot stall it. Dropping the set cancels it.
+    let mut running = JoinSet::new();
+    running.spawn(job.clone().run(engine.clone()));
+    loop {
+        if let Some(share) = progress {
+            frame::write(stream, &Reply::Progress(share), MAX_REPLY_BYTES).await?;
+        }
+        tokio::select! {
+            Some(ended) = running.join_next() => return Ok(match ended {
+                Ok(Ok(outcome)) => Reply::Done(outcome),
+                Ok(Err(Error::NoSuchShare(name))) => Reply::Refused(no_such_share(engine, &name)),
+                Ok(Err(error)) => Reply::Failed(error.to_string()),
+                Err(error) => Reply::Failed(format!("the agent failed; see its log ({error})")),
+            }),
+            // A client sends nothing after its request, so this is it hanging up.
+            _ = stream.read_u8() => return Err(FrameError::Closed(std::io::ErrorKind::UnexpectedEof.into())),
+            () = sleep(PROGRESS_INTERVAL) => progress = job.progress(engine),
+        }
+    }
+}
+
+fn no_such_share(engine: &Engine, name: &str) -> String {
+    let names: Vec<String> = engine.status().shares.into_iter().map(|share| share.name).collect();
+    let known = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
+    format!(
+        "the agent has no share {name:?} (it has: {known}); after adding one to the configuration, reload with SIGHUP"
+    )
+}
