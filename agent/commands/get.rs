@@ -148,8 +148,7 @@ async fn follow(engine: &Engine, job: &Job, progress: &mut Progress) -> anyhow::
             let why = sender.error.unwrap_or_else(|| progress.waiting_for());
             return match last_contact {
                 None => anyhow!(
-                    "could not reach the sender in {PATIENCE:?}: {why}; check that `longhaul send` is still \
-                     running, and that no firewall blocks its port"
+                    "could not reach the sender in {PATIENCE:?}; a ticket works only while its `longhaul send` runs: {why}"
                 ),
                 Some(_) => anyhow!(
                     "lost the sender for {PATIENCE:?}: {why}; {RESUME}, with the new ticket if `longhaul send` \

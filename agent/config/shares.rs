@@ -193,5 +193,10 @@ fn path(field: &Field<'_>, home: &Home) -> Result<PathBuf, Problem> {
             "{text:?} has a stray space or NUL; if a name really ends in a space, put `/` after it"
         )));
     }
-    Ok(home.config().parent().unwrap_or(Path::new("/")).join(text).components().collect())
+    let (mut base, mut rest) = (home.config().parent().unwrap_or(Path::new("/")).to_owned(), Path::new(text));
+    // Leading `..` are taken as the kernel would take them, so that messages show a plain path.
+    while let (Ok(below), Ok(real)) = (rest.strip_prefix(".."), base.join("..").canonicalize()) {
+        (base, rest) = (real, below);
+    }
+    Ok(base.join(rest).components().collect())
 }

@@ -84,7 +84,7 @@ fn every_key_reaches_the_settings() {
     let addresses = vec!["hq.example.com:4747".parse().unwrap()];
     assert_eq!(config.peers["hq"], PeerSettings { id: id(1), addresses, cost: 10 });
     let scans = &config.publish["scans"].settings;
-    assert_eq!(scans.path, site.home.folder().join("../scäns"));
+    assert_eq!(scans.path, site.root.path().canonicalize().unwrap().join("etc/scäns"));
     assert_eq!(scans.to, Readers::Only(vec![id(1)]));
     assert_eq!(
         (scans.rescan, scans.watch, scans.max_deletion_percent),

@@ -72,7 +72,7 @@ impl Meter {
         };
         if done_bytes == 0 && left_bytes == 0 && share.pending_files == 0 {
             let doing =
-                if share.state == ShareState::Fetching { "receiving the catalog" } else { "scanning" };
+                if share.state == ShareState::Fetching { "waiting for the catalog" } else { "scanning" };
             return Reading::Still(doing.to_owned());
         }
         let bytes_per_second = self.rate(now, done_bytes);

@@ -16,8 +16,11 @@ const LINE_INTERVAL: Duration = Duration::from_secs(3);
 /// How often a line that says nothing new is repeated.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
 
-const MOVING_TEMPLATE: &str = "{prefix} [{wide_bar}] {percent:>3}% {msg:49}";
-const STILL_TEMPLATE: &str = "{prefix} {spinner} {msg}";
+/// A longer label would leave no room for the bar on 80 columns, so it is left out.
+const MAX_BAR_LABEL_CHARS: usize = 8;
+
+const MOVING_TEMPLATE: &str = "{prefix} [{wide_bar}] {percent:>3}% {msg:48}";
+const STILL_TEMPLATE: &str = "{spinner} {prefix}{msg}";
 
 /// Takes its bar off the screen when dropped.
 pub(crate) struct Progress {
@@ -88,15 +91,14 @@ impl Progress {
     }
 
     fn draw_bar(&self, reading: &Reading) {
+        let fits = self.label.chars().count() <= MAX_BAR_LABEL_CHARS;
+        let label = if fits { format!("{}: ", self.label) } else { String::new() };
         let (template, prefix, position, length) = match *reading {
-            Reading::Moving { verb, done_bytes, left_bytes: left_bytes @ 1.., .. } => (
-                MOVING_TEMPLATE,
-                format!("{}: {verb}", self.label),
-                done_bytes,
-                done_bytes.saturating_add(left_bytes),
-            ),
-            Reading::Moving { verb, .. } => (STILL_TEMPLATE, format!("{}: {verb}", self.label), 0, 1),
-            Reading::Still(_) => (STILL_TEMPLATE, format!("{}:", self.label), 0, 1),
+            Reading::Moving { verb, done_bytes, left_bytes: left_bytes @ 1.., .. } => {
+                (MOVING_TEMPLATE, label + verb, done_bytes, done_bytes.saturating_add(left_bytes))
+            }
+            Reading::Moving { verb, .. } => (STILL_TEMPLATE, label + verb + " ", 0, 1),
+            Reading::Still(_) => (STILL_TEMPLATE, label, 0, 1),
         };
         let style = ProgressStyle::with_template(template).expect("the templates are valid");
         // The `with_` setters do not draw, so no frame mixes old and new.
@@ -119,7 +121,7 @@ impl Progress {
             (ShareState::Scanning, _) if share.pending_files > 0 => format!("still hashing, with {left}"),
             (ShareState::Scanning, _) => "still scanning".to_owned(),
             (ShareState::Fetching, _) if share.pending_files > 0 => format!("still fetching, with {left}"),
-            (ShareState::Fetching, _) => "still receiving the catalog".to_owned(),
+            (ShareState::Fetching, _) => "still waiting for the catalog".to_owned(),
             (_, Some(reason)) => reason.clone(),
             (_, None) => "still waiting for the origin's current version".to_owned(),
         };
