@@ -148,9 +148,10 @@ mod tests {
     #[test]
     fn cut_points_and_content_names_never_change() {
         let (digest, lengths) = digest_of(5 << 20, &[(0, &noise(3 << 20))]);
+        assert_eq!(lengths[..4], [32798, 86550, 67403, 69942]);
         assert_eq!(
-            (&lengths[..4], digest.content.hash.to_string().as_str()),
-            (&[0u64, 0, 0, 0][..], "GOLDEN")
+            digest.content.hash.to_string(),
+            "9de06afad43229ac0460fa6874fcd2fabe4e8ab4fac1edea86bfc82fe2289000"
         );
     }
 

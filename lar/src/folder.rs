@@ -236,13 +236,14 @@ impl Folder {
 }
 
 /// The path by which the kernel reaches what a handle holds, for calls that take no handle.
-pub(crate) fn handle_path(handle: impl AsFd) -> String {
+/// It is good only while the handle is open.
+pub(crate) fn handle_path(handle: &impl AsFd) -> String {
     format!("/proc/self/fd/{}", handle.as_fd().as_raw_fd())
 }
 
 /// `fchmod` refuses the handles used here, and `fchmodat` would follow a symlink.
 pub(crate) fn set_mode(handle: impl AsFd, mode: u32) -> io::Result<()> {
-    Ok(rustix::fs::chmod(handle_path(handle), Mode::from_raw_mode(mode))?)
+    Ok(rustix::fs::chmod(handle_path(&handle), Mode::from_raw_mode(mode))?)
 }
 
 /// Whether an error says that the name is gone, or has become a thing of another kind.

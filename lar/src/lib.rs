@@ -18,6 +18,8 @@ mod path;
 mod progress;
 mod state;
 mod store;
+#[cfg(test)]
+mod tests;
 
 pub use catalog::{CatalogPage, Cursor, Notes, Report, Reports};
 pub use content::{Content, Hash, MAX_CHUNK_BYTES};

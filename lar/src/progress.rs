@@ -10,6 +10,9 @@ use crate::error::{Error, Result};
 pub struct Progress {
     hashed_bytes: AtomicU64,
     stopped: AtomicBool,
+    /// If above 0: stops at that many checks from now, which to the disk looks like a crash.
+    #[cfg(test)]
+    pub(crate) fuse: AtomicU64,
 }
 
 impl Progress {
@@ -23,6 +26,10 @@ impl Progress {
     }
 
     pub fn check(&self) -> Result<()> {
+        #[cfg(test)]
+        if self.fuse.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)) == Ok(1) {
+            return Err(Error::Stopped);
+        }
         if self.stopped.load(Relaxed) { Err(Error::Stopped) } else { Ok(()) }
     }
 

@@ -105,7 +105,7 @@ impl Mirror {
             }
             Some(entry) => self.index.recheck(Owner::Entry(entry.id))?,
             None if within.held.key == PARKED_KEY => self.set_aside(PARKED_KEY, name)?,
-            None => audit.strays.add(&path(), "not written by longhaul, or changed since; left alone"),
+            None => audit.strays.add(&path(), "not from this origin, or changed here; left alone"),
         }
         Ok(())
     }

@@ -212,3 +212,30 @@ fn each_stored(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::content::Hash;
+
+    #[test]
+    fn a_resumed_file_keeps_what_is_right_and_loses_what_is_not() {
+        let scratch = tempfile::tempdir().unwrap();
+        let folder = Arc::new(Folder::open(scratch.path()).unwrap());
+        let staging = Staging { top: folder.clone(), folder };
+        let (ones, mostly_zeros) = (vec![1; 200_000], [vec![0; 199_999], vec![2]].concat());
+        let chunk = |offset, bytes: &[u8]| Extent { offset, length: 200_000, hash: Some(Hash::of(bytes)) };
+        let content = Content { hash: Hash::of(b"manifest"), size: 800_000 };
+        let path = scratch.path().join(content.hash.to_string());
+        staging.open(content, 600_000).unwrap().write(0, &vec![1; 600_000]).unwrap();
+        std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o400)).unwrap();
+
+        let staged = staging.open(content, 600_000).unwrap();
+        assert!(staged.holds(chunk(0, &ones)).unwrap());
+        assert!(!staged.holds(chunk(200_000, &mostly_zeros)).unwrap());
+        assert!(staged.holds(Extent { hash: None, ..chunk(400_000, &[]) }).unwrap());
+        assert!(!staged.holds(chunk(600_000, &ones)).unwrap());
+        staged.write(200_000, &mostly_zeros).unwrap();
+        assert!(std::fs::read(path).unwrap() == [ones, mostly_zeros, vec![0; 400_000]].concat());
+    }
+}

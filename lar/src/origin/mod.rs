@@ -51,7 +51,7 @@ const SCRATCH: &str = "
     CREATE TEMP TABLE notes (parent, name, outstanding, reason, PRIMARY KEY (parent, name));";
 
 /// How long a file must be left alone before a scan that somebody awaits publishes it.
-const AWAITED_CALM: Duration = Duration::from_millis(200);
+const AWAITED_CALM: Duration = Duration::from_millis(if cfg!(test) { 0 } else { 200 });
 /// A frozen catalog is compared with the folder again this often,
 const FROZEN_RETRY: Duration = Duration::from_secs(2);
 /// unless that would spend more than one part in this many of the time on scanning.

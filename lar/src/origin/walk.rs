@@ -177,7 +177,7 @@ impl<'a> Walker<'a> {
             _ if held.as_ref().is_some_and(|held| held.stamp == stat.stamp) => {}
             FileType::Symlink => match folder.target(name).map(Kind::Symlink) {
                 Ok(kind) => {
-                    drop(self.update(held.unwrap_or_else(|| fresh(kind.clone())), kind, &stat, true)?)
+                    self.update(held.unwrap_or_else(|| fresh(kind.clone())), kind, &stat, true)?;
                 }
                 Err(error) if is_absent(&error) => {}
                 Err(error) => self.origin.note(visit.key, name, Note::unreadable(&error))?,
@@ -228,6 +228,11 @@ impl<'a> Walker<'a> {
                 self.origin.history.publish(index, held)?;
             } else {
                 own = named.iter().find(|held| held.is_same_kind(stat)).cloned();
+                // At once, or the old folder would take the row along if it turned up elsewhere.
+                if let Some(held) = own.as_mut().filter(|_| stat.is_folder()) {
+                    held.stamp = stat.stamp;
+                    index.hold(held)?;
+                }
             }
         }
         let own_key = own.as_ref().map(|held| held.key);

@@ -1,0 +1,174 @@
+//! An origin and a mirror joined directly, with no network and no threads between them.
+
+mod history;
+mod hostile;
+mod model;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::error::Result;
+use crate::*;
+
+struct Pair {
+    scratch: tempfile::TempDir,
+    origin: Option<(Origin, Store)>,
+    mirror: Option<Mirror>,
+    progress: Arc<Progress>,
+    needs: Vec<Need>,
+    fetched_bytes: u64,
+}
+
+impl Pair {
+    fn new() -> Self {
+        // These tests sync thousands of times, so they prefer memory, unless told otherwise.
+        let in_memory = std::env::var_os("TMPDIR").is_none().then(|| tempfile::tempdir_in("/dev/shm").ok());
+        let scratch = in_memory.flatten().unwrap_or_else(|| tempfile::tempdir().unwrap());
+        fs::create_dir(scratch.path().join("source")).unwrap();
+        Self {
+            scratch,
+            origin: None,
+            mirror: None,
+            progress: Arc::default(),
+            needs: Vec::new(),
+            fetched_bytes: 0,
+        }
+    }
+
+    fn path(&self, path: &str) -> PathBuf {
+        self.scratch.path().join(path)
+    }
+
+    fn origin(&mut self) -> &mut (Origin, Store) {
+        let (state, path) = (self.path("origin.db"), self.path("source"));
+        self.origin.get_or_insert_with(|| {
+            let settings = OriginSettings {
+                path,
+                filter: Filter::default(),
+                rescan: Duration::from_secs(3600),
+                watch: true,
+                max_deletion_percent: 100,
+                confirm_command: "confirm".into(),
+            };
+            Origin::open(&state, settings, Arc::default()).unwrap()
+        })
+    }
+
+    fn mirror(&mut self) -> Result<&mut Mirror> {
+        if self.mirror.is_none() {
+            let settings = MirrorSettings {
+                path: self.path("mirror"),
+                origin: "hq".into(),
+                filter: Filter::default(),
+                setuid: false,
+                confirm_command: "confirm".into(),
+            };
+            self.needs.clear();
+            self.mirror = Some(Mirror::open(&self.path("mirror.db"), settings, self.progress.clone())?.0);
+            self.check_entries()?;
+        }
+        Ok(self.mirror.as_mut().unwrap())
+    }
+
+    fn scan(&mut self, scan: Scan) {
+        self.origin().0.scan(scan, |_| {}).unwrap();
+    }
+
+    /// Returns the page that was applied, and whether more follows.
+    fn pass_page(&mut self, max_changes: usize) -> Result<(CatalogPage, bool)> {
+        let cursor = self.mirror()?.cursor();
+        let (page, more) = self.origin().1.reader()?.catalog_page(cursor, max_changes)?;
+        self.mirror()?.apply(&CatalogPage::decode(&page.encode()?)?)?;
+        Ok((page, more))
+    }
+
+    fn check_entries(&mut self) -> Result<()> {
+        self.mirror()?;
+        let (mirror, needs) = (self.mirror.as_mut().unwrap(), &mut self.needs);
+        while mirror.has_unchecked()? {
+            mirror.step(|need| {
+                needs.retain(|other| other.content != need.content);
+                needs.push(need);
+            })?;
+        }
+        Ok(())
+    }
+
+    fn fetch(&mut self, at_most: usize) -> Result<()> {
+        let staging = self.mirror()?.staging();
+        let mut staged = Vec::new();
+        for need in self.needs.split_off(self.needs.len().saturating_sub(at_most)) {
+            let (content, mut bytes) = (need.content, Vec::new());
+            if !staging.find(&need)? {
+                if !self.origin().1.reader()?.read(content.hash, 0, content.size, &mut bytes)? {
+                    self.mirror()?.fail(content, "gone")?;
+                    continue;
+                }
+                self.fetched_bytes += content.size;
+                staging.put(content, &bytes)?;
+            }
+            staged.push(content);
+        }
+        self.mirror()?.place(&staged)
+    }
+
+    fn tidy(&mut self) -> Result<()> {
+        let idle = self.needs.is_empty();
+        self.mirror()?.tidy(idle, false)
+    }
+
+    fn sync(&mut self) -> Summary {
+        while self.pass_page(1000).unwrap().1 {}
+        self.mirror().unwrap().retry().unwrap();
+        for _ in 0..10 {
+            self.check_entries().unwrap();
+            self.fetch(usize::MAX).unwrap();
+            self.tidy().unwrap();
+            let mirror = self.mirror().unwrap();
+            if !mirror.is_working_on(u64::MAX >> 1).unwrap() {
+                return mirror.summary().unwrap();
+            }
+        }
+        panic!("the mirror does not come to rest");
+    }
+
+    fn assert_equal(&self) {
+        assert_eq!(snapshot(&self.path("source")), snapshot(&self.path("mirror")));
+    }
+}
+
+/// Every path beneath `top`, itself included, parents first.
+fn paths_under(top: &Path) -> Vec<PathBuf> {
+    let mut paths = vec![top.to_owned()];
+    if fs::symlink_metadata(top).unwrap().is_dir() {
+        let mut children: Vec<_> = fs::read_dir(top).unwrap().map(|entry| entry.unwrap().path()).collect();
+        children.sort();
+        paths.extend(
+            children.iter().filter(|path| !path.ends_with(WORK_FOLDER)).flat_map(|path| paths_under(path)),
+        );
+    }
+    paths
+}
+
+/// Everything that a copy must keep, with each file's first hard link standing for its inode.
+fn snapshot(top: &Path) -> BTreeMap<PathBuf, String> {
+    let mut first_links = BTreeMap::new();
+    let describe = |path: PathBuf| {
+        let (stat, name) = (fs::symlink_metadata(&path).unwrap(), path.strip_prefix(top).unwrap().to_owned());
+        let substance = match stat.file_type() {
+            kind if kind.is_dir() => String::new(),
+            kind if kind.is_symlink() => format!("{:?}", fs::read_link(&path).unwrap()),
+            _ => format!(
+                "{:?} {:?}",
+                fs::read_to_string(&path).unwrap(),
+                first_links.entry(stat.ino()).or_insert(name.clone())
+            ),
+        };
+        (name, format!("{:o} {}.{} {substance}", stat.mode(), stat.mtime(), stat.mtime_nsec()))
+    };
+    paths_under(top).into_iter().map(describe).collect()
+}
