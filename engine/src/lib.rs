@@ -16,6 +16,8 @@ mod settings;
 mod share;
 mod status;
 mod subscription;
+#[cfg(test)]
+mod tests;
 mod wire;
 mod workers;
 
