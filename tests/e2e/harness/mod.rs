@@ -1,0 +1,31 @@
+//! What the tests are written in.
+//!
+//! A [`World`] is one test's scratch folder, in which any number of [`Agent`]s run, joined directly or
+//! through a [`Link`]. A [`Pair`] is the usual arrangement. Whatever a test starts is ended when it is
+//! dropped, and prints its log if the test has failed.
+
+mod agent;
+mod churn;
+mod folder;
+mod link;
+mod pair;
+mod process;
+mod snapshot;
+mod status;
+mod wait;
+mod world;
+
+pub(crate) use agent::{Agent, SHARE, unused_address};
+pub(crate) use churn::{Churn, seed};
+pub(crate) use folder::{Folder, noise};
+pub(crate) use link::{Link, Shape};
+pub(crate) use pair::Pair;
+pub(crate) use process::{Finished, Process};
+pub(crate) use snapshot::Snapshot;
+pub(crate) use status::{Outcome, Share, State};
+pub(crate) use wait::{TIMEOUT, eventually, meanwhile, until};
+pub(crate) use world::World;
+
+pub(crate) const KIB: u64 = 1 << 10;
+pub(crate) const MIB: u64 = 1 << 20;
+pub(crate) const GIB: u64 = 1 << 30;

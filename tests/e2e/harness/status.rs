@@ -1,0 +1,105 @@
+//! The JSON of `status`, `sync`, `verify` and `get`. It is declared again here, and not taken from the
+//! engine, so that a change which would break a user's script breaks a test.
+
+use std::net::SocketAddr;
+
+use serde::Deserialize;
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Status {
+    pub(crate) name: String,
+    pub(crate) id: String,
+    pub(crate) listen: SocketAddr,
+    pub(crate) peers: Vec<Peer>,
+    pub(crate) shares: Vec<Share>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Peer {
+    pub(crate) name: String,
+    pub(crate) id: String,
+    pub(crate) connected: bool,
+    pub(crate) address: Option<SocketAddr>,
+    pub(crate) error: Option<String>,
+    pub(crate) rtt_ms: Option<f64>,
+    pub(crate) sent_bytes: u64,
+    pub(crate) received_bytes: u64,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Share {
+    pub(crate) name: String,
+    pub(crate) role: String,
+    pub(crate) state: State,
+    pub(crate) reason: Option<String>,
+    pub(crate) generation: String,
+    pub(crate) version: u64,
+    pub(crate) files: u64,
+    pub(crate) bytes: u64,
+    pub(crate) pending_bytes: u64,
+    pub(crate) counters: Counters,
+    pub(crate) transfers: Vec<Transfer>,
+    pub(crate) outstanding: Vec<PathReport>,
+    pub(crate) notices: Vec<PathReport>,
+}
+
+impl Share {
+    pub(crate) fn outstanding_paths(&self) -> Vec<&str> {
+        sorted_paths(&self.outstanding)
+    }
+
+    pub(crate) fn noticed_paths(&self) -> Vec<&str> {
+        sorted_paths(&self.notices)
+    }
+
+    pub(crate) fn reason_has(&self, words: &str) -> bool {
+        self.reason.as_ref().is_some_and(|reason| reason.contains(words))
+    }
+}
+
+fn sorted_paths(reports: &[PathReport]) -> Vec<&str> {
+    let mut paths: Vec<_> = reports.iter().map(|report| report.path.as_str()).collect();
+    paths.sort_unstable();
+    paths
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum State {
+    Scanning,
+    Fetching,
+    Waiting,
+    Held,
+    Failed,
+    Incomplete,
+    Current,
+}
+
+/// Since the agent started.
+#[derive(Clone, Copy, Debug, Deserialize)]
+pub(crate) struct Counters {
+    pub(crate) hashed_bytes: u64,
+    pub(crate) wire_bytes: u64,
+    pub(crate) fetched_bytes: u64,
+    pub(crate) reused_bytes: u64,
+    pub(crate) served_bytes: u64,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Transfer {
+    pub(crate) path: String,
+    pub(crate) bytes: u64,
+    pub(crate) done_bytes: u64,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct PathReport {
+    pub(crate) path: String,
+    pub(crate) reason: String,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Outcome {
+    pub(crate) share: Share,
+    pub(crate) mismatched: Vec<String>,
+}

@@ -1,0 +1,26 @@
+//! End-to-end tests. They know longhaul only as its users do: by its command line, its configuration,
+//! its JSON, and what it leaves on disk.
+//!
+//! All traffic stays on loopback. The tests in `privileged` need root, and `tests/privileged.sh` runs
+//! them. `LONGHAUL_TEST_SEED=N` gives the seeded tests another seed.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails, in the harness too")]
+
+mod access;
+mod busy_files;
+mod commands;
+mod connections;
+mod crashes;
+mod damage;
+mod demo;
+mod file_kinds;
+mod filters;
+mod harness;
+mod local_files;
+mod mass_deletion;
+mod noticing;
+mod permissions;
+mod privileged;
+mod reshaping;
+mod signals;
+mod tickets;

@@ -1,0 +1,195 @@
+//! What only root can arrange: disks that fill, mounts that go, other owners, and devices.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{MetadataExt, lchown};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::fs::FileType;
+
+use crate::harness::{Agent, Folder, MIB, Pair, Share, World, noise};
+use crate::mass_deletion::{assert_holds_deletions, assert_survives};
+
+struct Mount {
+    place: PathBuf,
+    /// It cannot be removed while anything is mounted in it.
+    _world: World,
+}
+
+impl Mount {
+    fn new(world: &World, options: &[&str], what: &Path, place: &Folder) -> Self {
+        let mounted = Command::new("mount").args(options).args([what, place.root()]).output().unwrap();
+        assert!(mounted.status.success(), "{}", String::from_utf8_lossy(&mounted.stderr));
+        Self { place: place.root().to_owned(), _world: world.clone() }
+    }
+
+    /// A disk of 16 MiB.
+    fn small_disk(world: &World, place: &Folder) -> Self {
+        Self::new(world, &["-t", "tmpfs", "-o", "size=16m,mode=755"], Path::new("tmpfs"), place)
+    }
+
+    /// Unlike a tmpfs, it can be mounted again with its files.
+    fn bind(world: &World, disk: &Folder, place: &Folder) -> Self {
+        Self::new(world, &["--bind"], disk.root(), place)
+    }
+}
+
+impl Drop for Mount {
+    /// Lazily, as a disk that is pulled out waits for nobody either.
+    fn drop(&mut self) {
+        Command::new("umount").arg("--lazy").arg(&self.place).status().ok();
+    }
+}
+
+/// Takes all but `spare_bytes` of a small disk, with a file named `ballast`.
+fn fill(disk: &Folder, spare_bytes: u64) {
+    let mut ballast = File::create(disk.path("ballast")).unwrap();
+    let written = io::copy(&mut io::Read::take(io::repeat(1), 32 * MIB), &mut ballast);
+    assert_eq!(written.unwrap_err().kind(), ErrorKind::StorageFull);
+    ballast.set_len(disk.stat("ballast").len() - spare_bytes).unwrap();
+}
+
+/// Demands that `sync` does not claim success, and that status blames a full disk at `path`.
+#[track_caller]
+fn assert_disk_is_blamed(agent: &Agent, path: &str) {
+    let sync = agent.try_sync();
+    if sync.code != Some(3) {
+        sync.fails_at_once();
+    }
+    let blames = |text: &str| text.contains(path) && (text.contains("No space") || text.contains("is full"));
+    agent.await_share("status names the path and the cause", |share: &Share| {
+        share.reason.as_deref().is_some_and(blames)
+            || share.outstanding.iter().any(|report| blames(&format!("{} {}", report.path, report.reason)))
+    });
+}
+
+/// A mirror on a disk too full for the new version of `video.bin`, which it has been told of.
+fn mirror_on_a_full_disk() -> (Mount, Folder, Pair) {
+    let mut pair = Pair::new();
+    let disk = pair.world.folder("disk");
+    let mount = Mount::small_disk(&pair.world, &disk);
+    pair.mirror = pair.world.place("disk/mirror");
+    let mut pair = pair.subscribing("").mirroring(Folder::write_sample);
+    let old = pair.source.read("video.bin");
+    fill(&disk, 2 * MIB);
+    pair.hq.paused(|| pair.source.write("video.bin", noise(1, 6 * MIB)));
+    pair.hq.sync();
+    assert_disk_is_blamed(&pair.branch, "video.bin");
+    pair.mirror.assert_holds("video.bin", old);
+    (mount, disk, pair)
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk; run tests/privileged.sh"]
+fn a_full_disk_is_named_keeps_old_versions_whole_and_is_retried_unaided() {
+    let (_mount, disk, pair) = mirror_on_a_full_disk();
+    disk.remove("ballast");
+    pair.mirror.await_copy_of(&pair.source);
+    let share = pair.branch.sync();
+    assert!(share.counters.fetched_bytes < 4 * share.bytes, "it kept fetching: {share:#?}");
+    pair.mirror.assert_tidy();
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk; run tests/privileged.sh"]
+fn an_agent_restarts_on_a_full_disk_and_sync_finishes_as_soon_as_there_is_room() {
+    let (_mount, disk, mut pair) = mirror_on_a_full_disk();
+    pair.branch.kill();
+    pair.branch.start();
+    assert_disk_is_blamed(&pair.branch, "video.bin");
+    disk.remove("ballast");
+    pair.converge();
+    pair.mirror.assert_tidy();
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk; run tests/privileged.sh"]
+fn a_full_disk_under_the_state_of_either_agent_is_named_and_survived() {
+    for at_origin in [true, false] {
+        let pair = Pair::new();
+        let state = pair.world.folder(if at_origin { "hq.home/state" } else { "branch.home/state" });
+        let _mount = Mount::small_disk(&pair.world, &state);
+        let pair = pair.mirroring(Folder::write_sample);
+        fill(&state, 0);
+        pair.source.write_many("more", 300);
+        if !at_origin {
+            pair.hq.sync();
+        }
+        assert_disk_is_blamed(if at_origin { &pair.hq } else { &pair.branch }, &state.to_string());
+        state.remove("ballast");
+        pair.converge();
+        pair.mirror.assert_tidy();
+    }
+}
+
+/// Unmounts and remounts a disk at `place`, with the agent running.
+fn assert_unmounting_deletes_nothing(pair: Pair, place: &str) {
+    let (disk, place) = (pair.world.folder("disk"), pair.world.folder(place));
+    disk.write_many("on-disk", 3);
+    let mount = Mount::bind(&pair.world, &disk, &place);
+    let mut pair = pair.mirroring(|_| ());
+    let loss = |pair: &mut Pair| {
+        drop(mount);
+        assert_holds_deletions(&pair.hq);
+    };
+    let (world, mut remount) = (pair.world.clone(), None);
+    assert_survives(&mut pair, loss, |_| remount = Some(Mount::bind(&world, &disk, &place)));
+}
+
+#[test]
+#[ignore = "needs root, to mount and unmount; run tests/privileged.sh"]
+fn unmounting_the_published_folder_deletes_nothing() {
+    assert_unmounting_deletes_nothing(Pair::new(), "source");
+}
+
+#[test]
+#[ignore = "needs root, to mount and unmount; run tests/privileged.sh"]
+fn unmounting_a_subfolder_deletes_nothing_however_few_its_files() {
+    let pair = Pair::new();
+    pair.source.write_sample();
+    let _disk = Mount::small_disk(&pair.world, &pair.world.folder("disk"));
+    assert_unmounting_deletes_nothing(pair, "source/mounted");
+}
+
+const OWNED: [&str; 4] = ["readme.txt", "docs", "latest", "docs/tools/run.sh"];
+
+fn give_away(source: &Folder, user: u32, group: u32) {
+    OWNED.iter().for_each(|name| lchown(source.path(name), Some(user), Some(group)).unwrap());
+    // A change of owner clears this bit, so a mirror must set them in the right order.
+    source.chmod("docs/tools/run.sh", 0o4755);
+}
+
+#[test]
+#[ignore = "needs root, to change owners; run tests/privileged.sh"]
+fn owners_are_kept_by_a_mirror_that_runs_as_root() {
+    let owners = |folder: &Folder| OWNED.map(|name| (folder.stat(name).uid(), folder.stat(name).gid()));
+    let mut pair = Pair::new().subscribing("setuid = true").mirroring(|source| {
+        source.write_sample();
+        give_away(source, 1234, 5678);
+    });
+    assert_eq!(owners(&pair.mirror), [(1234, 5678); 4]);
+    pair.converge_without_fetching(|source| give_away(source, 4321, 8765));
+    assert_eq!(owners(&pair.mirror), [(4321, 8765); 4]);
+}
+
+#[test]
+#[ignore = "needs root, to change owners; run tests/privileged.sh"]
+fn a_mirror_that_is_not_root_owns_its_files_and_does_not_complain() {
+    let pair = Pair::within(World::unprivileged()).mirroring(|source| {
+        source.write_sample();
+        lchown(source.path("readme.txt"), Some(1234), Some(5678)).unwrap();
+    });
+    assert_eq!(pair.mirror.stat("readme.txt").uid(), pair.branch.home.stat("key").uid());
+    assert_eq!(pair.converge().noticed_paths(), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs root, to make a device; run tests/privileged.sh"]
+fn a_device_is_skipped_and_listed() {
+    let pair = Pair::new().mirroring(Folder::write_sample);
+    pair.source.make_special("docs/device", FileType::CharacterDevice);
+    pair.converge_except(&["docs/device"]);
+    assert_eq!(pair.hq.share().noticed_paths(), ["docs/device"]);
+    assert!(!pair.mirror.has("docs/device"));
+}
