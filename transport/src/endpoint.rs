@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
+use crate::congestion::echoing_endpoint;
 use crate::ending::Shutdown;
 use crate::quic::{self, DONE, Settings};
 use crate::{Address, Connection, Error, Identity, PeerId, dial, listen, socket};
@@ -48,9 +49,8 @@ impl Endpoint {
         let local_addr = socket.local_addr().map_err(failed)?;
         let settings = Arc::new(Settings::new(identity));
         let config = quic::endpoint_config(identity, local_addr.port());
-        let main =
-            quinn::Endpoint::new(config, Some(settings.listening()), socket, Arc::new(quinn::TokioRuntime))
-                .map_err(failed)?;
+        let main = echoing_endpoint(config, Some(settings.listening()), socket, settings.memory())
+            .map_err(failed)?;
         let shutdown = Shutdown::default();
         let (ready, accepted) = mpsc::channel(1);
         tokio::spawn(listen::listen(main.clone(), settings.clone(), shutdown.clone(), ready));
@@ -120,7 +120,7 @@ impl Endpoint {
         // Its port does not outlast the process, so random reset keys will do.
         let config = quinn::EndpointConfig::default();
         let endpoint = socket::bind(any)
-            .and_then(|(socket, _)| quinn::Endpoint::new(config, None, socket, Arc::new(quinn::TokioRuntime)))
+            .and_then(|(socket, _)| echoing_endpoint(config, None, socket, self.0.settings.memory()))
             .map_err(|cause| Error::bind(any, &cause))?;
         Ok(slot.insert(endpoint).clone())
     }

@@ -57,6 +57,10 @@ impl Settings {
         }
     }
 
+    pub(crate) fn memory(&self) -> &PathMemory {
+        &self.memory
+    }
+
     /// What a socket needs to hear diallers. Each is then accepted with [`Settings::accepting`].
     pub(crate) fn listening(&self) -> quinn::ServerConfig {
         self.server.clone()

@@ -41,6 +41,8 @@ impl Link {
     pub(crate) async fn to(listener: SocketAddr) -> Self {
         tick();
         let socket = Arc::new(UdpSocket::bind("127.0.0.1:0").await.unwrap());
+        // The link should lose only what its rule says, even of a whole window sent at once.
+        socket2::SockRef::from(&*socket).set_recv_buffer_size(4 << 20).unwrap();
         let link = Self {
             address: socket.local_addr().unwrap(),
             rule: Arc::new(Mutex::new(Box::new(|_| Some(Duration::from_millis(10))))),

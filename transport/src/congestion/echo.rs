@@ -1,0 +1,88 @@
+//! Decides which datagrams to send more than once.
+//!
+//! While there is more to send, a loss costs only its own bytes. Once the sender is idle it costs a
+//! round trip or a timeout, and the link has room for copies. They come out of a small budget, so
+//! that a sender which is always idle, as under a rate limit, wastes little.
+
+use super::{Bytes, Estimate, PACKET, Seconds};
+
+/// The most that counts as a small reply, or as the end of a large one.
+const SMALL_FLIGHT: Bytes = 80.0 * 1024.0;
+/// Anything smaller is a bare acknowledgement or a keep-alive.
+const MIN_MESSAGE: Bytes = 44.0;
+/// The budget that needs no loss to justify it, per squared second of round trip: on a longer path
+/// a loss is both likelier and dearer. It comes to 6 KB at 150 ms and 90 KB at 600 ms.
+const GRANT_PER_SQUARED_SECOND: Bytes = 256e3;
+const MAX_GRANT: Bytes = 128e3;
+const GRANT_RENEWAL: Seconds = 30.0;
+/// Each lost byte pays for this many bytes of copies.
+const EARNED_PER_LOST_BYTE: f64 = 0.25;
+const MAX_EARNED: Bytes = 2e6;
+/// From this share of lost packets, one copy is too often lost as well.
+const HEAVY_LOSS: f64 = 0.04;
+
+/// When a burst swallows a whole flight, only probes and their acknowledgements still travel, and
+/// quinn doubles its wait each time that they are lost too. Both are lone packets after a silence.
+const PROBE_COPIES: f64 = 7.0;
+const MIN_SILENCE: Seconds = 0.01;
+/// Keep-alives are further apart.
+const MAX_SILENCE: Seconds = 3.0;
+const SAVED_PER_SENT_BYTE: f64 = 0.05;
+const MAX_SAVED: Bytes = 64e3;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Echo {
+    grant_spent: Bytes,
+    granted_at: Seconds,
+    earned: Bytes,
+    /// Lost while the sender was idle, and so the next thing that it sends.
+    to_resend: Bytes,
+    last_sent: Seconds,
+    saved_for_probes: Bytes,
+}
+
+impl Echo {
+    pub(super) fn on_lost(&mut self, bytes: Bytes, idle: bool) {
+        self.earned = (self.earned + EARNED_PER_LOST_BYTE * bytes).min(MAX_EARNED);
+        self.to_resend = if idle { self.to_resend + bytes } else { 0.0 };
+    }
+
+    /// How many copies should follow the `bytes` that leave now. `idle_with` is the bytes in flight,
+    /// if the sender has run out of data.
+    pub(super) fn copies(
+        &mut self,
+        now: Seconds,
+        bytes: Bytes,
+        idle_with: Option<Bytes>,
+        path: &Estimate,
+    ) -> u8 {
+        let silence = now - std::mem::replace(&mut self.last_sent, now);
+        self.saved_for_probes = (self.saved_for_probes + SAVED_PER_SENT_BYTE * bytes).min(MAX_SAVED);
+        let probing =
+            (path.min_rtt.as_secs_f64() + MIN_SILENCE..MAX_SILENCE).contains(&silence) && bytes <= PACKET;
+        if probing && self.saved_for_probes >= PROBE_COPIES * bytes {
+            self.saved_for_probes -= PROBE_COPIES * bytes;
+            return PROBE_COPIES as u8;
+        }
+        idle_with.map_or(0, |in_flight| self.copies_when_idle(now, bytes, in_flight, path))
+    }
+
+    fn copies_when_idle(&mut self, now: Seconds, bytes: Bytes, in_flight: Bytes, path: &Estimate) -> u8 {
+        let resending = self.to_resend > 0.0;
+        self.to_resend = (self.to_resend - bytes).max(0.0);
+        if bytes < MIN_MESSAGE || (!resending && in_flight > SMALL_FLIGHT) {
+            return 0;
+        }
+        if now - self.granted_at > GRANT_RENEWAL {
+            (self.granted_at, self.grant_spent) = (now, 0.0);
+        }
+        let grant = (GRANT_PER_SQUARED_SECOND * path.min_rtt.as_secs_f64().powi(2)).min(MAX_GRANT);
+        let budget = self.earned + (grant - self.grant_spent).max(0.0);
+        let wanted: f64 = if path.loss >= HEAVY_LOSS { 2.0 } else { 1.0 };
+        let copies = wanted.min((budget / bytes).floor());
+        let from_earnings = self.earned.min(copies * bytes);
+        self.earned -= from_earnings;
+        self.grant_spent += copies * bytes - from_earnings;
+        copies as u8
+    }
+}
