@@ -37,6 +37,19 @@ fn an_edit_through_one_hard_link_reaches_the_other_name_with_no_sync() {
     pair.mirror.await_copy_of(&pair.source);
 }
 
+#[test]
+fn an_edit_through_a_hard_link_whose_folder_is_then_removed_is_noticed_with_no_sync() {
+    let mut pair = Pair::new().publishing(ONLY_EVENTS).mirroring(|source| {
+        source.write("kept", "old");
+        source.hard_link("doomed/deep/link", "kept");
+    });
+    pair.hq.paused(|| {
+        pair.source.append("doomed/deep/link", " and new");
+        pair.source.remove("doomed");
+    });
+    pair.mirror.await_copy_of(&pair.source);
+}
+
 fn edit_keeping_size_and_mtime(source: &Folder) {
     source.keeping_mtime("readme.txt", || source.write_at("readme.txt", 0, "SKIP"));
     source.keeping_mtime("video.bin", || source.write_at("video.bin", 900 * KIB, "edited"));
