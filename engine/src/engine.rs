@@ -194,7 +194,7 @@ async fn admit(endpoint: Endpoint, peers: Arc<DashMap<PeerId, Arc<Peer>>>, serve
     while let Some(connection) = endpoint.accept().await {
         let id = connection.peer();
         if let Some(peer) = peers.get(&id) {
-            tokio::spawn(peer.clone().keep(connection, server.clone()));
+            peer.keep(connection, server.clone());
             continue;
         }
         connection.refuse(&unlisted(id));

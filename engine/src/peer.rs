@@ -1,10 +1,15 @@
-//! One configured peer: its connections, whoever dialled them, and the dialling.
+//! One configured peer: its connections, whoever dialled them.
+
+mod dialling;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use longhaul_transport::{Backoff, Connection, Endpoint, PeerId};
+use longhaul_transport::{Connection, Endpoint, PeerId};
 use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::{Error, Result};
@@ -13,8 +18,6 @@ use crate::serve::Server;
 use crate::settings::PeerSettings;
 use crate::status::PeerStatus;
 
-const FIRST_REDIAL: Duration = Duration::from_millis(250);
-const LONGEST_REDIAL: Duration = Duration::from_secs(15);
 /// A connection that ends sooner than this counts as a failed attempt.
 const STEADY_AFTER: Duration = Duration::from_secs(3);
 /// One key may have several: both ends can dial, a dead one lingers, and a ticket can be shared.
@@ -131,45 +134,22 @@ impl Peer {
         })
     }
 
-    async fn keep_dialling(self: Arc<Self>, endpoint: Endpoint, server: Arc<Server>) {
-        let (mut settings, mut links) = (self.settings.subscribe(), self.links.subscribe());
-        let mut backoff = Backoff::new(FIRST_REDIAL, LONGEST_REDIAL);
-        loop {
-            let _ = links.wait_for(|links| links.connections.is_empty()).await;
-            let addresses = settings.borrow_and_update().1.addresses.clone();
-            let attempt = async {
-                if addresses.is_empty() {
-                    return std::future::pending().await;
-                }
-                endpoint.connect(&addresses, self.id).await
-            };
-            let attempt = tokio::select! {
-                attempt = attempt => attempt,
-                _ = settings.changed() => continue,
-            };
-            let connected = Instant::now();
-            match attempt {
-                Ok(connection) => drop(tokio::spawn(self.clone().keep(connection, server.clone())).await),
-                Err(error) => self.links.send_modify(|links| self.fail(links, error.into())),
-            }
-            if connected.elapsed() > STEADY_AFTER {
-                backoff.reset();
-            }
-            tokio::select! {
-                () = tokio::time::sleep(backoff.next_delay()) => {}
-                () = self.redial.notified() => {}
-                _ = settings.changed() => backoff.reset(),
-            }
-        }
-    }
-
     /// Serves a connection and offers it for our own requests, until it ends.
-    pub(crate) async fn keep(self: Arc<Self>, connection: Connection, server: Arc<Server>) {
+    pub(crate) fn keep(self: &Arc<Self>, connection: Connection, server: Arc<Server>) {
         self.links.send_modify(|links| {
             // A refusal comes only after the handshake; until it stops coming, it is not news.
             if links.connections.is_empty() && links.error.as_ref().is_none_or(Error::is_passing) {
-                tracing::info!("connected to {} at {}", self.name(), connection.remote());
+                let how =
+                    if connection.is_over_tcp() { " over TCP, since UDP does not get through" } else { "" };
+                tracing::info!("connected to {} at {}{how}", self.name(), connection.remote());
                 links.error = None;
+            } else if links.connections.last().is_some_and(|last| last.kind() != connection.kind()) {
+                match connection.is_over_tcp() {
+                    true => {
+                        tracing::warn!("UDP no longer gets through to {}; going on over TCP", self.name())
+                    }
+                    false => tracing::info!("back on QUIC with {}", self.name()),
+                }
             }
             if links.connections.len() >= MAX_CONNECTIONS {
                 links.connections[0].close();
@@ -177,6 +157,10 @@ impl Peer {
             links.connections.push(connection.clone());
             self.route(links);
         });
+        tokio::spawn(self.clone().attend(connection, server));
+    }
+
+    async fn attend(self: Arc<Self>, connection: Connection, server: Arc<Server>) {
         let metering = async {
             let since = Instant::now();
             loop {
@@ -191,6 +175,7 @@ impl Peer {
             () = server.serve(&connection) => {}
             () = self.removed.cancelled() => {}
             () = metering => {}
+            () = self.outlived(&connection) => {}
         }
         connection.close();
         let (error, path) = (connection.closed().await, connection.stats());
@@ -204,6 +189,23 @@ impl Peer {
             }
             self.fail(links, error.into());
         });
+    }
+
+    /// Resolves once `connection` is silent while another answers. Each end finds that out for
+    /// itself, and closing the connection has its requests asked again. One that is merely silent
+    /// is kept, since the link may be down and come back.
+    async fn outlived(&self, connection: &Connection) {
+        let mut links = self.links.subscribe();
+        loop {
+            connection.until_silent_is(true).await;
+            // The dialling and the other connections wait for such changes.
+            self.links.send_modify(|_| {});
+            tokio::select! {
+                biased;
+                () = connection.until_silent_is(false) => self.links.send_modify(|_| {}),
+                _ = links.wait_for(Links::is_answering) => return,
+            }
+        }
     }
 
     fn route(&self, links: &Links) {
@@ -258,7 +260,9 @@ impl Peer {
             transport: connection.as_ref().map(|connection| connection.kind().into()),
             error: self.absence(),
             rtt_ms: path.as_ref().map(|path| path.rtt.as_micros() as f64 / 1e3),
-            loss: path.as_ref().map(|path| path.loss),
+            loss: path
+                .filter(|_| !connection.as_ref().is_some_and(Connection::is_over_tcp))
+                .map(|path| path.loss),
             send_bits_per_second: per_second[0] * 8,
             receive_bits_per_second: per_second[1] * 8,
             block_bytes: load.map(|(block_bytes, _)| block_bytes),
@@ -270,6 +274,10 @@ impl Peer {
 }
 
 impl Links {
+    fn is_answering(&self) -> bool {
+        self.connections.iter().any(|connection| !connection.is_closed() && !connection.is_silent())
+    }
+
     fn current(&self) -> Option<Connection> {
         self.connections.iter().rev().find(|connection| !connection.is_closed()).cloned()
     }

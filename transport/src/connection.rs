@@ -6,13 +6,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use quinn::ConnectionError;
 use rustls::pki_types::CertificateDer;
 use tokio::runtime::Handle;
 
+use crate::carrier::Carrier;
 use crate::ending::{Ending, Shutdown};
 use crate::priority::SendOrder;
-use crate::{Error, PeerId, Priority, RecvStream, SendStream, congestion, socket, tls};
+use crate::recv_stream::RecvHalf;
+use crate::send_stream::SendHalf;
+use crate::{Error, PeerId, Priority, RecvStream, SendStream, quic, tcp, tls};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
@@ -22,7 +24,7 @@ static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 pub struct Connection(Arc<Shared>);
 
 struct Shared {
-    quic: quinn::Connection,
+    carrier: Carrier,
     peer: PeerId,
     id: u64,
     order: SendOrder,
@@ -37,30 +39,41 @@ pub struct PathStats {
     pub rtt: Duration,
     /// The round-trip time with empty queues.
     pub min_rtt: Duration,
-    /// The share of this end's recent packets that was lost, from 0 to 1.
+    /// The share of this end's recent packets that was lost, from 0 to 1. Over TCP, where it is
+    /// not known, it is 0.
     pub loss: f64,
-    /// The congestion window, in bytes.
+    /// The congestion window, in bytes. Over TCP, what was lately sent in one round trip.
     pub send_window: u64,
-    /// UDP payload bytes, retransmissions and acknowledgements included.
+    /// UDP payload bytes, retransmissions and acknowledgements included. Over TCP, the bytes of the
+    /// TLS records, each counted once.
     pub sent_bytes: u64,
-    /// UDP payload bytes, likewise.
+    /// Likewise.
     pub received_bytes: u64,
+}
+
+impl PathStats {
+    /// The bytes of both directions.
+    pub fn total_bytes(&self) -> u64 {
+        self.sent_bytes + self.received_bytes
+    }
 }
 
 impl Connection {
     pub(crate) fn new(quic: quinn::Connection, shutdown: &Shutdown) -> Result<Self, Error> {
         let keys = quic.peer_identity().and_then(|keys| keys.downcast::<Vec<CertificateDer>>().ok());
-        let peer = keys
-            .and_then(|keys| tls::peer_id(keys.first()?).ok())
-            .ok_or_else(|| Error::Protocol("the peer showed no Ed25519 key".into()))?;
-        Ok(Self(Arc::new(Shared {
-            ending: Ending::watch(quic.clone(), shutdown),
-            quic,
+        let peer = tls::proven_id(keys.as_deref().map(Vec::as_slice))?;
+        Ok(Self::over(Carrier::Quic(quic), peer, shutdown))
+    }
+
+    pub(crate) fn over(carrier: Carrier, peer: PeerId, shutdown: &Shutdown) -> Self {
+        Self(Arc::new(Shared {
+            ending: Ending::watch(carrier.clone(), shutdown),
+            carrier,
             peer,
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             order: SendOrder::default(),
             runtime: Handle::current(),
-        })))
+        }))
     }
 
     /// The key that the other end proved.
@@ -75,34 +88,70 @@ impl Connection {
 
     /// Where the peer is now. It changes when a NAT rebinds.
     pub fn remote(&self) -> SocketAddr {
-        socket::canonical(self.0.quic.remote_address())
+        self.0.carrier.remote()
     }
 
-    /// The name of the protocol that carries this connection.
+    /// The name of the protocol that carries this connection: `quic` or `tcp`.
     pub fn kind(&self) -> &'static str {
-        "quic"
+        if self.is_over_tcp() { "tcp" } else { "quic" }
+    }
+
+    pub fn is_over_tcp(&self) -> bool {
+        matches!(self.0.carrier, Carrier::Tcp(_))
+    }
+
+    /// Whether the peer has owed an answer for some seconds. The connection stays open and may
+    /// recover, but another is worth trying.
+    pub fn is_silent(&self) -> bool {
+        *self.ending().silent.borrow()
+    }
+
+    /// Waits until [`is_silent`](Self::is_silent) is `silent`.
+    pub async fn until_silent_is(&self, silent: bool) {
+        let _ = self.ending().silent.subscribe().wait_for(|is| *is == silent).await;
     }
 
     /// Opens a stream, waiting while the peer's limit on open streams is reached. The peer hears of
-    /// it at the first write.
+    /// it by the first write.
     pub async fn open(&self, priority: Priority) -> Result<(SendStream, RecvStream), Error> {
-        self.streams(self.0.quic.open_bi(), priority).await
+        match &self.0.carrier {
+            Carrier::Quic(quic) => self.quic_streams(quic.open_bi(), priority).await,
+            Carrier::Tcp(tcp) => self.tcp_streams(tcp.open(), priority).await,
+        }
     }
 
     /// The next stream that the peer opens. Its reply has priority 0 until given another.
     /// Cancel-safe.
     pub async fn accept(&self) -> Result<(SendStream, RecvStream), Error> {
-        self.streams(self.0.quic.accept_bi(), Priority(0)).await
+        match &self.0.carrier {
+            Carrier::Quic(quic) => self.quic_streams(quic.accept_bi(), Priority(0)).await,
+            Carrier::Tcp(tcp) => self.tcp_streams(tcp.accept(), Priority(0)).await,
+        }
     }
 
-    async fn streams(
+    async fn quic_streams(
         &self,
-        next: impl Future<Output = Result<(quinn::SendStream, quinn::RecvStream), ConnectionError>>,
+        next: impl Future<Output = Result<(quinn::SendStream, quinn::RecvStream), quinn::ConnectionError>>,
         priority: Priority,
     ) -> Result<(SendStream, RecvStream), Error> {
         let ending = self.ending();
         let (send, recv) = ending.guard(async { next.await.map_err(|error| ending.explain(&error)) }).await?;
-        Ok((SendStream::new(send, self.clone(), priority), RecvStream::new(recv, self.clone())))
+        let send = SendHalf::Quic(quic::Sender::new(send, self.clone(), priority));
+        let recv = RecvHalf::Quic(quic::Receiver::new(recv, self.clone()));
+        Ok((SendStream::new(send, self.clone()), RecvStream::new(recv, self.clone())))
+    }
+
+    async fn tcp_streams(
+        &self,
+        next: impl Future<Output = (tcp::Sender, tcp::Receiver)>,
+        priority: Priority,
+    ) -> Result<(SendStream, RecvStream), Error> {
+        let (send, recv) = self.ending().guard(async { Ok(next.await) }).await?;
+        send.set_priority(priority);
+        Ok((
+            SendStream::new(SendHalf::Tcp(send), self.clone()),
+            RecvStream::new(RecvHalf::Tcp(recv), self.clone()),
+        ))
     }
 
     /// Closes the connection, so that the peer's pending and later calls fail with
@@ -122,19 +171,11 @@ impl Connection {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.ending().has_ended() || self.0.quic.close_reason().is_some()
+        self.ending().has_ended() || self.0.carrier.has_ended()
     }
 
     pub fn stats(&self) -> PathStats {
-        let (stats, estimate) = (self.0.quic.stats(), congestion::estimate(&self.0.quic));
-        PathStats {
-            rtt: stats.path.rtt,
-            min_rtt: estimate.min_rtt,
-            loss: estimate.loss,
-            send_window: stats.path.cwnd,
-            sent_bytes: stats.udp_tx.bytes,
-            received_bytes: stats.udp_rx.bytes,
-        }
+        self.0.carrier.stats()
     }
 
     pub(crate) fn order(&self) -> &SendOrder {

@@ -4,7 +4,7 @@
 //! handshake, and quinn withholds it while the congestion window is full. So the end that closes
 //! first says goodbye on a one-way stream, ahead of all other data, and the closing packet follows
 //! once that is acknowledged. The stream holds one byte, 0 for a plain close or 1 for a refusal,
-//! and then the reason in UTF-8.
+//! and then the reason in UTF-8. Over TCP the same bytes go in a frame.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -18,6 +18,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::Error;
+use crate::carrier::Carrier;
 use crate::error::{MAX_REASON_BYTES, printable};
 use crate::quic::{self, DONE, REFUSED};
 
@@ -62,25 +63,32 @@ impl Cause {
 }
 
 /// Why one connection ended; the first cause stands. Dropping this closes the connection.
-pub(crate) struct Ending(Arc<SetOnce<Cause>>);
+pub(crate) struct Ending {
+    cause: Arc<SetOnce<Cause>>,
+    /// Whether the peer has stopped answering, which may be the beginning of the end.
+    pub(crate) silent: watch::Sender<bool>,
+}
 
 impl Ending {
-    pub(crate) fn watch(quic: quinn::Connection, shutdown: &Shutdown) -> Self {
-        let ending = Self(Arc::default());
-        let (cause, begun, open) = (ending.0.clone(), shutdown.begun.clone(), shutdown.open.subscribe());
+    pub(crate) fn watch(carrier: Carrier, shutdown: &Shutdown) -> Self {
+        let ending = Self { cause: Arc::default(), silent: watch::Sender::default() };
+        let (cause, silent) = (ending.cause.clone(), ending.silent.clone());
+        let (begun, open) = (shutdown.begun.clone(), shutdown.open.subscribe());
         tokio::spawn(async move {
             let first = tokio::select! {
                 biased;
                 _ = cause.wait() => None,
                 () = begun.cancelled() => Some(Cause::Here { refusal: None }),
-                error = hear_goodbye(&quic) => Some(Cause::There(error)),
+                error = hear_goodbye(&carrier) => Some(Cause::There(error)),
+                never = carrier.watch_silence(&silent) => match never {},
             };
             if let Some(first) = first {
                 let _ = cause.set(first);
             }
-            match cause.get() {
-                Some(Cause::Here { refusal }) => leave(&quic, refusal.as_deref()).await,
-                _ => quic.close(DONE, b""),
+            match (cause.get(), &carrier) {
+                (Some(Cause::Here { refusal }), _) => leave(&carrier, refusal.as_deref()).await,
+                (_, Carrier::Quic(quic)) => quic.close(DONE, b""),
+                (_, Carrier::Tcp(tcp)) => tcp.hang_up(),
             }
             drop(open);
         });
@@ -88,20 +96,20 @@ impl Ending {
     }
 
     pub(crate) fn close(&self, refusal: Option<&str>) {
-        let _ = self.0.set(Cause::Here { refusal: refusal.map(|reason| printable(reason.as_bytes())) });
+        let _ = self.cause.set(Cause::Here { refusal: refusal.map(|reason| printable(reason.as_bytes())) });
     }
 
     pub(crate) fn has_ended(&self) -> bool {
-        self.0.initialized()
+        self.cause.initialized()
     }
 
     pub(crate) async fn wait(&self) -> Error {
-        self.0.wait().await.error()
+        self.cause.wait().await.error()
     }
 
     /// Runs `call`, which fails rather than wait on a connection that has ended.
     pub(crate) async fn guard<T>(&self, call: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        let (mut call, mut end) = (pin!(call), pin!(self.0.wait()));
+        let (mut call, mut end) = (pin!(call), pin!(self.cause.wait()));
         poll_fn(|context| match end.as_mut().poll(context) {
             Poll::Pending => call.as_mut().poll(context),
             Poll::Ready(cause) if cause.fails_every_call() => Poll::Ready(Err(cause.error())),
@@ -114,7 +122,7 @@ impl Ending {
     }
 
     pub(crate) fn explain(&self, error: &ConnectionError) -> Error {
-        self.0.get().map_or_else(|| quic::explain(error), Cause::error)
+        self.cause.get().map_or_else(|| quic::explain(error), Cause::error)
     }
 
     /// The code with which to abandon a stream now.
@@ -134,31 +142,49 @@ impl Drop for Ending {
     }
 }
 
-async fn leave(quic: &quinn::Connection, refusal: Option<&str>) {
+async fn leave(carrier: &Carrier, refusal: Option<&str>) {
     let reason = refusal.unwrap_or_default().as_bytes();
-    let goodbye = async {
-        let mut stream = quic.open_uni().await.ok()?;
-        stream.set_priority(i32::MAX).ok()?;
-        stream.write_all(&[&[u8::from(refusal.is_some())], reason].concat()).await.ok()?;
-        stream.finish().ok()?;
-        stream.stopped().await.ok()
-    };
-    let _ = timeout(GOODBYE_WAIT, goodbye).await;
-    quic.close(if refusal.is_some() { REFUSED } else { DONE }, reason);
+    let goodbye = [&[u8::from(refusal.is_some())], reason].concat();
+    match carrier {
+        Carrier::Quic(quic) => {
+            let said = async {
+                let mut stream = quic.open_uni().await.ok()?;
+                stream.set_priority(i32::MAX).ok()?;
+                stream.write_all(&goodbye).await.ok()?;
+                stream.finish().ok()?;
+                stream.stopped().await.ok()
+            };
+            let _ = timeout(GOODBYE_WAIT, said).await;
+            quic.close(if refusal.is_some() { REFUSED } else { DONE }, reason);
+        }
+        Carrier::Tcp(tcp) => {
+            let _ = timeout(GOODBYE_WAIT, tcp.say_goodbye(goodbye.into())).await;
+            tcp.hang_up();
+        }
+    }
 }
 
 /// Waits for the peer's goodbye, or for any other end of the connection.
-async fn hear_goodbye(quic: &quinn::Connection) -> Error {
+async fn hear_goodbye(carrier: &Carrier) -> Error {
+    let quic = match carrier {
+        Carrier::Quic(quic) => quic,
+        Carrier::Tcp(tcp) => return tcp.ended().await,
+    };
     let mut stream = match quic.accept_uni().await {
         Ok(stream) => stream,
         Err(error) => return quic::explain(&error),
     };
-    match stream.read_to_end(1 + MAX_REASON_BYTES).await.as_deref() {
-        Ok([0, ..]) => Error::ClosedByPeer,
-        Ok([1, reason @ ..]) => Error::Refused(printable(reason)),
-        _ => match quic.close_reason() {
-            Some(error) => quic::explain(&error),
-            None => Error::Protocol("the peer's goodbye is malformed".into()),
-        },
+    match stream.read_to_end(1 + MAX_REASON_BYTES).await {
+        Ok(goodbye) => meaning(&goodbye),
+        Err(_) => quic.close_reason().map_or_else(|| meaning(&[]), |error| quic::explain(&error)),
+    }
+}
+
+/// What the peer's goodbye says.
+pub(crate) fn meaning(goodbye: &[u8]) -> Error {
+    match goodbye {
+        [0, ..] => Error::ClosedByPeer,
+        [1, reason @ ..] => Error::Refused(printable(reason)),
+        _ => Error::Protocol("the peer's goodbye is malformed".into()),
     }
 }

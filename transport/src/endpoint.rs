@@ -1,18 +1,22 @@
-//! An agent's place on the network: one port that both listens and dials.
+//! An agent's place on the network: one port number, over UDP and TCP, that listens and dials.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use crate::congestion::echoing_endpoint;
 use crate::ending::Shutdown;
+use crate::error::bind_advice;
+use crate::fallback::{self, Preference};
 use crate::quic::{self, DONE, Settings};
-use crate::{Address, Connection, Error, Identity, PeerId, dial, listen, socket};
+use crate::{Address, Connection, Error, Identity, PeerId, dial, listen, socket, tcp};
 
 /// How long `close` waits for peers to acknowledge its goodbye.
 const CLOSE_WAIT: Duration = Duration::from_secs(1);
@@ -20,6 +24,8 @@ const CLOSE_WAIT: Duration = Duration::from_secs(1);
 const CLOSE_LINGER: Duration = Duration::from_millis(50);
 /// quinn wants a server name. It is neither sent nor checked.
 const SERVER_NAME: &str = "longhaul";
+/// How many of the kernel's free UDP ports are tried for one that is free for TCP too.
+const MAX_PORT_TRIES: usize = 32;
 
 /// A handle to a bound port. Dropping the last one stops listening, and leaves connections open.
 #[derive(Clone)]
@@ -38,14 +44,14 @@ struct Shared {
 
 impl Endpoint {
     /// Listens on `address`; `[::]` takes both IPv6 and IPv4. Whatever the address, the endpoint
-    /// can dial peers of both families.
+    /// can dial peers of both families. If only the TCP port cannot be bound, that is a warning.
     ///
     /// # Panics
     ///
     /// Outside a tokio runtime.
     pub fn bind(address: SocketAddr, identity: &Identity) -> Result<Self, Error> {
         let failed = |cause| Error::bind(address, &cause);
-        let (socket, warnings) = socket::bind(socket::canonical(address)).map_err(failed)?;
+        let (socket, listener, warnings) = bind_both(socket::canonical(address)).map_err(failed)?;
         let local_addr = socket.local_addr().map_err(failed)?;
         let settings = Arc::new(Settings::new(identity));
         let config = quic::endpoint_config(identity, local_addr.port());
@@ -53,6 +59,9 @@ impl Endpoint {
             .map_err(failed)?;
         let shutdown = Shutdown::default();
         let (ready, accepted) = mpsc::channel(1);
+        if let Some(listener) = listener {
+            tokio::spawn(tcp::answer(listener, settings.tls.server(), shutdown.clone(), ready.clone()));
+        }
         tokio::spawn(listen::listen(main.clone(), settings.clone(), shutdown.clone(), ready));
         Ok(Self(Arc::new(Shared {
             main,
@@ -82,13 +91,22 @@ impl Endpoint {
     }
 
     /// Makes one attempt, of at most 12 s, to reach `peer` at any of `addresses`. Success means that
-    /// the peer proved its key; it may still refuse ours.
+    /// the peer proved its key; it may still refuse ours. The connection is over TCP if UDP is blocked.
     pub async fn connect(&self, addresses: &[Address], peer: PeerId) -> Result<Connection, Error> {
-        let race = dial::race(addresses, |remote| self.clone().attempt(remote, peer));
+        self.dial(addresses, peer, Preference::Quic).await
+    }
+
+    pub(crate) async fn dial(
+        &self,
+        addresses: &[Address],
+        peer: PeerId,
+        preference: Preference,
+    ) -> Result<Connection, Error> {
+        let race = dial::race(addresses, |remote| fallback::attempt(self.clone(), remote, peer, preference));
         self.0.shutdown.begun.run_until_cancelled(race).await.unwrap_or(Err(Error::Closed))
     }
 
-    async fn attempt(self, address: SocketAddr, expected: PeerId) -> Result<Connection, Error> {
+    pub(crate) async fn dial_quic(&self, address: SocketAddr, expected: PeerId) -> Result<Connection, Error> {
         let failed = |cause: String| Error::Dial { address, cause };
         if address.ip().is_unspecified() {
             return Err(failed("that address is for listening; give one of the peer's own".into()));
@@ -100,6 +118,21 @@ impl Endpoint {
             (Err(error), None) => Err(quic::explain(&error)),
             (Ok(connection), None) => Connection::new(connection, &self.0.shutdown),
         }
+    }
+
+    /// The TLS handshake on a TCP socket that is connected to `address`.
+    pub(crate) async fn greet(
+        &self,
+        socket: TcpStream,
+        address: SocketAddr,
+        expected: PeerId,
+    ) -> Result<Connection, Error> {
+        tcp::greet(socket, address, &self.0.settings.tls, expected, &self.0.shutdown).await
+    }
+
+    /// The address that QUIC to `remote` is sent from, unless the kernel chooses it.
+    pub(crate) fn source_for(&self, remote: IpAddr) -> Option<IpAddr> {
+        Some(self.0.local_addr.ip()).filter(|&own| !own.is_unspecified() && socket::reaches(own, remote))
     }
 
     fn socket_for(&self, remote: IpAddr) -> Result<quinn::Endpoint, Error> {
@@ -140,6 +173,27 @@ impl Endpoint {
             }
         };
         let _ = timeout(CLOSE_LINGER, all_idle).await;
+    }
+}
+
+/// Binds one port number for UDP and, if it can, for TCP. The strings are warnings.
+fn bind_both(address: SocketAddr) -> io::Result<(UdpSocket, Option<TcpListener>, Vec<String>)> {
+    let mut tries_left = if address.port() == 0 { MAX_PORT_TRIES } else { 1 };
+    loop {
+        let (udp, mut warnings) = socket::bind(address)?;
+        let bound = udp.local_addr()?;
+        tries_left -= 1;
+        match tcp::listen(bound) {
+            Ok(listener) => return Ok((udp, Some(listener), warnings)),
+            Err(cause) if cause.kind() == io::ErrorKind::AddrInUse && tries_left > 0 => {}
+            Err(cause) => {
+                warnings.push(format!(
+                    "cannot bind TCP {bound}, so peers whose UDP is blocked cannot dial this agent: {cause}{}",
+                    bind_advice(cause.kind())
+                ));
+                return Ok((udp, None, warnings));
+            }
+        }
     }
 }
 

@@ -20,7 +20,9 @@ pub enum Error {
     Resolve { host: String, cause: String },
     #[error("cannot dial {address}: {cause}")]
     Dial { address: SocketAddr, cause: String },
-    #[error("no answer from {addresses}; check that the agent is running and that UDP reaches its port")]
+    #[error(
+        "no answer from {addresses}; check that the agent is running and that UDP or TCP reaches its port"
+    )]
     NoAnswer { addresses: String },
     #[error(
         "the agent at {address} has the id {presented}, not the expected {expected}; \
@@ -45,6 +47,8 @@ pub enum Error {
     PeerRestarted,
     #[error("the peer stopped answering; the link or its agent is down")]
     TimedOut,
+    #[error("the TCP connection was cut; the peer's agent has stopped, or a firewall has dropped it")]
+    Cut,
     #[error("the connection failed: {0}")]
     Protocol(String),
     /// The sender finished the stream before the bytes asked for.
@@ -66,7 +70,7 @@ impl Error {
     }
 }
 
-fn bind_advice(kind: io::ErrorKind) -> &'static str {
+pub(crate) fn bind_advice(kind: io::ErrorKind) -> &'static str {
     match kind {
         io::ErrorKind::AddrInUse => "; stop the program that holds the port, or choose another",
         io::ErrorKind::AddrNotAvailable => "; choose an address of this machine, or 0.0.0.0 or [::] for all",

@@ -1,27 +1,32 @@
 //! Keys, connections and congestion control for longhaul.
 //!
 //! An agent has one [`Identity`] and one [`Endpoint`]. A [`Connection`] joins two agents that have
-//! each proved their key, and carries streams that either side may open, whoever dialled.
+//! each proved their key, and carries streams that either side may open, whoever dialled. It runs
+//! over QUIC, or over TLS on TCP where UDP is blocked; a [`Dialler`] moves between the two.
 //! This crate knows nothing of files, and does not decide who is welcome: the caller looks at
 //! [`Connection::peer`] and may [`Connection::refuse`].
 
 mod address;
 mod backoff;
+mod carrier;
 mod congestion;
 mod connection;
 mod dial;
 mod ending;
 mod endpoint;
 mod error;
+mod fallback;
 mod identity;
 mod key_file;
 mod listen;
 mod peer_id;
 mod priority;
+mod probe;
 mod quic;
 mod recv_stream;
 mod send_stream;
 mod socket;
+mod tcp;
 mod tls;
 mod tuning;
 
@@ -30,6 +35,7 @@ pub use backoff::Backoff;
 pub use connection::{Connection, PathStats};
 pub use endpoint::Endpoint;
 pub use error::Error;
+pub use fallback::Dialler;
 pub use identity::Identity;
 pub use key_file::KeyError;
 pub use peer_id::{ParsePeerIdError, PeerId};

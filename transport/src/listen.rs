@@ -1,4 +1,4 @@
-//! Answering diallers. Handshakes run side by side, bounded in number and in time.
+//! Answering diallers over QUIC. Handshakes run side by side, bounded in number and in time.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ const MAX_HANDSHAKES: usize = 1024;
 /// From this many on, a dialler must first show that it receives at its address. That costs it a
 /// round trip, and keeps packets with forged senders from taking the remaining places.
 const MAX_UNVALIDATED_HANDSHAKES: usize = 128;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
+pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Runs until the endpoint is closed or the receiver of `ready` is dropped.
 pub(crate) async fn listen(

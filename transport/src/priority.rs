@@ -1,4 +1,4 @@
-//! The order in which a connection's streams are sent.
+//! The order in which a QUIC connection's streams are sent.
 //!
 //! quinn sends the stream of the highest rank, a 32-bit number. Each priority owns an eighth of that
 //! range and hands it out from the top down, so every stream ranks below those before it. When the
@@ -17,6 +17,12 @@ use tokio::sync::watch;
 /// sent only while all earlier ones have nothing ready, retransmissions included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Priority(pub u8);
+
+impl Priority {
+    pub(crate) fn level(self) -> usize {
+        usize::from(self.0).min(PRIORITIES - 1)
+    }
+}
 
 const PRIORITIES: usize = 8;
 const RANKS_PER_PRIORITY: u64 = (1 << 32) / PRIORITIES as u64;
@@ -58,7 +64,7 @@ impl Place {
 impl SendOrder {
     /// The place behind every stream that was given `priority` before.
     pub(crate) fn join(&self, priority: Priority) -> Place {
-        let priority = usize::from(priority.0).min(PRIORITIES - 1);
+        let priority = priority.level();
         let mut line = self.0[priority].lock();
         let number = line.issued;
         line.issued += 1;

@@ -1,5 +1,9 @@
 //! How longhaul sets up QUIC: keys, timers and codes, and what quinn's errors mean to a caller.
 
+mod receiver;
+mod sender;
+pub(crate) mod silence;
+
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +13,9 @@ use quinn::{ConnectionError, TransportErrorCode, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
 use rustls::AlertDescription;
+
+pub(crate) use receiver::Receiver;
+pub(crate) use sender::Sender;
 
 use crate::congestion::PathMemory;
 use crate::error::printable;
@@ -41,7 +48,7 @@ pub(crate) fn endpoint_config(identity: &Identity, port: u16) -> quinn::Endpoint
 
 /// Makes the settings of each connection of one endpoint.
 pub(crate) struct Settings {
-    tls: Tls,
+    pub(crate) tls: Tls,
     server: quinn::ServerConfig,
     memory: PathMemory,
 }

@@ -1,150 +1,57 @@
 //! The receiving half of a stream. Once a read has failed, every later one fails in the same way.
 
-use std::future::poll_fn;
-use std::pin::pin;
-use std::task::Poll;
-
-use quinn::ReadError;
-
-use crate::{Connection, Error};
-
-/// A message that grows past this is taken for a block, and given room for one at once.
-const SMALL_MESSAGE_BYTES: usize = 16 << 10;
-/// That room. It spares a block from being moved as it grows; pages that stay unused cost nothing.
-const BLOCK_ROOM_BYTES: usize = 2 << 20;
+use crate::{Connection, Error, quic, tcp};
 
 /// Dropping it before the end tells the sender to stop.
 pub struct RecvStream {
-    quic: quinn::RecvStream,
+    half: RecvHalf,
     connection: Connection,
-    /// How much `read_exact` has taken.
-    position: u64,
-    /// What `read_to_end` has gathered, from `position` on, with zeros in the gaps.
-    rest: Vec<u8>,
-    in_order: bool,
-    failure: Option<Error>,
+}
+
+pub(crate) enum RecvHalf {
+    Quic(quic::Receiver),
+    Tcp(tcp::Receiver),
 }
 
 impl RecvStream {
-    pub(crate) fn new(quic: quinn::RecvStream, connection: Connection) -> Self {
-        Self { quic, connection, position: 0, rest: Vec::new(), in_order: true, failure: None }
+    pub(crate) fn new(half: RecvHalf, connection: Connection) -> Self {
+        Self { half, connection }
     }
 
     /// Fills `buffer`, or fails with [`Error::StreamEnded`] if the stream is finished first.
     /// Cancelling it loses the bytes read so far.
     pub async fn read_exact(&mut self, buffer: &mut [u8]) -> Result<(), Error> {
-        let connection = self.connection.clone();
-        connection.ending().guard(self.fill(buffer)).await
-    }
-
-    async fn fill(&mut self, mut buffer: &mut [u8]) -> Result<(), Error> {
-        self.ensure_readable()?;
-        while !buffer.is_empty() {
-            match self.quic.read(buffer).await {
-                Ok(Some(count)) => {
-                    self.position += count as u64;
-                    buffer = &mut buffer[count..];
-                }
-                Ok(None) => return Err(Error::StreamEnded),
-                Err(error) => return Err(self.fail(error).await),
-            }
+        let ending = self.connection.ending();
+        match &mut self.half {
+            RecvHalf::Quic(quic) => ending.guard(quic.fill(buffer)).await,
+            RecvHalf::Tcp(tcp) => ending.guard(tcp.fill(buffer)).await,
         }
-        Ok(())
     }
 
     /// The rest of the stream, or [`Error::TooLarge`] as soon as any byte past `limit` arrives.
     /// Cancel-safe.
-    ///
-    /// Pieces are taken as they come, in any order, so one lost packet does not hold up flow
-    /// control, and each is copied straight to its place.
     pub async fn read_to_end(&mut self, limit: usize) -> Result<Vec<u8>, Error> {
-        let connection = self.connection.clone();
-        connection.ending().guard(self.gather(limit)).await
-    }
-
-    async fn gather(&mut self, limit: usize) -> Result<Vec<u8>, Error> {
-        self.ensure_readable()?;
-        loop {
-            match self.next_piece().await {
-                Ok(Some(piece)) => {
-                    if let Err(error) = place(&mut self.rest, self.position, &piece, limit) {
-                        let _ = self.quic.stop(self.connection.ending().abandon_code());
-                        return Err(self.failure.insert(error).clone());
-                    }
-                }
-                Ok(None) => {
-                    self.rest.shrink_to_fit();
-                    return Ok(std::mem::take(&mut self.rest));
-                }
-                Err(error) => return Err(self.fail(error).await),
-            }
+        let ending = self.connection.ending();
+        match &mut self.half {
+            RecvHalf::Quic(quic) => ending.guard(quic.gather(limit)).await,
+            RecvHalf::Tcp(tcp) => ending.guard(tcp.gather(limit)).await,
         }
     }
-
-    /// If a packet arrived twice and was partly read in order, quinn's unordered mode counts the read
-    /// part again and never finds the stream's end. Taking all that is ready in order, before
-    /// switching, discards such duplicates.
-    async fn next_piece(&mut self) -> Result<Option<quinn::Chunk>, ReadError> {
-        if self.in_order {
-            let mut read = pin!(self.quic.read_chunk(usize::MAX, true));
-            match poll_fn(|context| Poll::Ready(read.as_mut().poll(context))).await {
-                Poll::Ready(piece) => return piece,
-                Poll::Pending => self.in_order = false,
-            }
-        }
-        self.quic.read_chunk(usize::MAX, false).await
-    }
-
-    fn ensure_readable(&self) -> Result<(), Error> {
-        self.failure.clone().map_or(Ok(()), Err)
-    }
-
-    /// quinn reports a reset once and a clean end after that, so the failure is remembered here.
-    async fn fail(&mut self, error: ReadError) -> Error {
-        let failure = match error {
-            ReadError::Reset(code) => {
-                self.failure = Some(Error::StreamReset);
-                self.connection.ending().behind(code).await.unwrap_or(Error::StreamReset)
-            }
-            ReadError::ConnectionLost(error) => self.connection.ending().explain(&error),
-            ReadError::ClosedStream | ReadError::IllegalOrderedRead | ReadError::ZeroRttRejected => {
-                Error::StreamEnded
-            }
-        };
-        self.failure.insert(failure).clone()
-    }
-}
-
-/// Copies `piece` into `message`, which begins at the stream's offset `origin`.
-fn place(message: &mut Vec<u8>, origin: u64, piece: &quinn::Chunk, limit: usize) -> Result<(), Error> {
-    let end = (piece.offset + piece.bytes.len() as u64).saturating_sub(origin);
-    let end = usize::try_from(end).ok().filter(|&end| end <= limit).ok_or(Error::TooLarge { limit })?;
-    let bytes = &piece.bytes[piece.bytes.len().saturating_sub(end)..];
-    let start = end - bytes.len();
-    if end > message.capacity().max(SMALL_MESSAGE_BYTES) {
-        let room = end.saturating_mul(2).max(BLOCK_ROOM_BYTES).min(limit);
-        message.reserve_exact(room - message.len());
-    }
-    if start >= message.len() {
-        message.resize(start, 0);
-        message.extend_from_slice(bytes);
-    } else {
-        message.resize(end.max(message.len()), 0);
-        message[start..end].copy_from_slice(bytes);
-    }
-    Ok(())
 }
 
 impl Drop for RecvStream {
     fn drop(&mut self) {
-        if self.connection.ending().has_ended() {
-            let _ = self.quic.stop(self.connection.ending().abandon_code());
+        // Once the connection is ending, a stop would pass for delivery at the peer.
+        if let RecvHalf::Tcp(tcp) = &self.half
+            && !self.connection.ending().has_ended()
+        {
+            tcp.leave();
         }
     }
 }
 
 impl std::fmt::Debug for RecvStream {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "RecvStream({} of {:?})", self.quic.id(), self.connection)
+        write!(f, "RecvStream(of {:?})", self.connection)
     }
 }

@@ -15,7 +15,7 @@ use rustls::server::{AlwaysResolvesServerRawPublicKeys, NoServerSessionStorage};
 use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, PeerIncompatible, SignatureScheme};
 
-use crate::{Identity, PeerId};
+use crate::{Error, Identity, PeerId};
 
 /// The wire protocol's name and version, negotiated by ALPN.
 pub(crate) const PROTOCOL: &str = "longhaul/1";
@@ -76,8 +76,14 @@ impl Tls {
     }
 }
 
+/// The id that the peer proved in a finished handshake.
+pub(crate) fn proven_id(keys: Option<&[CertificateDer<'_>]>) -> Result<PeerId, Error> {
+    let id = keys.and_then(|keys| peer_id(keys.first()?).ok());
+    id.ok_or_else(|| Error::Protocol("the peer showed no Ed25519 key".into()))
+}
+
 /// The id in a raw public key, which must be Ed25519.
-pub(crate) fn peer_id(key: &CertificateDer<'_>) -> Result<PeerId, rustls::Error> {
+fn peer_id(key: &CertificateDer<'_>) -> Result<PeerId, rustls::Error> {
     let bytes = key.strip_prefix(PUBLIC_KEY_PREFIX).and_then(|bytes| bytes.try_into().ok());
     bytes.map(PeerId::from_bytes).ok_or(CertificateError::BadEncoding.into())
 }
@@ -192,7 +198,7 @@ mod tests {
     use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 
     use super::*;
-    use crate::{Endpoint, Error};
+    use crate::Endpoint;
 
     fn loopback() -> std::net::SocketAddr {
         ([127, 0, 0, 1], 0).into()
@@ -205,6 +211,16 @@ mod tests {
             key: Arc::new(CertifiedKey::new(Tls::new(claimed).key.cert.clone(), own.key.key.clone())),
             ..own
         }
+    }
+
+    async fn tcp_dial_error(server: rustls::ServerConfig, expected: PeerId) -> Error {
+        let listener = tokio::net::TcpListener::bind(loopback()).await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(server));
+        tokio::spawn(async move { acceptor.accept(listener.accept().await?.0).await });
+        let socket = tokio::net::TcpStream::connect(address).await.unwrap();
+        let dialler = Endpoint::bind(loopback(), &Identity::generate()).unwrap();
+        dialler.greet(socket, address, expected).await.unwrap_err()
     }
 
     async fn dial_error(server: rustls::ServerConfig, expected: PeerId) -> Error {
@@ -221,13 +237,18 @@ mod tests {
         let identity = Identity::generate();
         let mut server = Tls::new(&identity).server();
         server.alpn_protocols = vec![b"longhaul/2".into()];
-        assert_eq!(dial_error(server, identity.id()).await, Error::ProtocolVersion);
+        assert_eq!(dial_error(server.clone(), identity.id()).await, Error::ProtocolVersion);
+        assert_eq!(tcp_dial_error(server.clone(), identity.id()).await, Error::ProtocolVersion);
+        server.alpn_protocols.clear();
+        assert_eq!(tcp_dial_error(server, identity.id()).await, Error::ProtocolVersion);
     }
 
     #[tokio::test]
     async fn a_listener_must_hold_the_secret_of_its_key() {
         let claimed = Identity::generate();
         let error = dial_error(impostor(&claimed).server(), claimed.id()).await;
+        assert!(error.to_string().contains("BadSignature"), "{error}");
+        let error = tcp_dial_error(impostor(&claimed).server(), claimed.id()).await;
         assert!(error.to_string().contains("BadSignature"), "{error}");
     }
 

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use crate::link::{Link, tick};
-use crate::pair::{Pair, Site, exchange, soon};
+use crate::pair::{Kind, Pair, Site, exchange, soon};
 
 #[tokio::test]
 async fn either_end_asks_over_one_connection_whatever_the_dialler_is_bound_to() {
@@ -94,7 +94,7 @@ async fn dials_get_through_heavy_loss() {
 async fn stalled_handshakes_block_nobody() {
     let (hq, deaf, branch) = (Site::new(), Site::new(), Site::new());
     let link = Link::to(hq.address()).await;
-    link.set(|packet| packet.to_listener.then_some(Duration::ZERO));
+    link.set(|packet| (packet.udp && packet.to_listener).then_some(Duration::ZERO));
     let mut stalled = JoinSet::new();
     for _ in 0..150 {
         let (endpoint, addresses, id) = (deaf.endpoint.clone(), [link.address.into()], hq.id);
@@ -107,11 +107,17 @@ async fn stalled_handshakes_block_nobody() {
     assert!(start.elapsed() < Duration::from_secs(1));
 }
 
-#[tokio::test]
-async fn later_connections_have_larger_ids_and_count_their_bytes() {
-    let (first, second) = (Pair::new().await, Pair::new().await);
+async fn later_connections_have_larger_ids_and_count_their_bytes(kind: Kind) {
+    let (first, second) = (Pair::new(kind).await, Pair::new(kind).await);
     assert!(first.dialled.id().max(first.accepted.id()) < second.dialled.id().min(second.accepted.id()));
     assert_ne!(first.dialled.id(), first.accepted.id());
     let stats = first.dialled.stats();
-    assert!(stats.sent_bytes >= 1200 && stats.received_bytes > 0 && stats.send_window > 0, "{stats:?}");
+    assert!(stats.sent_bytes >= 200 && stats.received_bytes > 0 && stats.send_window > 0, "{stats:?}");
+}
+
+over_both! {
+    real:
+        later_connections_have_larger_ids_and_count_their_bytes;
+    paused:;
+    always_paused:;
 }

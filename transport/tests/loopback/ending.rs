@@ -7,15 +7,14 @@ use longhaul_transport::{Error, Identity, Priority};
 use tokio::time::{Instant, sleep};
 
 use crate::link::{Link, tick};
-use crate::pair::{Pair, Site, exchange, send, soon};
+use crate::pair::{Kind, Pair, Site, exchange, send, soon};
 
 fn refused() -> Error {
     Error::Refused("not listed".into())
 }
 
-#[tokio::test]
-async fn a_refusal_fails_every_pending_and_later_call() {
-    let Pair { dialled, accepted, .. } = Pair::new().await;
+async fn a_refusal_fails_every_pending_and_later_call(kind: Kind) {
+    let Pair { dialled, accepted, .. } = Pair::new(kind).await;
     let (mut request, mut reply) = dialled.open(Priority(0)).await.unwrap();
     request.write(Bytes::from_static(b"hello")).await.unwrap();
     let refuse = async move {
@@ -52,17 +51,15 @@ async fn a_refusal_right_after_the_handshake_survives_loss_from_either_end() {
     }
 }
 
-#[tokio::test]
-async fn a_reason_is_one_bounded_line_and_outlasts_the_endpoint() {
-    let pair = Pair::new().await;
+async fn a_reason_is_one_bounded_line_and_outlasts_the_endpoint(kind: Kind) {
+    let pair = Pair::new(kind).await;
     pair.accepted.refuse(&format!("a\x1b[2J\u{202e}\nb{}", "€".repeat(5000)));
     pair.hq.endpoint.close().await;
     assert_eq!(soon(pair.dialled.closed()).await, Error::Refused(format!("a[2J b{}", "€".repeat(168))));
 }
 
-#[tokio::test]
-async fn what_was_delivered_before_a_close_can_still_be_read() {
-    let pair = Pair::new().await;
+async fn what_was_delivered_before_a_close_can_still_be_read(kind: Kind) {
+    let pair = Pair::new(kind).await;
     let (mut sender, _) = pair.dialled.open(Priority(0)).await.unwrap();
     send(&mut sender, b"last words").await;
     soon(sender.delivered()).await.unwrap();
@@ -73,9 +70,8 @@ async fn what_was_delivered_before_a_close_can_still_be_read() {
     assert_eq!(pair.accepted.accept().await.unwrap_err(), Error::ClosedByPeer);
 }
 
-#[tokio::test(start_paused = true)]
-async fn closing_an_endpoint_tells_a_peer_in_mid_transfer() {
-    let (pair, _link) = Pair::linked().await;
+async fn closing_an_endpoint_tells_a_peer_in_mid_transfer(kind: Kind) {
+    let (pair, _link) = Pair::linked(kind).await;
     let (_sender, mut receiver) = pair.stream(&vec![0; 1 << 20]).await;
     pair.branch.endpoint.close().await;
     assert!(pair.accepted.is_closed());
@@ -85,9 +81,8 @@ async fn closing_an_endpoint_tells_a_peer_in_mid_transfer() {
     assert_eq!(pair.branch.dial(pair.hq.address(), pair.hq.id).await.unwrap_err(), Error::Closed);
 }
 
-#[tokio::test(start_paused = true)]
-async fn closing_does_not_wait_for_a_dead_peer() {
-    let (pair, link) = Pair::linked().await;
+async fn closing_does_not_wait_for_a_dead_peer(kind: Kind) {
+    let (pair, link) = Pair::linked(kind).await;
     let (_sender, mut reply) = pair.dialled.open(Priority(0)).await.unwrap();
     link.set(|_| None);
     let start = Instant::now();
@@ -97,14 +92,12 @@ async fn closing_does_not_wait_for_a_dead_peer() {
     assert!(start.elapsed() < Duration::from_millis(1200));
 }
 
-#[tokio::test(start_paused = true)]
-async fn an_idle_connection_is_cheap_and_a_silent_one_ends() {
-    let (pair, link) = Pair::linked().await;
+async fn an_idle_connection_is_cheap_and_a_silent_one_ends(kind: Kind) {
+    let (pair, link) = Pair::linked(kind).await;
     sleep(Duration::from_secs(5)).await;
-    link.take_seen();
+    link.take_bytes();
     sleep(Duration::from_secs(60)).await;
-    let ipv6_and_udp_header_bytes = 48;
-    let bytes: usize = link.take_seen().iter().map(|packet| packet.bytes + ipv6_and_udp_header_bytes).sum();
+    let bytes = link.take_bytes();
     assert!((1000..2500).contains(&bytes), "{bytes} bytes in a minute");
     exchange(&pair.dialled, &pair.accepted).await;
 
@@ -147,4 +140,16 @@ async fn a_restarted_agent_resets_the_connections_of_its_former_self() {
     assert!(start.elapsed() < Duration::from_secs(6), "{:?}", start.elapsed());
     let fresh = survivor.dial(address, identity.id()).await.unwrap();
     exchange(&fresh, &restarted.accept().await).await;
+}
+
+over_both! {
+    real:
+        a_refusal_fails_every_pending_and_later_call,
+        a_reason_is_one_bounded_line_and_outlasts_the_endpoint,
+        what_was_delivered_before_a_close_can_still_be_read;
+    paused:
+        closing_an_endpoint_tells_a_peer_in_mid_transfer;
+    always_paused:
+        closing_does_not_wait_for_a_dead_peer,
+        an_idle_connection_is_cheap_and_a_silent_one_ends;
 }

@@ -13,6 +13,12 @@ pub(crate) async fn soon<T>(future: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(25), future).await.expect("it never happened")
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    Quic,
+    Tcp,
+}
+
 pub(crate) struct Site {
     pub(crate) endpoint: Endpoint,
     pub(crate) id: PeerId,
@@ -68,15 +74,27 @@ pub(crate) struct Pair {
 }
 
 impl Pair {
-    pub(crate) async fn new() -> Self {
-        let hq = Site::new();
-        Self::through(hq.address(), hq).await
+    /// With no delay on the way.
+    pub(crate) async fn new(kind: Kind) -> Self {
+        if kind == Kind::Quic {
+            let hq = Site::new();
+            return Self::through(hq.address(), hq).await;
+        }
+        let (pair, link) = Self::linked(kind).await;
+        link.set(|_| Some(Duration::ZERO));
+        pair
     }
 
-    pub(crate) async fn linked() -> (Self, Link) {
+    pub(crate) async fn linked(kind: Kind) -> (Self, Link) {
         let hq = Site::new();
         let link = Link::to(hq.address()).await;
-        (Self::through(link.address, hq).await, link)
+        if kind == Kind::Tcp {
+            link.block(|packet| packet.udp);
+        }
+        let pair = Self::through(link.address, hq).await;
+        let name = if kind == Kind::Tcp { "tcp" } else { "quic" };
+        assert_eq!([pair.dialled.kind(), pair.accepted.kind()], [name; 2]);
+        (pair, link)
     }
 
     pub(crate) async fn through(address: SocketAddr, hq: Site) -> Self {

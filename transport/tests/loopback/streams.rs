@@ -7,11 +7,10 @@ use longhaul_transport::{Connection, Error, Priority, SendStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::pair::{Pair, exchange, pattern, send, soon};
+use crate::pair::{Kind, Pair, exchange, pattern, send, soon};
 
-#[tokio::test(start_paused = true)]
-async fn a_header_and_a_body_larger_than_the_window_arrive_whole_under_loss() {
-    let (pair, link) = Pair::linked().await;
+async fn a_header_and_a_body_larger_than_the_window_arrive_whole_under_loss(kind: Kind) {
+    let (pair, link) = Pair::linked(kind).await;
     link.degrade(20, 0.05, 1);
     let message = pattern(3 << 20);
     let (mut sender, mut receiver) = pair.stream(&message[..10]).await;
@@ -35,7 +34,7 @@ async fn a_header_and_a_body_larger_than_the_window_arrive_whole_under_loss() {
 
 #[tokio::test(start_paused = true)]
 async fn a_stream_whose_start_arrives_twice_still_ends() {
-    let (pair, link) = Pair::linked().await;
+    let (pair, link) = Pair::linked(Kind::Quic).await;
     sleep(Duration::from_secs(1)).await;
     // The first packet is so late that it is taken for lost and sent again.
     let mut late = true;
@@ -51,9 +50,8 @@ async fn a_stream_whose_start_arrives_twice_still_ends() {
     assert!(soon(receiver.read_to_end(message.len())).await.unwrap() == message[4..]);
 }
 
-#[tokio::test]
-async fn a_short_stream_ends_and_an_abandoned_one_never_looks_whole() {
-    let pair = Pair::new().await;
+async fn a_short_stream_ends_and_an_abandoned_one_never_looks_whole(kind: Kind) {
+    let pair = Pair::new(kind).await;
     let (mut sender, mut receiver) = pair.stream(b"abc").await;
     sender.finish();
     drop(sender);
@@ -66,18 +64,16 @@ async fn a_short_stream_ends_and_an_abandoned_one_never_looks_whole() {
     }
 }
 
-#[tokio::test]
-async fn finishing_after_a_cancelled_write_resets_the_stream() {
-    let pair = Pair::new().await;
+async fn finishing_after_a_cancelled_write_resets_the_stream(kind: Kind) {
+    let pair = Pair::new(kind).await;
     let (mut sender, mut receiver) = pair.stream(b"abc").await;
     assert!(timeout(Duration::ZERO, sender.write(vec![0; 64 << 20].into())).await.is_err());
     sender.finish();
     assert_eq!(soon(receiver.read_to_end(usize::MAX)).await, Err(Error::StreamReset));
 }
 
-#[tokio::test]
-async fn a_reader_that_leaves_or_has_had_too_much_stops_the_sender() {
-    let pair = Pair::new().await;
+async fn a_reader_that_leaves_or_has_had_too_much_stops_the_sender(kind: Kind) {
+    let pair = Pair::new(kind).await;
     let (mut too_long, mut receiver) = pair.stream(&[0; 101]).await;
     assert_eq!(soon(receiver.read_to_end(100)).await, Err(Error::TooLarge { limit: 100 }));
     assert_eq!(receiver.read_to_end(1000).await, Err(Error::TooLarge { limit: 100 }));
@@ -88,9 +84,8 @@ async fn a_reader_that_leaves_or_has_had_too_much_stops_the_sender() {
     }
 }
 
-#[tokio::test]
-async fn abandoned_streams_give_their_places_back() {
-    let pair = Pair::new().await;
+async fn abandoned_streams_give_their_places_back(kind: Kind) {
+    let pair = Pair::new(kind).await;
     for _ in 0..2500 {
         drop(soon(pair.stream(b"abc")).await);
     }
@@ -111,9 +106,8 @@ async fn arrivals(connection: &Connection, count: usize) -> Vec<u8> {
     soon(blocks.join_all()).await
 }
 
-#[tokio::test(start_paused = true)]
-async fn streams_go_by_priority_and_then_by_when_it_was_given_not_by_when_they_are_ready() {
-    let (pair, _link) = Pair::linked().await;
+async fn streams_go_by_priority_and_then_by_when_it_was_given_not_by_when_they_are_ready(kind: Kind) {
+    let (pair, _link) = Pair::linked(kind).await;
     let mut streams = Vec::new();
     for priority in [5, 5, 7, 5, 2, 7] {
         streams.push(pair.dialled.open(Priority(priority)).await.unwrap().0);
@@ -125,13 +119,25 @@ async fn streams_go_by_priority_and_then_by_when_it_was_given_not_by_when_they_a
     assert_eq!(arrivals(&pair.accepted, 6).await, [4, 1, 3, 0, 2, 5]);
 }
 
-#[tokio::test(start_paused = true)]
-async fn an_urgent_stream_interrupts_a_block_that_has_begun() {
-    let (pair, _link) = Pair::linked().await;
+async fn an_urgent_stream_interrupts_a_block_that_has_begun(kind: Kind) {
+    let (pair, _link) = Pair::linked(kind).await;
     let (_bulk, _begun) = pair.stream(&vec![0; 1 << 20]).await;
     let (mut urgent, _) = pair.dialled.open(Priority(0)).await.unwrap();
     send(&mut urgent, b"now").await;
     let (_, mut arrived) = soon(pair.accepted.accept()).await.unwrap();
     assert_eq!(arrived.read_to_end(3).await.unwrap(), b"now");
     assert!(pair.accepted.stats().received_bytes < 1 << 19);
+}
+
+over_both! {
+    real:
+        a_short_stream_ends_and_an_abandoned_one_never_looks_whole,
+        finishing_after_a_cancelled_write_resets_the_stream,
+        a_reader_that_leaves_or_has_had_too_much_stops_the_sender,
+        abandoned_streams_give_their_places_back;
+    paused:
+        a_header_and_a_body_larger_than_the_window_arrive_whole_under_loss,
+        streams_go_by_priority_and_then_by_when_it_was_given_not_by_when_they_are_ready,
+        an_urgent_stream_interrupts_a_block_that_has_begun;
+    always_paused:;
 }

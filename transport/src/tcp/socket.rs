@@ -1,0 +1,160 @@
+//! TCP sockets set up for long links. Every byte of a connection passes through [`Wire`].
+
+use std::io::{self, IoSlice};
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use rustix::net::sockopt;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::time::Instant;
+
+const BACKLOG: u32 = 1024;
+/// What is asked for each way. Linux doubles it, and uses only what is in flight.
+const BUFFER_BYTES: usize = 32 << 20;
+/// Keeps packets within 1,280 bytes. By default Linux never gets past a tunnel that silently
+/// drops larger ones, and the extra headers cost under 1%.
+const MAX_SEGMENT_BYTES: u32 = 1220;
+/// Urgent data cannot overtake what the kernel holds unsent, so it is given only this much.
+const UNSENT_TIME: Duration = Duration::from_millis(10);
+const MIN_UNSENT_BYTES: u64 = 16 << 10;
+const MAX_UNSENT_BYTES: u64 = 2 << 20;
+const RATE_SAMPLE_TIME: Duration = Duration::from_millis(100);
+
+/// Listens on `address`; `[::]` also takes IPv4.
+pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = new_socket(address)?;
+    if address.is_ipv6() {
+        SockRef::from(&socket).set_only_v6(false)?;
+    }
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+pub(crate) async fn connect(from: Option<IpAddr>, remote: SocketAddr) -> io::Result<TcpStream> {
+    let socket = new_socket(remote)?;
+    if let Some(from) = from {
+        socket.bind((from, 0).into())?;
+    }
+    socket.connect(remote).await
+}
+
+/// Accepted sockets inherit these options. A kernel that refuses one only makes the link slower.
+fn new_socket(address: SocketAddr) -> io::Result<TcpSocket> {
+    static FIXED_IS_LARGER: LazyLock<[bool; 2]> = LazyLock::new(|| ["rmem", "wmem"].map(fixed_is_larger));
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let options = SockRef::from(&socket);
+    if let Err(error) = options.set_tcp_congestion(b"bbr") {
+        tracing::debug!(%error, "the kernel refuses BBR");
+    }
+    let _ = options.set_tcp_nodelay(true);
+    let _ = options.set_tcp_mss(MAX_SEGMENT_BYTES);
+    let _ = options.set_tcp_notsent_lowat(MIN_UNSENT_BYTES as u32);
+    // The forcing options pass the system's limit, and need CAP_NET_ADMIN.
+    if sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES).is_err() && FIXED_IS_LARGER[0] {
+        let _ = options.set_recv_buffer_size(BUFFER_BYTES);
+    }
+    if sockopt::set_socket_send_buffer_size_force(&socket, BUFFER_BYTES).is_err() && FIXED_IS_LARGER[1] {
+        let _ = options.set_send_buffer_size(BUFFER_BYTES);
+    }
+    Ok(socket)
+}
+
+/// Whether asking for a size gives a larger buffer than the kernel's own tuning, which it turns off.
+fn fixed_is_larger(buffer: &str) -> bool {
+    let limit = |name: String| -> Option<usize> {
+        std::fs::read_to_string(format!("/proc/sys/net/{name}")).ok()?.split_whitespace().last()?.parse().ok()
+    };
+    let limits = limit(format!("core/{buffer}_max")).zip(limit(format!("ipv4/tcp_{buffer}")));
+    limits.is_some_and(|(fixed, tuned)| 2 * fixed.min(BUFFER_BYTES) > tuned)
+}
+
+#[derive(Default)]
+pub(super) struct Meter {
+    pub(super) sent_bytes: AtomicU64,
+    pub(super) received_bytes: AtomicU64,
+    /// How fast the kernel has lately taken what was written.
+    pub(super) bytes_per_second: AtomicU64,
+}
+
+impl Meter {
+    /// How much may wait where it can no longer be overtaken.
+    pub(super) fn unsent_bytes(&self) -> u64 {
+        let bytes = self.bytes_per_second.load(Relaxed) as f64 * UNSENT_TIME.as_secs_f64();
+        (bytes as u64).clamp(MIN_UNSENT_BYTES, MAX_UNSENT_BYTES)
+    }
+}
+
+/// A socket that counts its bytes, and keeps the kernel's queue short at any rate.
+pub(super) struct Wire {
+    socket: TcpStream,
+    pub(super) meter: Arc<Meter>,
+    /// When the sample of the rate began, and the bytes sent by then.
+    sample: (Instant, u64),
+}
+
+impl Wire {
+    pub(super) fn new(socket: TcpStream) -> Self {
+        Self { socket, meter: Arc::default(), sample: (Instant::now(), 0) }
+    }
+
+    fn count_sent(&mut self, bytes: usize) {
+        let (now, total) = (Instant::now(), self.meter.sent_bytes.fetch_add(bytes as u64, Relaxed));
+        let (since, before) = self.sample;
+        if now - since < RATE_SAMPLE_TIME {
+            return;
+        }
+        self.sample = (now, total);
+        let rate = ((total - before) as f64 / (now - since).as_secs_f64()) as u64;
+        let former = self.meter.bytes_per_second.load(Relaxed);
+        self.meter.bytes_per_second.store(former.midpoint(rate), Relaxed);
+        let _ = SockRef::from(&self.socket).set_tcp_notsent_lowat(self.meter.unsent_bytes() as u32);
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        into: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        let before = into.filled().len();
+        ready!(Pin::new(&mut self.socket).poll_read(context, into))?;
+        self.meter.received_bytes.fetch_add((into.filled().len() - before) as u64, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let written = ready!(Pin::new(&mut self.socket).poll_write_vectored(context, slices))?;
+        self.count_sent(written);
+        Poll::Ready(Ok(written))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(context)
+    }
+}
