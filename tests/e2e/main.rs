@@ -18,6 +18,7 @@ mod filters;
 mod harness;
 mod local_files;
 mod mass_deletion;
+mod networks;
 mod noticing;
 mod permissions;
 mod privileged;

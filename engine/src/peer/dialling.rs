@@ -16,6 +16,9 @@ const DRAINED_BYTES: u64 = 1 << 10;
 const DRAINED_TIME: Duration = Duration::from_secs(2);
 /// or after this. Requests that it has not answered by then are asked again.
 const LONGEST_DRAIN: Duration = Duration::from_secs(30);
+/// The pause after a successor that ended first doubles between these two.
+const FIRST_HOLD: Duration = Duration::from_secs(15);
+const LONGEST_HOLD: Duration = Duration::from_secs(900);
 
 impl Peer {
     pub(super) async fn keep_dialling(self: Arc<Self>, endpoint: Endpoint, server: Arc<Server>) {
@@ -63,12 +66,13 @@ impl Peer {
     /// Runs for as long as `tcp` is open.
     async fn leave_tcp(self: Arc<Self>, tcp: Connection, dialler: Arc<Dialler>, server: Arc<Server>) {
         let leave = async {
+            let mut hold = Backoff::new(FIRST_HOLD, LONGEST_HOLD);
             loop {
                 let quic = dialler.regain_quic(&tcp).await;
                 self.keep(quic.clone(), server.clone());
                 tokio::select! {
                     _ = timeout(LONGEST_DRAIN, drained(&tcp)) => return tcp.close(),
-                    _ = quic.closed() => sleep(LONGEST_REDIAL).await,
+                    _ = quic.closed() => sleep(hold.next_delay()).await,
                 }
             }
         };

@@ -1,6 +1,9 @@
-//! A UDP proxy on loopback that delays, throttles, loses, cuts and counts. It needs no root.
+//! A proxy on loopback, for UDP and TCP on one port, that delays, throttles, loses, cuts and counts. It
+//! needs no root.
 //!
 //! Like a NAT, it gives each dialler a port of its own towards the target. *Up* is towards the target.
+
+mod tcp;
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::net::SocketAddr;
@@ -10,7 +13,7 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use rustix::net::sockopt::set_socket_recv_buffer_size;
-use tokio::net::UdpSocket;
+use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
@@ -18,6 +21,7 @@ use tokio::time::{Instant, sleep_until};
 use super::until;
 
 const MAX_PACKET_BYTES: usize = 65_536;
+const IP_AND_UDP_HEADER_BYTES: usize = 28;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const MAX_PACKETS_UNDER_WAY: usize = 16_384;
 /// A throttled link drops a packet that would have to wait longer.
@@ -38,6 +42,24 @@ impl Shape {
         Self { delay: Duration::from_millis(2), bits_per_second: Some(200_000_000), loss: 0.0 };
 }
 
+/// Which datagrams vanish. By default, none.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Firewall {
+    pub(crate) blocks_up: bool,
+    pub(crate) blocks_down: bool,
+    /// The largest IP packet that passes.
+    pub(crate) mtu_bytes: Option<usize>,
+}
+
+impl Firewall {
+    pub(crate) const NO_UDP: Self = Self { blocks_up: true, blocks_down: true, mtu_bytes: None };
+
+    fn passes(&self, direction: Direction, payload_bytes: usize) -> bool {
+        ![self.blocks_up, self.blocks_down][direction as usize]
+            && self.mtu_bytes.is_none_or(|mtu| payload_bytes + IP_AND_UDP_HEADER_BYTES <= mtu)
+    }
+}
+
 pub(crate) struct Link {
     address: SocketAddr,
     state: Arc<Mutex<State>>,
@@ -49,13 +71,24 @@ impl Link {
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let state = Arc::new(Mutex::new(State {
             shape: Shape::default(),
+            firewall: Firewall::default(),
+            mapping: 0,
+            tcp_dials: 0,
             allowance_bytes: None,
             dice: SmallRng::seed_from_u64(1),
             lanes: [Lane { passed_bytes: 0, free_at: Instant::now() }; 2],
         }));
-        let front = runtime.block_on(bind());
+        let (front, tcp_front) = runtime.block_on(async {
+            loop {
+                let udp = bind().await;
+                if let Ok(tcp) = TcpListener::bind(udp.local_addr().unwrap()).await {
+                    break (udp, tcp);
+                }
+            }
+        });
         let address = front.local_addr().unwrap();
         runtime.spawn(serve(front, target, state.clone()));
+        runtime.spawn(tcp::serve(tcp_front, target, state.clone()));
         Self { address, state, _runtime: runtime }
     }
 
@@ -66,6 +99,15 @@ impl Link {
 
     pub(crate) fn shape(&self, shape: Shape) {
         self.state.lock().unwrap().shape = shape;
+    }
+
+    pub(crate) fn filter(&self, firewall: Firewall) {
+        self.state.lock().unwrap().firewall = firewall;
+    }
+
+    /// Forgets the diallers' UDP ports towards the target. Each gets a new one when it next sends.
+    pub(crate) fn remap(&self) {
+        self.state.lock().unwrap().mapping += 1;
     }
 
     pub(crate) fn cut(&self) {
@@ -86,12 +128,17 @@ impl Link {
         self.state.lock().unwrap().allowance_bytes = None;
     }
 
-    /// UDP payload passed on to the target.
+    /// Attempts to connect over TCP, whether or not the link was cut.
+    pub(crate) fn tcp_dials(&self) -> u32 {
+        self.state.lock().unwrap().tcp_dials
+    }
+
+    /// Payload passed on to the target.
     pub(crate) fn up_bytes(&self) -> u64 {
         self.state.lock().unwrap().lanes[Direction::Up as usize].passed_bytes
     }
 
-    /// UDP payload passed on to the diallers.
+    /// Payload passed on to the diallers.
     pub(crate) fn down_bytes(&self) -> u64 {
         self.state.lock().unwrap().lanes[Direction::Down as usize].passed_bytes
     }
@@ -111,6 +158,10 @@ struct Lane {
 
 struct State {
     shape: Shape,
+    firewall: Firewall,
+    /// How often the NAT has forgotten its ports.
+    mapping: u32,
+    tcp_dials: u32,
     allowance_bytes: Option<u64>,
     dice: SmallRng,
     lanes: [Lane; 2],
@@ -156,8 +207,10 @@ impl Pipe {
     }
 
     fn carry(&self, packet: &[u8]) {
-        if let Ok(room) = self.under_way.try_reserve()
-            && let Some(due) = self.state.lock().unwrap().admit(self.direction, packet.len() as u64)
+        let mut state = self.state.lock().unwrap();
+        if state.firewall.passes(self.direction, packet.len())
+            && let Ok(room) = self.under_way.try_reserve()
+            && let Some(due) = state.admit(self.direction, packet.len() as u64)
         {
             room.send((due, packet.to_vec()));
         }
@@ -173,18 +226,25 @@ async fn bind() -> Arc<UdpSocket> {
 async fn serve(front: Arc<UdpSocket>, target: SocketAddr, state: Arc<Mutex<State>>) {
     let (mut diallers, mut buffer) = (HashMap::new(), vec![0; MAX_PACKET_BYTES]);
     while let Ok((length, dialler)) = front.recv_from(&mut buffer).await {
-        if let Entry::Vacant(vacancy) = diallers.entry(dialler) {
+        let mapping = state.lock().unwrap().mapping;
+        if let Entry::Vacant(vacancy) = diallers.entry((dialler, mapping)) {
             let back = bind().await;
             vacancy.insert(Pipe::new(Direction::Up, state.clone(), back.clone(), target));
-            tokio::spawn(answer(back, Pipe::new(Direction::Down, state.clone(), front.clone(), dialler)));
+            tokio::spawn(answer(
+                back,
+                mapping,
+                Pipe::new(Direction::Down, state.clone(), front.clone(), dialler),
+            ));
         }
-        diallers[&dialler].carry(&buffer[..length]);
+        diallers[&(dialler, mapping)].carry(&buffer[..length]);
     }
 }
 
-async fn answer(back: Arc<UdpSocket>, down: Pipe) {
+async fn answer(back: Arc<UdpSocket>, mapping: u32, down: Pipe) {
     let mut buffer = vec![0; MAX_PACKET_BYTES];
-    while let Ok(length) = back.recv(&mut buffer).await {
+    while let Ok(length) = back.recv(&mut buffer).await
+        && down.state.lock().unwrap().mapping == mapping
+    {
         down.carry(&buffer[..length]);
     }
 }

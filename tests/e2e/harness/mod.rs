@@ -18,7 +18,7 @@ mod world;
 pub(crate) use agent::{Agent, SHARE, unused_address};
 pub(crate) use churn::{Churn, seed};
 pub(crate) use folder::{Folder, noise};
-pub(crate) use link::{Link, Shape};
+pub(crate) use link::{Firewall, Link, Shape};
 pub(crate) use pair::Pair;
 pub(crate) use process::{Finished, Process};
 pub(crate) use snapshot::Snapshot;

@@ -20,6 +20,7 @@ pub(crate) struct Peer {
     pub(crate) id: String,
     pub(crate) connected: bool,
     pub(crate) address: Option<SocketAddr>,
+    pub(crate) transport: Option<String>,
     pub(crate) error: Option<String>,
     pub(crate) rtt_ms: Option<f64>,
     pub(crate) sent_bytes: u64,
