@@ -39,7 +39,7 @@ impl Peer {
             let attempt = tokio::select! {
                 attempt = attempt => attempt,
                 _ = settings.changed() => continue,
-                _ = links.wait_for(Links::is_answering), if replacing => continue,
+                _ = links.wait_for(Links::is_answering) => continue,
             };
             match attempt {
                 Ok(connection) => {
