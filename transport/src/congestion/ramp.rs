@@ -25,6 +25,8 @@ const MIN_TRAIN: Bytes = 20.0 * PACKET;
 const CLOCK_GRAIN: Seconds = 0.001;
 /// More loss than this is taken for a full queue.
 const OVERFLOW_LOSS: f64 = 0.3;
+/// A train is short, so chance takes more of it.
+const TRAIN_OVERFLOW_LOSS: f64 = 0.45;
 
 #[derive(Clone, Debug)]
 pub(super) struct Ramp {
@@ -113,7 +115,7 @@ impl Ramp {
                 return;
             }
             self.stretched =
-                self.full || arriving > 1.25 * sending + CLOCK_GRAIN || tally.loss() > OVERFLOW_LOSS;
+                self.full || arriving > 1.25 * sending + CLOCK_GRAIN || tally.loss() > TRAIN_OVERFLOW_LOSS;
             self.observe(now, tally.acked / sending.max(arriving));
         }
         self.train = Some(Train { first_sent: self.newest_sent, first_acked: now, tally: Tally::default() });
@@ -128,7 +130,12 @@ impl Ramp {
         self.stretched |= overflowed || queued;
         // A window that is far too large takes all that the sender has, and makes it look idle.
         let was_full = std::mem::replace(&mut self.full, overflowed || queued);
-        (was_full && self.full) || (!round.idle && (round.marked || round.first_sent >= self.flat_since))
+        // With no queue to show for it, one flat round may be bad luck on a lossy path.
+        let patience = if self.full || round.tally.rtt() > 1.1 * rtt { 0.0 } else { rtt / 2.0 };
+        // quinn does not always say that the sender was idle, but a round far short of the window does.
+        let busy = self.full || round.tally.total() > self.window(rtt) / 4.0;
+        let flat = busy && round.first_sent >= self.flat_since + patience;
+        (was_full && self.full) || (!round.idle && (round.marked || flat))
     }
 
     fn observe(&mut self, now: Seconds, rate: Rate) {

@@ -74,6 +74,27 @@ fn a_remembered_path_starts_faster() {
 }
 
 #[test]
+fn heavy_random_loss_does_not_end_the_ramp() {
+    for_each_seed(|seed, checks| {
+        let link = Link::new(50.0, 300.0, 0.2);
+        let starts = (0..12).map(|start| {
+            let mut sim = Sim::new(link, 12 * seed + start);
+            sim.start(Fetch::endless(&link));
+            while sim.run(0.1).shares[0] == 0.0 {
+                assert!(sim.now < 30.0, "no content came");
+            }
+            sim.run(2.4);
+            sim.run(1.5).shares[0]
+        });
+        checks.within(
+            "worst share 8 round trips after the first content",
+            starts.fold(1.0, f64::min),
+            0.45..,
+        );
+    });
+}
+
+#[test]
 fn one_seed_gives_one_result() {
     let run = || {
         let link = Link::new(20.0, 100.0, 0.1);

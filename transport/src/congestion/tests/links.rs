@@ -42,6 +42,11 @@ fn several_gigabits() {
 }
 
 #[test]
+fn a_lost_packet_of_the_manifest_does_not_end_the_ramp() {
+    fills("300 Mbit/s and 400 ms", Link { queue_ms: 300.0, ..Link::new(300.0, 400.0, 0.02) }, 0.9, 40.0);
+}
+
+#[test]
 fn loopback_with_a_busy_cpu() {
     fills_with("loopback", Link::new(3000.0, 0.04, 0.0), 0.85, 10.0, |sim| {
         sim.tick = 0.00002;
@@ -146,4 +151,19 @@ fn the_estimate_describes_the_link() {
         checks.within("estimated loss", estimate.loss, 0.03..0.07);
         checks.within("estimated RTT", estimate.min_rtt.as_secs_f64(), 0.06..0.065);
     });
+}
+
+#[test]
+#[ignore = "a wide sweep, which takes a while"]
+fn a_grid_of_rates_round_trips_losses_and_queues() {
+    for mbit in [5.0, 40.0, 300.0] {
+        for rtt_ms in [5.0, 80.0, 400.0] {
+            for loss in [0.0, 0.02, 0.15] {
+                for queue_ms in [30.0, 300.0] {
+                    let name = format!("{mbit} Mbit/s, {rtt_ms} ms, loss of {loss}, {queue_ms} ms of queue");
+                    fills(&name, Link { queue_ms, ..Link::new(mbit, rtt_ms, loss) }, 0.85, 40.0);
+                }
+            }
+        }
+    }
 }
