@@ -50,9 +50,6 @@ fn new_socket(address: SocketAddr) -> io::Result<TcpSocket> {
     static FIXED_IS_LARGER: LazyLock<[bool; 2]> = LazyLock::new(|| ["rmem", "wmem"].map(fixed_is_larger));
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     let options = SockRef::from(&socket);
-    if let Err(error) = options.set_tcp_congestion(b"bbr") {
-        tracing::debug!(%error, "the kernel refuses BBR");
-    }
     let _ = options.set_tcp_nodelay(true);
     let _ = options.set_tcp_mss(MAX_SEGMENT_BYTES);
     let _ = options.set_tcp_notsent_lowat(MIN_UNSENT_BYTES as u32);
@@ -101,6 +98,10 @@ pub(super) struct Wire {
 
 impl Wire {
     pub(super) fn new(socket: TcpStream) -> Self {
+        // Only now: on connecting, a route's `congctl` replaces whatever was asked for before.
+        if let Err(error) = SockRef::from(&socket).set_tcp_congestion(b"bbr") {
+            tracing::debug!(%error, "the kernel refuses BBR");
+        }
         Self { socket, meter: Arc::default(), sample: (Instant::now(), 0) }
     }
 
@@ -156,5 +157,20 @@ impl AsyncWrite for Wire {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
         Pin::new(&mut self.socket).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connected_socket_gets_bbr_wherever_the_kernel_allows_it() {
+        let listener = listen(([127, 0, 0, 1], 0).into()).unwrap();
+        let socket = connect(None, listener.local_addr().unwrap()).await.unwrap();
+        let allowed = sockopt::set_tcp_congestion(&socket, "bbr").is_ok();
+        sockopt::set_tcp_congestion(&socket, "reno").unwrap();
+        let name = sockopt::tcp_congestion(&Wire::new(socket).socket).unwrap();
+        assert_eq!(name, if allowed { "bbr" } else { "reno" });
     }
 }
