@@ -11,63 +11,17 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
-import random
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-LONGHAUL = os.environ.get("LONGHAUL", "longhaul")
-MIB = 1 << 20
+from agents import LONGHAUL, MIB, Agent, write_noise
+
 LIMIT_MIB = 200
 SPARE_DISK_MIB = 512
-START_S = 20
-SYNC_S = 3600
-
-
-class Agent:
-    def __init__(self, work: Path, name: str) -> None:
-        self.name, self.home = name, work / f"{name}.home"
-        self.cli("init", "--name", name)
-        self.id = self.cli("id").strip()
-
-    def cli(self, *argv: str) -> str:
-        command = [LONGHAUL, "--home", str(self.home), *argv]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-    @contextmanager
-    def running(self, tables: str) -> Iterator[int]:
-        """Runs the agent with these tables in its configuration, and gives its pid."""
-        (self.home / "longhaul.toml").write_text(f'name = "{self.name}"\nlisten = "127.0.0.1:0"\n{tables}')
-        with subprocess.Popen([LONGHAUL, "--home", self.home, "run"]) as process:
-            try:
-                yield process.pid
-            finally:
-                process.kill()
-
-    def address(self) -> str:
-        """Where the agent listens, once it has started."""
-        deadline = time.monotonic() + START_S
-        while True:
-            try:
-                return str(json.loads(self.cli("status", "--json"))["listen"])
-            except subprocess.CalledProcessError:
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(0.02)
-
-    def sync(self) -> float:
-        """The seconds until the agent's share is up to date."""
-        start = time.monotonic()
-        self.address()
-        self.cli("sync", "data", "--timeout", f"{SYNC_S}s")
-        return round(time.monotonic() - start, 2)
 
 
 def peak_mib(pid: int) -> float:
@@ -77,17 +31,12 @@ def peak_mib(pid: int) -> float:
 
 
 def measure(work: Path, mib: int) -> dict[str, float]:
-    source, mirror, dice = work / "source", work / "mirror", random.Random(1)
-    source.mkdir()
-    with (source / "image.bin").open("wb") as file:
-        for _ in range(mib):
-            file.write(dice.randbytes(MIB))
+    source, mirror = work / "source", work / "mirror"
+    write_noise(source / "image.bin", mib)
     hq, branch = Agent(work, "hq"), Agent(work, "branch")
-    publish = f'[peers.branch]\nid = "{branch.id}"\n[publish.data]\npath = "{source}"\nto = ["branch"]\n'
-    with hq.running(publish) as origin_pid:
+    with hq.running(hq.publishing(source, branch)) as origin_pid:
         figures = {"mib": mib, "index_s": hq.sync()}
-        peer = f'[peers.hq]\nid = "{hq.id}"\naddress = "{hq.address()}"\n'
-        with branch.running(f'{peer}[subscribe.data]\nfrom = "hq"\nmirror = "{mirror}"\n') as mirror_pid:
+        with branch.running(branch.subscribing(hq, mirror)) as mirror_pid:
             figures["seconds"] = branch.sync()
             figures |= {"origin_peak_mib": peak_mib(origin_pid), "mirror_peak_mib": peak_mib(mirror_pid)}
     subprocess.run(["cmp", source / "image.bin", mirror / "image.bin"], check=True, capture_output=True, text=True)

@@ -65,8 +65,12 @@ fn peer(peer: &PeerStatus) -> Vec<String> {
             units::bytes(peer.sent_bytes),
         ),
     ];
-    if let (Some(block_bytes), blocks @ 1..) = (peer.block_bytes, peer.blocks_in_flight) {
-        lines.push(format!("  {} of {} in flight", units::count(blocks, "block"), units::bytes(block_bytes)));
+    if let Some(block_bytes) = peer.block_bytes {
+        lines.push(format!(
+            "  block size {}, {} in flight",
+            units::bytes(block_bytes),
+            peer.blocks_in_flight
+        ));
     }
     lines
 }

@@ -4,6 +4,7 @@
 //! for its index and its folder; hashing, compression and file access run on tokio's blocking
 //! threads, and the network threads only move bytes.
 
+mod admission;
 mod compression;
 mod engine;
 mod error;

@@ -7,8 +7,8 @@ use dashmap::DashMap;
 use longhaul_lar::{Cursor, Hash, Reader};
 use longhaul_transport::{Connection, Identity, Priority, RecvStream, SendStream};
 use prost::Message;
-use tokio::sync::Semaphore;
 
+use crate::admission::Admission;
 use crate::compression::compress;
 use crate::error::{Error, Result};
 use crate::publication::Publication;
@@ -19,9 +19,6 @@ use crate::wire::{
 };
 use crate::workers::Workers;
 
-/// Blocks that are read and not yet acknowledged, over all peers and for any one of them.
-const SEND_BUDGET_BYTES: usize = 128 << 20;
-const CONNECTION_BUDGET_BYTES: usize = 80 << 20;
 /// A peer that takes longer than this over one request or one block has its stream reset.
 const STREAM_PATIENCE: Duration = Duration::from_secs(600);
 /// The first catalog page is small, so that content can be asked for early; then they grow.
@@ -35,7 +32,7 @@ pub(crate) struct Server {
     workers: Workers,
     /// Apart from those for blocks, so that they never wait behind them.
     metadata_workers: Workers,
-    budget: Semaphore,
+    admission: Admission,
 }
 
 /// One request being answered.
@@ -49,17 +46,16 @@ struct Exchange<'a> {
 impl Server {
     pub(crate) fn new(identity: Identity) -> Arc<Self> {
         let (workers, metadata_workers) = (Workers::new(), Workers::new());
-        let budget = Semaphore::new(SEND_BUDGET_BYTES);
-        Arc::new(Self { identity, publications: DashMap::new(), workers, metadata_workers, budget })
+        let admission = Admission::new();
+        Arc::new(Self { identity, publications: DashMap::new(), workers, metadata_workers, admission })
     }
 
     /// Returns when the connection ends. The transport bounds how many requests are open at once.
     pub(crate) async fn serve(self: &Arc<Self>, connection: &Connection) {
-        let budget = Arc::new(Semaphore::new(CONNECTION_BUDGET_BYTES));
         while let Ok((mut send, receive)) = connection.accept().await {
-            let (server, connection, budget) = (self.clone(), connection.clone(), budget.clone());
+            let (server, connection) = (self.clone(), connection.clone());
             tokio::spawn(async move {
-                let reason = match server.answer(&connection, &budget, receive, &mut send).await {
+                let reason = match server.answer(&connection, receive, &mut send).await {
                     Ok(()) | Err(Error::Transport(_) | Error::Stopped) => return,
                     Err(Error::Protocol(how)) => format!("the request is malformed: {how}"),
                     Err(error) => error.to_string(),
@@ -74,7 +70,6 @@ impl Server {
     async fn answer(
         &self,
         connection: &Connection,
-        budget: &Semaphore,
         mut request: RecvStream,
         stream: &mut SendStream,
     ) -> Result<()> {
@@ -86,7 +81,7 @@ impl Server {
             share.filter(|share| share.may_read(connection.peer())).ok_or_else(|| not_shared(&name))?;
         let mut exchange = Exchange { server: self, connection, share, stream };
         let answer = match question {
-            Some(Question::Block(wanted)) => return patiently(exchange.block(wanted, budget)).await,
+            Some(Question::Block(wanted)) => return patiently(exchange.block(wanted)).await,
             Some(Question::Follow(follow)) => return exchange.follow(follow.cursor).await,
             Some(Question::Head(())) => Answer::Head(exchange.share.head().await?),
             Some(Question::Manifest(wanted)) => Answer::Manifest(exchange.manifest(wanted).await?),
@@ -168,7 +163,7 @@ impl Exchange<'_> {
         self.read(&self.server.metadata_workers, pages).await
     }
 
-    async fn block(&mut self, wanted: BlockWanted, budget: &Semaphore) -> Result<()> {
+    async fn block(&mut self, wanted: BlockWanted) -> Result<()> {
         let size: u64 = wanted.ranges.iter().map(|range| u64::from(range.length)).sum();
         if size > MAX_BLOCK_BYTES || wanted.ranges.len() > MAX_BLOCK_RANGES {
             return Err(broken("the block is too large"));
@@ -179,12 +174,9 @@ impl Exchange<'_> {
             .map(|range| Ok((hash_in(&range.content)?, range.offset, range.length)))
             .collect::<Result<_>>()?;
         // Now, while requests are still in their order. A user's read goes even before metadata.
-        self.stream.set_priority(match wanted.class.min(Class::LOWEST.0.into()) as u8 {
-            0 => Priority(0),
-            class => Priority(wire::METADATA.0 + class),
-        });
-        let mut own_share = budget.acquire_many(size as u32).await.map_err(|_| Error::Stopped)?;
-        let mut of_all = self.server.budget.acquire_many(size as u32).await.map_err(|_| Error::Stopped)?;
+        let class = Class(wanted.class.min(Class::LOWEST.0.into()) as u8);
+        self.stream.set_priority(Priority(if class.0 == 0 { 0 } else { wire::METADATA.0 + class.0 }));
+        let room = self.server.admission.admit(self.connection, class, size).await;
         if self.connection.is_closed() {
             return Err(Error::Stopped);
         }
@@ -202,8 +194,7 @@ impl Exchange<'_> {
         };
         let (content_bytes, header, body) = self.read(&self.server.workers, fill).await?;
         self.share.count_served(content_bytes);
-        let spare = (size as usize).saturating_sub(body.len());
-        drop((own_share.split(spare), of_all.split(spare)));
+        room.shrink(body.len() as u64);
         wire::answer(self.stream, Answer::Block(header)).await?;
         self.stream.write(body.into()).await?;
         self.stream.finish();

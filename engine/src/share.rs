@@ -158,6 +158,8 @@ impl Share {
             _ if summary.notes.outstanding.count > 0 => (ShareState::Incomplete, None),
             _ => (ShareState::Current, None),
         };
+        let hashed_bytes = self.progress.hashed_bytes();
+        let hashed_since = if role == Role::Origin { hashed_bytes - summary.hashed_bytes } else { 0 };
         ShareStatus {
             name: self.name.clone(),
             role,
@@ -169,9 +171,9 @@ impl Share {
             files: summary.files,
             bytes: summary.bytes,
             pending_files: summary.pending_files,
-            pending_bytes: summary.pending_bytes,
+            pending_bytes: summary.pending_bytes.saturating_sub(hashed_since),
             counters: Counters {
-                hashed_bytes: self.progress.hashed_bytes(),
+                hashed_bytes,
                 wire_bytes: self.tally.wire_bytes.load(Relaxed),
                 fetched_bytes: self.tally.fetched_bytes.load(Relaxed),
                 reused_bytes: self.tally.reused_bytes.load(Relaxed),

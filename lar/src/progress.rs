@@ -49,6 +49,8 @@ pub struct Summary {
     pub bytes: u64,
     pub pending_files: u64,
     pub pending_bytes: u64,
+    /// What [`Progress::hashed_bytes`] was at this moment.
+    pub hashed_bytes: u64,
     /// Why a deletion here awaits confirmation.
     pub held: Option<String>,
     pub notes: Notes,

@@ -29,6 +29,7 @@ pub(crate) struct Class(pub(crate) u8);
 impl Class {
     pub(crate) const ADMINISTRATOR: Self = Self(2);
     pub(crate) const LOWEST: Self = Self(4);
+    pub(crate) const COUNT: usize = 5;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

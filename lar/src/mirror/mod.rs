@@ -282,6 +282,7 @@ impl Mirror {
             bytes,
             pending_files,
             pending_bytes,
+            hashed_bytes: self.progress.hashed_bytes(),
             held: self.held.clone(),
             notes,
         })

@@ -326,6 +326,7 @@ impl Origin {
             bytes,
             pending_files: self.unhashed[0],
             pending_bytes: self.unhashed[1],
+            hashed_bytes: self.progress.hashed_bytes(),
             held: self.frozen.clone().filter(|_| self.guard.is_holding()),
             notes,
         })
