@@ -131,8 +131,13 @@ impl Publication {
     pub(crate) async fn head(&self) -> Result<Cursor> {
         let scanned = share::ask(&self.commands, |reply| Command::Scan(Scan::Known, reply)).await;
         let view = self.share.view.borrow();
-        // A frozen catalog is still the catalog, if it was ever whole.
-        match (view.summary.cursor.filter(|_| view.summary.settled && view.store.is_some()), scanned) {
+        // A frozen catalog is still the catalog, if it has matched the folder in this run.
+        match (
+            view.summary
+                .cursor
+                .filter(|_| view.summary.settled && view.summary.scanned && view.store.is_some()),
+            scanned,
+        ) {
             (Some(cursor), _) => Ok(cursor),
             (None, Err(Error::Share(why))) => Err(Error::Share(format!("its share has failed: {why}"))),
             (None, _) => Err(Error::Stopped),

@@ -128,23 +128,24 @@ impl Exchange<'_> {
             }
             let (identity, name) = (self.server.identity.clone(), self.share.name().to_owned());
             let next = move |reader: &mut Reader<'_>| {
-                let (page, more) = reader.catalog_page(cursor, page_changes)?;
-                if !first && cursor == Some(page.cursor()) {
-                    return Ok((page.cursor(), None, more));
-                }
+                let next = reader.catalog_page(cursor, page_changes)?;
+                let Some((page, more)) = next.filter(|(page, _)| first || cursor != Some(page.cursor()))
+                else {
+                    return Ok(None);
+                };
                 let large = page.contents().find(|content| content.has_manifest());
                 let manifest = large.map(|large| reader.manifest(large.hash, 0, MAX_UNASKED_MANIFEST_BYTES));
                 let manifest = Pages::pack(&manifest.transpose()?.unwrap_or_default());
                 let bytes = page.encode()?;
                 let signature =
                     identity.sign(wire::CATALOG_CONTEXT, &wire::signed_text(&name, &bytes)).to_vec().into();
-                Ok((page.cursor(), Some(SignedPage { page: bytes.into(), signature, manifest }), more))
+                Ok(Some((page.cursor(), SignedPage { page: bytes.into(), signature, manifest }, more)))
             };
-            let (reached, page, more) = self.read(&self.server.metadata_workers, next).await?;
-            if let Some(page) = page {
+            let mut more = false;
+            if let Some((reached, page, rest)) = self.read(&self.server.metadata_workers, next).await? {
                 wire::answer(self.stream, Answer::Catalog(page)).await?;
+                (cursor, first, more) = (Some(reached), false, rest);
             }
-            (cursor, first) = (Some(reached), false);
             page_changes = if more { (page_changes * 4).min(MAX_PAGE_CHANGES) } else { FIRST_PAGE_CHANGES };
             if !more {
                 tokio::select! {

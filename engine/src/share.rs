@@ -86,7 +86,13 @@ impl Share {
             let (mut backoff, mut carried) = (Backoff::new(FIRST_REOPEN, LONGEST_REOPEN), Vec::new());
             let mut reopened: Option<Instant> = None;
             while share.progress.check().is_ok() {
-                let result = work(&commands, &mut carried);
+                let attempt = std::panic::AssertUnwindSafe(|| work(&commands, &mut carried));
+                // Or the share would seem current for ever while nothing is done for it.
+                let result = std::panic::catch_unwind(attempt).unwrap_or_else(|_| {
+                    Err(LarError::Index(
+                        "an internal error, which the log describes; please report it".into(),
+                    ))
+                });
                 let mut was_open = false;
                 share.view.send_modify(|view| was_open = view.store.take().is_some());
                 let may_hurry = reopened.is_none_or(|then| then.elapsed() > REOPEN_INTERVAL);

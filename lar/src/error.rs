@@ -27,6 +27,12 @@ pub enum Error {
     Stopped,
 }
 
+impl Error {
+    pub fn is_for_lack_of_space(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded))
+    }
+}
+
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
         use rusqlite::Error::{

@@ -69,10 +69,15 @@ impl Filter {
         matches!(self.rule, Rule::Everything)
     }
 
-    /// Whether a path of unknown kind could be wanted, along with all the folders above it.
-    pub(crate) fn wants_with_folders(&self, path: &[u8]) -> bool {
+    /// Whether a path, whose kind may be unknown, is wanted along with all the folders above it.
+    pub(crate) fn wants_with_folders(&self, path: &[u8], is_folder: Option<bool>) -> bool {
+        // It may come from a peer, and the matcher panics on what it takes for an absolute path.
+        if path.split(|&byte| byte == b'/').any(|name| crate::path::name_fault(name).is_some()) {
+            return true;
+        }
         let mut folders = (0..path.len()).filter(|&at| path[at] == b'/');
-        folders.all(|at| self.wants(&path[..at], true)) && (self.wants(path, true) || self.wants(path, false))
+        let as_kind = |kind: bool| is_folder.is_none_or(|known| known == kind) && self.wants(path, kind);
+        folders.all(|at| self.wants(&path[..at], true)) && (as_kind(true) || as_kind(false))
     }
 
     /// The caller has already found the folders above `path` to be wanted.
@@ -152,6 +157,12 @@ mod tests {
             wanted(&["a/**/*.c"], &[], "a/ a/b/ a/b/c/ a/b/c/d.c a/b/e.h z/"),
             "a/ a/b/ a/b/c/ a/b/c/d.c"
         );
+    }
+
+    #[test]
+    fn no_path_from_a_peer_upsets_the_matcher() {
+        let filter = Filter::new(&["*.pdf".into()], &[]).unwrap();
+        assert!(["/x", ".//x", "", "."].iter().all(|path| filter.wants_with_folders(path.as_bytes(), None)));
     }
 
     #[test]

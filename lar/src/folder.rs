@@ -6,11 +6,13 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags, StatxFlags, StatxTimestamp};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags, StatxAttributes, StatxFlags, StatxTimestamp};
 use rustix::io::Errno;
 
 use crate::entry::{Attributes, Time};
 use crate::path::split;
+
+const MOUNT_POINT: u64 = 1 << 63;
 
 /// What changes whenever a file does. While it is the same, the file need not be read again.
 #[derive(Clone, Copy, PartialEq, Eq, prost::Message)]
@@ -31,6 +33,12 @@ pub(crate) struct Stamp {
 impl Stamp {
     pub(crate) fn same_inode(&self, other: &Self) -> bool {
         (self.inode, self.born) == (other.inode, other.born)
+    }
+
+    /// Whether this can be taken for the same file under a new name. Without a time of birth, a
+    /// reused inode number can be told only by the size and time.
+    pub(crate) fn follows(&self, other: &Self) -> bool {
+        self.same_inode(other) && (self.born != 0 || self.same_but_for_rename(other))
     }
 
     /// Equal but for what a rename changes.
@@ -60,7 +68,8 @@ pub(crate) struct Stat {
     pub(crate) kind: FileType,
     pub(crate) attributes: Attributes,
     pub(crate) stamp: Stamp,
-    /// Not part of the stamp, since it can change at each boot.
+    /// Not part of the stamp, since it can change at each boot. A mount point's is marked, so that
+    /// undoing a bind mount changes it too.
     pub(crate) device: u64,
     pub(crate) links: u32,
     pub(crate) stored_bytes: u64,
@@ -77,6 +86,7 @@ impl Stat {
         let nanos = |time: StatxTimestamp| {
             (time.tv_sec as u64).wrapping_mul(1_000_000_000).wrapping_add(time.tv_nsec.into())
         };
+        let mark = if stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) { MOUNT_POINT } else { 0 };
         let has_birth = stat.stx_mask & StatxFlags::BTIME.bits() != 0;
         Ok(Self {
             kind: FileType::from_raw_mode(stat.stx_mode.into()),
@@ -93,10 +103,14 @@ impl Stat {
                 modified: nanos(stat.stx_mtime),
                 changed: nanos(stat.stx_ctime),
             },
-            device: u64::from(stat.stx_dev_major) << 32 | u64::from(stat.stx_dev_minor),
+            device: u64::from(stat.stx_dev_major) << 32 | u64::from(stat.stx_dev_minor) | mark,
             links: stat.stx_nlink,
             stored_bytes: stat.stx_blocks.saturating_mul(512),
         })
+    }
+
+    pub(crate) fn is_mount_point(&self) -> bool {
+        self.device & MOUNT_POINT != 0
     }
 
     pub(crate) fn is_folder(&self) -> bool {

@@ -67,7 +67,12 @@ impl Reader<'_> {
     }
 
     /// At an origin: what a subscriber at `cursor` should apply next, and whether more follows.
-    pub fn catalog_page(&self, cursor: Option<Cursor>, max_changes: usize) -> Result<(CatalogPage, bool)> {
+    /// `None` if it must start over, until the catalog has been compared with the folder.
+    pub fn catalog_page(
+        &self,
+        cursor: Option<Cursor>,
+        max_changes: usize,
+    ) -> Result<Option<(CatalogPage, bool)>> {
         crate::origin::page_after(self.index(), cursor, max_changes)
     }
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::process::Command;
 
-use crate::harness::{Folder, KIB, Pair, Process, SHARE, State, World, until};
+use crate::harness::{Folder, KIB, Pair, Process, SHARE, Shape, State, World, until};
 
 /// Demands that `sync` and `status` at the branch both give a reason with these words.
 #[track_caller]
@@ -125,4 +125,17 @@ fn a_key_that_others_can_read_is_refused_with_the_remedy() {
     agent.write_configuration();
     agent.home.chmod("key", 0o644);
     agent.run(&["run"]).exits(1).complains("chmod 600");
+}
+
+#[test]
+fn a_sync_fails_when_the_origin_unlists_its_agent_midway() {
+    let mut pair = Pair::new();
+    pair.source.write("image", crate::harness::noise(1, 16 << 20));
+    pair.link.shape(Shape { bytes_per_second: Some(1 << 19), ..Shape::STEADY });
+    pair.start();
+    let sync = pair.branch.spawn(&["sync", SHARE]);
+    pair.branch.await_share("the transfer has begun", |share| share.counters.fetched_bytes > 1 << 19);
+    pair.hq.unset("peers.branch");
+    pair.hq.reload();
+    sync.finish().exits(1).complains("not among its peers");
 }

@@ -1,8 +1,9 @@
 //! Files that change while they are read or sent.
 
 use std::fs;
+use std::io::Write;
 
-use crate::harness::{Agent, Folder, MIB, Outcome, Pair, eventually, meanwhile, noise, until};
+use crate::harness::{Agent, Folder, MIB, Outcome, Pair, Shape, eventually, meanwhile, noise, until};
 
 /// Tries more than once, since a writer that the machine holds up for a moment is not busy.
 #[track_caller]
@@ -93,4 +94,50 @@ fn a_file_deleted_while_it_is_sent_leaves_nothing_behind() {
     pair.link.mend();
     pair.converge();
     pair.mirror.assert_tidy();
+}
+
+#[test]
+fn a_file_that_is_overtaken_by_its_next_version_keeps_its_progress_and_is_named() {
+    let mut pair = Pair::new().mirroring(|source| source.write("kept", "kept"));
+    pair.link.shape(Shape { bytes_per_second: Some(MIB), ..Shape::STEADY });
+    pair.source.write("log", noise(1, 16 * MIB));
+    for version in 0..4 {
+        pair.source.append("log", "a line\n");
+        pair.hq.sync();
+        let (size, before) = (16 * MIB + 7 * (version + 1), pair.branch.share().counters.fetched_bytes);
+        pair.branch.await_share("this version is under way", |share| {
+            share.transfers.iter().any(|it| it.bytes == size && it.done_bytes > before)
+        });
+    }
+    assert_eq!(pair.branch.sync_except(&["log"]).transfers.len(), 1);
+    assert_eq!(pair.mirror.staging().names().len(), 1);
+    pair.link.shape(Shape::STEADY);
+    pair.mirror.await_copy_of(&pair.source);
+    pair.converge_without_fetching(|_| ());
+    assert!(pair.branch.share().counters.fetched_bytes < 17 * MIB);
+}
+
+#[test]
+fn a_file_whose_writer_has_only_paused_is_not_published_until_it_is_closed() {
+    let pair = Pair::new().mirroring(|source| source.write("dump", "the old dump"));
+    let mut writer = fs::File::create(pair.source.path("dump")).unwrap();
+    writer.write_all(b"header ").unwrap();
+    for _ in 0..3 {
+        pair.branch.sync_except(&["dump"]);
+        pair.mirror.assert_holds("dump", "the old dump");
+    }
+    writer.write_all(b"and the rest").unwrap();
+    drop(writer);
+    pair.mirror.await_copy_of(&pair.source);
+}
+
+#[test]
+fn a_file_renamed_while_it_is_written_keeps_its_last_whole_version() {
+    let pair = Pair::new().mirroring(|source| source.write("log", "a line\n"));
+    let mut writer = fs::File::options().append(true).open(pair.source.path("log")).unwrap();
+    writer.write_all(b"half a ").unwrap();
+    pair.source.rename("log", "log.1");
+    until("the mirror follows the rename", || pair.mirror.has("log.1"));
+    assert!(pair.mirror.read("log.1").starts_with(b"a line\n"));
+    assert_eq!(pair.branch.share().counters.fetched_bytes, 7);
 }

@@ -82,3 +82,14 @@ fn dropping_a_pattern_brings_what_it_left_out() {
     branch.reload();
     mirror.await_copy_of(source);
 }
+
+#[test]
+fn a_new_pattern_at_a_mirror_deletes_nothing() {
+    let mut pair = Pair::new().mirroring(|source| source.write_sample());
+    let before = pair.mirror.names();
+    pair.branch.stop();
+    let mut pair = pair.subscribing("include = ['/nothing']");
+    pair.branch.start();
+    assert!(pair.branch.sync().noticed_paths().contains(&"docs"));
+    assert_eq!(pair.mirror.names(), before);
+}

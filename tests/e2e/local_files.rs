@@ -189,3 +189,16 @@ fn a_symlink_planted_in_the_mirror_is_not_followed() {
     pair.mirror.await_copy_of(&pair.source);
     outside.snapshot().assert_copy_of(&untouched);
 }
+
+#[test]
+fn a_seed_made_of_hard_links_is_used_without_changing_the_files_that_it_is_linked_to() {
+    let pair = Pair::new();
+    let elsewhere = pair.world.folder("elsewhere");
+    elsewhere.write("image", noise(1, MIB));
+    elsewhere.chmod("image", 0o600);
+    pair.mirror.make_folder("");
+    std::fs::hard_link(elsewhere.path("image"), pair.mirror.path("image")).unwrap();
+    let pair = pair.mirroring(|source| source.write("image", noise(1, MIB)));
+    assert_eq!((elsewhere.mode("image"), pair.branch.share().counters.fetched_bytes), (0o600, 0));
+    pair.mirror.assert_tidy();
+}

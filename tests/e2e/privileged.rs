@@ -66,11 +66,8 @@ fn assert_disk_is_blamed(agent: &Agent, path: &str) {
 
 /// A mirror on a disk too full for the new version of `video.bin`, which it has been told of.
 fn mirror_on_a_full_disk() -> (Mount, Folder, Pair) {
-    let mut pair = Pair::new();
-    let disk = pair.world.folder("disk");
-    let mount = Mount::small_disk(&pair.world, &disk);
-    pair.mirror = pair.world.place("disk/mirror");
-    let mut pair = pair.subscribing("").mirroring(Folder::write_sample);
+    let (mount, disk, pair) = mirror_on_a_small_disk();
+    let mut pair = pair.mirroring(Folder::write_sample);
     let old = pair.source.read("video.bin");
     fill(&disk, 2 * MIB);
     pair.hq.paused(|| pair.source.write("video.bin", noise(1, 6 * MIB)));
@@ -123,6 +120,68 @@ fn a_full_disk_under_the_state_of_either_agent_is_named_and_survived() {
     }
 }
 
+/// A pair whose mirror is on a small disk of its own.
+fn mirror_on_a_small_disk() -> (Mount, Folder, Pair) {
+    let mut pair = Pair::new();
+    let disk = pair.world.folder("disk");
+    pair.mirror = pair.world.place("disk/mirror");
+    (Mount::small_disk(&pair.world, &disk), disk, pair.subscribing(""))
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk; run tests/privileged.sh"]
+fn files_that_fit_only_one_at_a_time_are_all_updated() {
+    let (_mount, _, pair) = mirror_on_a_small_disk();
+    let mut pair =
+        pair.mirroring(|source| (0..4).for_each(|n| source.write(n.to_string(), noise(n, 3 * MIB))));
+    pair.hq.paused(|| (0..4).for_each(|n| pair.source.append(n.to_string(), "more")));
+    pair.converge();
+    pair.mirror.assert_tidy();
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk; run tests/privileged.sh"]
+fn small_files_that_do_not_fit_are_not_fetched_and_none_is_forgotten() {
+    let (_mount, disk, pair) = mirror_on_a_small_disk();
+    let pair = pair.publishing("max_deletion = '100%'").mirroring(|source| source.write("kept", ""));
+    fill(&disk, 0);
+    (0..300).for_each(|n| pair.source.write(format!("{n:03}"), noise(n, 5000)));
+    pair.hq.sync();
+    assert_disk_is_blamed(&pair.branch, "000");
+    assert_eq!(pair.branch.share().counters.fetched_bytes, 0);
+    (0..250).for_each(|n| pair.source.remove(format!("{n:03}")));
+    pair.branch.await_share("the removals have arrived", |share| share.files == 51);
+    disk.remove("ballast");
+    pair.mirror.await_copy_of(&pair.source);
+}
+
+#[test]
+#[ignore = "needs root, to mount and unmount; run tests/privileged.sh"]
+fn a_mirror_whose_disk_is_not_mounted_waits_for_it() {
+    let pair = Pair::new();
+    let disk = pair.world.folder("disk");
+    pair.mirror.make_folder("");
+    let mount = Mount::bind(&pair.world, &disk, &pair.mirror);
+    let mut pair = pair.mirroring(Folder::write_sample);
+    pair.branch.stop();
+    drop(mount);
+    pair.branch.start();
+    pair.branch.try_sync().exits(1).complains("seems to be unmounted");
+    assert!(!pair.mirror.has(".longhaul"));
+    let _mount = Mount::bind(&pair.world, &disk, &pair.mirror);
+    assert_eq!(pair.converge().counters.fetched_bytes, 0);
+}
+
+#[test]
+#[ignore = "needs root, to own a seed that the agent does not; run tests/privileged.sh"]
+fn a_seed_that_belongs_to_another_user_is_reused() {
+    let pair = Pair::within(World::unprivileged()).mirroring(|source| source.write("kept", ""));
+    std::fs::write(pair.mirror.path("image"), noise(1, MIB)).unwrap();
+    pair.source.write("image", noise(1, MIB));
+    pair.source.set_mtime("image", 1_000_000, 0);
+    assert_eq!(pair.converge().counters.fetched_bytes, 0);
+}
+
 /// Unmounts and remounts a disk at `place`, with the agent running.
 fn assert_unmounting_deletes_nothing(pair: Pair, place: &str) {
     let (disk, place) = (pair.world.folder("disk"), pair.world.folder(place));
@@ -148,7 +207,7 @@ fn unmounting_the_published_folder_deletes_nothing() {
 fn unmounting_a_subfolder_deletes_nothing_however_few_its_files() {
     let pair = Pair::new();
     pair.source.write_sample();
-    let _disk = Mount::small_disk(&pair.world, &pair.world.folder("disk"));
+
     assert_unmounting_deletes_nothing(pair, "source/mounted");
 }
 

@@ -136,3 +136,18 @@ fn random_changes_leave_an_equal_mirror_by_events_alone() {
     pair.converge();
     pair.mirror.assert_tidy();
 }
+
+#[test]
+fn many_hard_links_are_read_once_and_renaming_them_all_is_no_deletion() {
+    let mut pair = Pair::new().mirroring(|source| {
+        source.write("old/0", noise(1, MIB));
+        (1..60).for_each(|n| source.hard_link(format!("old/{n}"), "old/0"));
+    });
+    pair.converge_without_fetching(|source| {
+        source.make_folder("new");
+        (0..60).for_each(|n| source.rename(format!("old/{n}"), format!("new/{n}")));
+    });
+    pair.source.append("new/0", "more");
+    assert!(pair.converge().counters.hashed_bytes < 12 * MIB);
+    assert!(pair.hq.share().counters.hashed_bytes < 12 * MIB);
+}

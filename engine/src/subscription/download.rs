@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use longhaul_lar::{Content, Extent, Hash, Need, Staged};
+use longhaul_lar::{Content, Extent, Hash, Need, Reservation, Staged};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
@@ -22,6 +22,8 @@ pub(crate) enum Failure {
     #[error("its transfer was interrupted")]
     Interrupted,
     #[error("{0}")]
+    NoSpace(String),
+    #[error("{0}")]
     Other(String),
 }
 
@@ -37,7 +39,11 @@ impl From<Error> for Failure {
 
 impl From<longhaul_lar::Error> for Failure {
     fn from(error: longhaul_lar::Error) -> Self {
-        Error::from(error).into()
+        if error.is_for_lack_of_space() {
+            Self::NoSpace(error.to_string())
+        } else {
+            Error::from(error).into()
+        }
     }
 }
 
@@ -46,6 +52,10 @@ pub(super) struct Meter {
     pub(super) need: Need,
     pub(super) done_bytes: AtomicU64,
     pub(super) ended: CancellationToken,
+    /// Cancelled once nothing can write to its file any more.
+    pub(super) released: CancellationToken,
+    /// The earlier version whose staged file it is about to take over.
+    pub(super) inherits: Mutex<Option<Hash>>,
 }
 
 /// Reports its outcome when it is dropped, that is, once nothing can write to its file any more.
@@ -54,14 +64,26 @@ pub(super) struct Download {
     pub(super) meter: Arc<Meter>,
     /// Set for content with a manifest. The rest is written in one go.
     pub(super) staged: OnceLock<Staged>,
+    space: OnceLock<Reservation>,
     failure: OnceLock<Failure>,
 }
 
 impl Download {
     pub(super) fn new(session: &Arc<Session>, need: Need) -> Arc<Self> {
-        let meter =
-            Arc::new(Meter { need, done_bytes: AtomicU64::new(0), ended: session.ended.child_token() });
-        Arc::new(Self { session: session.clone(), meter, staged: OnceLock::new(), failure: OnceLock::new() })
+        let meter = Arc::new(Meter {
+            need,
+            done_bytes: AtomicU64::new(0),
+            ended: session.ended.child_token(),
+            released: CancellationToken::new(),
+            inherits: Mutex::default(),
+        });
+        Arc::new(Self {
+            session: session.clone(),
+            meter,
+            staged: OnceLock::new(),
+            space: OnceLock::new(),
+            failure: OnceLock::new(),
+        })
     }
 
     pub(super) fn need(&self) -> &Need {
@@ -71,6 +93,16 @@ impl Download {
     pub(super) fn fail(&self, failure: Failure) {
         let _ = self.failure.set(failure);
         self.meter.ended.cancel();
+    }
+
+    /// Call it before anything is fetched.
+    pub(super) fn reserve_space(&self) -> Result<(), longhaul_lar::Error> {
+        let _ = self.space.set(self.session.staging.reserve(self.need())?);
+        Ok(())
+    }
+
+    pub(super) fn spend_space(&self, bytes: u64) {
+        self.space.get().inspect(|space| space.spend(bytes));
     }
 
     /// Counts an extent that did not have to be fetched.
@@ -86,6 +118,7 @@ impl Download {
             Some(staged) => staged.write(offset, bytes)?,
             None => self.session.staging.put(self.need().content, bytes)?,
         }
+        self.spend_space(bytes.len() as u64);
         self.meter.done_bytes.fetch_add(bytes.len() as u64, Relaxed);
         Ok(())
     }
@@ -93,6 +126,8 @@ impl Download {
 
 impl Drop for Download {
     fn drop(&mut self) {
+        self.space.take();
+        self.meter.released.cancel();
         let content = self.need().content;
         let whole = self.meter.done_bytes.load(Relaxed) == content.size;
         let failure = self.failure.take().or((!whole).then_some(Failure::Interrupted));

@@ -2,7 +2,9 @@
 
 mod download;
 mod follow;
+mod lineage;
 mod plan;
+mod retry;
 mod worker;
 
 use std::path::Path;
@@ -142,9 +144,10 @@ impl Subscription {
                 let finish =
                     share::ask(&self.commands, |reply| Command::Finish(Finish { confirm_deletions, reply }));
                 let source_changed = tokio::select! {
-                    finished = finish => finished?,
-                    objection = self.next_objection() => return Err(objection),
-                };
+                                    finished = finish => finished?,
+                                    objection = self.next_objection() => return Err(objection),
+                rejection = self.next_rejection() => return Err(blame(&self.origin, rejection)),
+                                };
                 if !source_changed || round == MAX_SYNC_ROUNDS {
                     break;
                 }
@@ -209,6 +212,16 @@ impl Subscription {
                 && let Some(fault) = view.borrow().fault.clone()
             {
                 return Err(Error::Share(fault));
+            }
+        }
+    }
+
+    /// The next time that the origin turns the connection itself away.
+    async fn next_rejection(&self) -> Error {
+        loop {
+            match Error::from(self.origin.connection().await.closed().await) {
+                error if error.is_passing() => {}
+                error => return error,
             }
         }
     }

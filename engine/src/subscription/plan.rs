@@ -8,7 +8,7 @@ use longhaul_lar::{Extent, Hash, Page, Reader, Step, Walk};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Session;
-use super::download::{Chunk, Download, Failure};
+use super::download::{Chunk, Download, Failure, Meter};
 use super::worker::Command;
 use crate::error::{Error, Result};
 use crate::fetcher::unless_stalled;
@@ -36,7 +36,8 @@ pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Do
     let staging = session.staging.clone();
     let not_found = move || {
         downloads.retain(|download| {
-            match staging.find(download.need()) {
+            let look = |found: bool| if found { Ok(true) } else { download.reserve_space().map(|()| false) };
+            match staging.find(download.need()).and_then(look) {
                 Ok(false) => return true,
                 Ok(true) => download.found(whole(download)),
                 Err(error) => download.fail(error.into()),
@@ -54,8 +55,15 @@ pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Do
     queue.drained().await
 }
 
-/// Fetches content that has a manifest.
-pub(super) async fn fetch_large(download: Arc<Download>) {
+/// Fetches content that has a manifest, beginning from what was staged for an `earlier` version.
+pub(super) async fn fetch_large(download: Arc<Download>, earlier: Option<Arc<Meter>>) {
+    if let Some(earlier) = earlier {
+        earlier.released.cancelled().await;
+        let own = download.clone();
+        let inherit = move || own.session.staging.inherit(earlier.need.content.hash, own.need().content);
+        let _ = tokio::task::spawn_blocking(inherit).await;
+        *download.meter.inherits.lock() = None;
+    }
     let ended = download.meter.ended.clone();
     if let Some(Err(failure)) = ended.run_until_cancelled(walk_and_fetch(&download)).await {
         download.fail(failure);
@@ -79,12 +87,9 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
     let mut asked_at = None;
     loop {
         let mut room = queue.room(STRIDE).await?;
-        let (lacking, last);
-        (lacking, last, plan) = session
-            .fetcher
-            .workers
-            .run(move || plan.advance().map(|(lacking, last)| (lacking, last, plan)))
-            .await?;
+        let advanced;
+        (advanced, plan) = session.fetcher.workers.run(move || Ok((plan.advance(), plan))).await?;
+        let (lacking, last) = advanced?;
         job.push(lacking.into_iter().map(|extent| chunk(download, extent, &mut room)).collect());
         drop(room);
         match last {
@@ -171,13 +176,14 @@ fn short(hash: Hash) -> u64 {
 
 impl Plan {
     /// Goes on for one stride. Returns the chunks to fetch, and the last step taken.
-    fn advance(&mut self) -> Result<(Vec<Extent>, Step)> {
+    fn advance(&mut self) -> Result<(Vec<Extent>, Step), Failure> {
         let download = self.download.clone();
         let (session, need) = (&download.session, download.need());
         let reader = session.store.reader()?;
         let staged = match download.staged.get() {
             Some(staged) => staged,
             None => {
+                download.reserve_space()?;
                 let staged = session.staging.open(need.content, need.data_bytes)?;
                 self.basis = self.open_basis(&reader)?;
                 download.staged.get_or_init(|| staged)
@@ -192,7 +198,10 @@ impl Plan {
             let copy = |basis: &Basis| {
                 basis.offset_of(extent).map_or(Ok(false), |at| staged.copy(extent, &basis.file, at))
             };
-            if staged.holds(extent)? || self.basis.as_ref().map_or(Ok(false), copy)? {
+            if staged.holds(extent)? {
+                download.found(extent);
+            } else if self.basis.as_ref().map_or(Ok(false), copy)? {
+                download.spend_space(extent.length);
                 download.found(extent);
             } else {
                 lacking.push(extent);

@@ -1,14 +1,16 @@
 //! A subscription's thread: the one place where its mirror and its index change.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use longhaul_lar::{CatalogPage, Content, Cursor, Error as LarError, Mirror, Page, Reports};
-use longhaul_transport::Backoff;
 
 use super::download::{Download, Failure};
+use super::lineage::Lineage;
+use super::retry::Retry;
 use super::{Session, Subscription, plan};
 use crate::error::Error;
 use crate::share::{self, Reply};
@@ -22,8 +24,6 @@ const SMALL_JOB_FILES: usize = 1024;
 const PLACE_INTERVAL: Duration = Duration::from_millis(500);
 /// How often deletions are carried out while files are still coming.
 const TIDY_INTERVAL: Duration = Duration::from_secs(2);
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(20);
 const MAX_COMMANDS_AT_ONCE: usize = 32 << 10;
 
 pub(super) enum Command {
@@ -77,8 +77,8 @@ pub(super) struct Worker<'a> {
     untidy: bool,
     tidied: Instant,
     next_audit: Instant,
-    next_retry: Option<Instant>,
-    backoff: Backoff,
+    retry: Retry,
+    lineage: Lineage,
     source_changed: bool,
 }
 
@@ -104,8 +104,8 @@ impl<'a> Worker<'a> {
             untidy: true,
             tidied: now,
             next_audit: now + subscription.settings.rescan,
-            next_retry: None,
-            backoff: Backoff::new(FIRST_RETRY, LONGEST_RETRY),
+            retry: Retry::new(),
+            lineage: Lineage::default(),
             source_changed: false,
         };
         let result = worker.serve(commands, carried);
@@ -159,6 +159,7 @@ impl<'a> Worker<'a> {
             }
             Command::Downloaded { content, failure: Some(failure), .. } => {
                 self.source_changed |= matches!(failure, Failure::Unavailable | Failure::Interrupted);
+                self.retry.on_failure(Instant::now(), matches!(failure, Failure::NoSpace(_)));
                 self.subscription.downloads.remove(&content);
                 self.mirror.fail(content, &failure.to_string())?;
                 self.untidy = true;
@@ -173,7 +174,7 @@ impl<'a> Worker<'a> {
             Command::Finish(finish) => {
                 self.finishing.push((self.mirror.cursor().map_or(0, |cursor| cursor.version), finish));
                 self.source_changed = false;
-                self.mirror.retry()?;
+                self.retry_now()?;
             }
             Command::Wake => {}
         }
@@ -188,27 +189,27 @@ impl<'a> Worker<'a> {
         let tidy_at = self.untidy.then(|| self.tidied + TIDY_INTERVAL);
         let is_due = |time: Option<Instant>| time.is_some_and(|time| time <= now);
         if is_due(place_at) || (place_at.is_some() && self.staged.len() == on_their_way && !may_step) {
-            let staged = std::mem::take(&mut self.staged);
-            self.mirror.place(&staged)?;
-            staged.iter().for_each(|content| drop(self.subscription.downloads.remove(content)));
-            self.untidy = true;
+            self.place()?;
         } else if may_step {
             self.step()?;
+        } else if on_their_way == 0 && self.retry.space_may_be_free() {
+            self.tidy(false)?;
+            self.retry_now()?;
         } else if let Some(finished) = self.finished()? {
             return self.finish(finished).map(|()| None);
         } else if is_due(tidy_at) || (self.untidy && on_their_way == 0) {
             self.tidy(false)?;
-        } else if is_due(self.next_retry) {
-            (self.next_retry, self.untidy) = (None, true);
-            self.mirror.retry()?;
         } else if is_due(Some(self.next_audit)) {
             self.audit(false)?;
         } else {
-            self.plan_retry(now);
-            let next = [place_at, tidy_at, self.next_retry]
-                .into_iter()
-                .flatten()
-                .fold(self.next_audit, Instant::min);
+            // While the origin's folder is away, nothing that failed there can succeed.
+            let frozen = self.session.share.view.borrow().summary.notes.frozen.is_some();
+            let retry_at = self.retry.plan(now, !frozen && self.mirror.has_failures()?);
+            if is_due(retry_at) {
+                return self.retry_now().map(|()| None);
+            }
+            let next =
+                [place_at, tidy_at, retry_at].into_iter().flatten().fold(self.next_audit, Instant::min);
             return Ok(Some(next.saturating_duration_since(now)));
         }
         self.publish().map(|()| None)
@@ -231,13 +232,13 @@ impl<'a> Worker<'a> {
             if downloads.contains_key(&content) {
                 return;
             }
-            let (has_basis, download) = (need.basis.is_some(), Download::new(session, need));
+            let download = Download::new(session, need);
             downloads.insert(content, download.meter.clone());
-            match (content.has_manifest(), has_basis) {
-                // The pages of its basis may be part of this very step.
-                (true, true) => large.push(download),
-                (true, false) => drop(tokio::spawn(plan::fetch_large(download))),
-                (false, _) => small.push(download),
+            // Large ones wait for the step's end: the pages of their basis may be part of it.
+            if content.has_manifest() {
+                large.push(download)
+            } else {
+                small.push(download)
             }
             if small.len() == SMALL_JOB_FILES {
                 fetch_small(std::mem::take(&mut small));
@@ -246,8 +247,23 @@ impl<'a> Worker<'a> {
         if !small.is_empty() {
             fetch_small(small);
         }
-        large.into_iter().for_each(|download| drop(tokio::spawn(plan::fetch_large(download))));
         self.untidy = true;
+        large.into_iter().try_for_each(|download| self.fetch_large(download))
+    }
+
+    fn fetch_large(&mut self, download: Arc<Download>) -> Outcome {
+        let (mut earlier, too_often) = self.lineage.succeed(&download.meter);
+        if let Some(meter) = earlier.take()
+            && !self.mirror.awaits(meter.need.content)?
+        {
+            meter.ended.cancel();
+            *download.meter.inherits.lock() = Some(meter.need.content.hash);
+            earlier = Some(meter);
+        }
+        if too_often {
+            self.mirror.excuse(download.need().content, "busy: it changes faster than it can be fetched")?;
+        }
+        tokio::spawn(plan::fetch_large(download, earlier));
         Ok(())
     }
 
@@ -274,7 +290,12 @@ impl<'a> Worker<'a> {
     }
 
     fn tidy(&mut self, confirm_deletions: bool) -> Outcome {
-        self.mirror.tidy(self.subscription.downloads.is_empty(), confirm_deletions)?;
+        let downloads = self.subscription.downloads.iter().map(|meter| meter.need.content.hash);
+        let in_use: HashSet<_> = downloads.chain(self.lineage.bequeathed()).collect();
+        self.mirror.tidy(&in_use, confirm_deletions)?;
+        if in_use.is_empty() && !self.mirror.has_failures()? && !self.mirror.has_unchecked()? {
+            self.lineage.clear();
+        }
         (self.untidy, self.tidied) = (false, Instant::now());
         Ok(())
     }
@@ -295,21 +316,33 @@ impl<'a> Worker<'a> {
         self.publish()?;
         // Tidying may have come upon more to do.
         if !self.mirror.is_working_on(version)? {
-            let _ =
-                self.finishing.remove(at).1.reply.send(Ok(self.source_changed && self.mirror.has_failures()));
+            let _ = self
+                .finishing
+                .remove(at)
+                .1
+                .reply
+                .send(Ok(self.source_changed && self.mirror.has_failures()?));
         }
         Ok(())
     }
 
-    fn plan_retry(&mut self, now: Instant) {
-        // While the origin's folder is away, nothing that failed there can succeed.
-        let frozen = self.session.share.view.borrow().summary.notes.frozen.is_some();
-        if !self.mirror.has_failures() || frozen {
-            self.next_retry = None;
-            self.backoff.reset();
-        } else if self.next_retry.is_none() {
-            self.next_retry = Some(now + self.backoff.next_delay());
+    fn retry_now(&mut self) -> Outcome {
+        self.retry.on_retry(Instant::now());
+        self.untidy = true;
+        self.mirror.retry()
+    }
+
+    fn place(&mut self) -> Outcome {
+        let staged = std::mem::take(&mut self.staged);
+        self.mirror.place(&staged)?;
+        for (content, meter) in
+            staged.iter().filter_map(|content| self.subscription.downloads.remove(content))
+        {
+            self.lineage.on_placed(&meter.need.path, content);
         }
+        self.retry.on_progress();
+        self.untidy = true;
+        Ok(())
     }
 
     fn publish(&self) -> Outcome {

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -77,6 +78,10 @@ impl Disk {
             let found = Folder::open(&path.join(WORK_FOLDER).join(name)).and_then(Stat::of);
             matches!((found, Stat::of(open)), (Ok(a), Ok(b)) if (a.device, a.stamp.inode) == (b.device, b.stamp.inode))
         })
+    }
+
+    pub(super) fn may_change(&self, stat: &Stat) -> bool {
+        self.is_root || stat.attributes.uid == rustix::process::geteuid().as_raw()
     }
 
     /// Gives the owner these permission bits, for as long as work in a folder needs them.
@@ -163,6 +168,33 @@ impl Disk {
         }
         if everything { rustix::fs::syncfs(&self.lock).doing("sync the mirror") } else { Ok(()) }
     }
+}
+
+/// The nearest folder at or above `path` where a file system is mounted, as `path` spells it.
+pub(super) fn mount_point(path: &Path) -> Vec<u8> {
+    let found = path.ancestors().find(|folder| is_mount_point(folder));
+    found.unwrap_or(Path::new("")).as_os_str().as_bytes().to_vec()
+}
+
+fn is_mount_point(folder: &Path) -> bool {
+    Folder::open(folder).and_then(Stat::of).is_ok_and(|stat| stat.is_mount_point())
+}
+
+/// Keeps a share from being fetched anew onto the disk beneath its own disk's mount point.
+pub(super) fn check_mounted(path: &Path, last_mount_point: &[u8]) -> Result<()> {
+    let (mount_point, work) =
+        (Path::new(std::ffi::OsStr::from_bytes(last_mount_point)), path.join(WORK_FOLDER));
+    if last_mount_point.is_empty()
+        || !path.starts_with(mount_point)
+        || is_mount_point(mount_point)
+        || work.exists()
+    {
+        return Ok(());
+    }
+    let (mount_point, work) = (shown(mount_point), shown(&work));
+    let cause =
+        format!("{mount_point} seems to be unmounted; mount it, or create the folder {work} to start afresh");
+    Err(io::Error::other(cause)).doing(format_args!("use the mirror {}", shown(path)))
 }
 
 /// Staged files are trusted once they are checked, so nobody else may be able to swap them.

@@ -12,6 +12,7 @@ use crate::chunker::digest;
 use crate::entry::{File, Kind};
 use crate::error::{Doing, Error, Result};
 use crate::folder::{Folder, Stat, is_absent};
+use crate::path::escape;
 use crate::state::{Held, Key, Owner};
 
 /// The handles kept during one operation.
@@ -76,9 +77,39 @@ impl Mirror {
                 self.confirm(&folder, held, stat, false)?
             }
             (Some(held), _) => self.forget(held.key).map(|()| None)?,
+            (None, Some(stat)) if self.was_spelt_otherwise(parent, &folder, stat)? => return Ok(None),
             (None, _) => None,
         };
+        if let (Some(held), Some(stat)) = (&held, stat.filter(|stat| stat.links > 1 && !stat.is_folder())) {
+            self.sound_links.insert(stat.stamp.inode, held.clone());
+        }
         Ok(stat.map(|stat| Occupant { stat, held }))
+    }
+
+    /// On a file system that ignores case or normal form, a name can lead to what is recorded under
+    /// another. That is parked if it is leaving anyway. Otherwise the two would evict each other.
+    fn was_spelt_otherwise(&mut self, parent: Key, folder: &Folder, stat: &Stat) -> Result<bool> {
+        let others = if stat.links == 1 || stat.is_folder() {
+            self.index.held_with_inode(stat.stamp.inode)?
+        } else {
+            Vec::new()
+        };
+        let is_alias = |other: &Held| {
+            let there = || folder.stat(&other.name).ok().flatten();
+            other.parent == parent && there().is_some_and(|there| there.stamp == stat.stamp)
+        };
+        let Some(other) = others.into_iter().find(is_alias) else { return Ok(false) };
+        let folder_owner = self.index.held(parent)?.map_or(Owner::Foreign, |held| held.owner);
+        match other.owner {
+            Owner::Foreign => self.forget(other.key).map(|()| false),
+            Owner::Entry(id)
+                if self.index.claimant(folder_owner, &other.name)?.is_some_and(|entry| entry.id == id) =>
+            {
+                let cause = format!("this file system cannot tell its name from \"{}\"", escape(&other.name));
+                Err(io::Error::other(cause)).doing("make it")
+            }
+            _ => self.park(other).map(|()| true),
+        }
     }
 
     /// What a record describes, if it is still there and still has that owner.
@@ -145,6 +176,10 @@ impl Mirror {
             FileType::RegularFile => {}
             FileType::Symlink => return Ok(Some(Kind::Symlink(folder.target(name).doing("read it")?))),
             _ => return Ok(None),
+        }
+        let sound = self.sound_links.get(&stat.stamp.inode).filter(|_| !doubt);
+        if let Some(twin) = sound.filter(|twin| twin.stamp.same_but_for_rename(&stat.stamp)) {
+            return Ok(Some(twin.node.kind.clone()));
         }
         if !doubt
             && stat.links > 1

@@ -8,6 +8,7 @@ mod audit;
 mod disk;
 mod inspect;
 mod reconcile;
+mod space;
 mod staging;
 mod vacate;
 mod wanted;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 
 use disk::{Disk, MAX_SINGLE_SYNCS};
 use reconcile::Place;
+pub use space::Reservation;
 pub use staging::{Basis, Need, Staged, Staging};
 use wanted::{Position, State};
 
@@ -60,9 +62,12 @@ pub struct Mirror {
     settings: MirrorSettings,
     progress: Arc<Progress>,
     position: Position,
-    /// Both last for one operation.
+    /// These three last for one operation.
     handles: HashMap<Key, Arc<Folder>>,
     places: HashMap<EntryId, Arc<Place>>,
+    /// By inode, the hard links that were found sound. Removing one name changes the stamp of all
+    /// the others, and is no reason to read them again.
+    sound_links: HashMap<u64, Held>,
     /// Folders whose attributes may no longer be the catalog's.
     touched: BTreeSet<Key>,
     failures: BTreeMap<EntryId, Report>,
@@ -75,8 +80,9 @@ pub struct Mirror {
 
 impl Mirror {
     pub fn open(state: &Path, settings: MirrorSettings, progress: Arc<Progress>) -> Result<(Self, Store)> {
-        let disk = Disk::open(&settings.path, settings.setuid)?;
         let index = Index::open(state, &format!("mirror of {}", settings.origin), wanted::SCHEMA)?;
+        disk::check_mounted(&settings.path, &index.setting::<Vec<u8>>("mount point")?)?;
+        let disk = Disk::open(&settings.path, settings.setuid)?;
         index.begin()?;
         let stat = Stat::of(&disk.top).doing("examine the mirror")?;
         let parked = format!("{WORK_FOLDER}/{}", disk::PARKED);
@@ -88,6 +94,7 @@ impl Mirror {
                 ..Held::new(Key::NONE, name.as_bytes(), owner, Kind::Folder, &stat)
             })?;
         }
+        index.set("mount point", &disk::mount_point(&settings.path))?;
         let rules = format!("{} {} {}", settings.filter.description(), settings.setuid, disk.is_root);
         if index.setting::<String>("rules")? != rules {
             index.run("UPDATE wanted SET state = 1", [])?;
@@ -96,7 +103,7 @@ impl Mirror {
         index.run("UPDATE wanted SET state = 1 WHERE state > 0", [])?;
         let store = Store::new(state, &settings.path);
         let mut mirror = Self {
-            staging: Arc::new(Staging { top: disk.top.clone(), folder: disk.staging.clone() }),
+            staging: Arc::new(Staging::new(disk.top.clone(), disk.staging.clone())),
             position: index.setting("position")?,
             index,
             disk,
@@ -104,6 +111,7 @@ impl Mirror {
             progress,
             handles: HashMap::new(),
             places: HashMap::new(),
+            sound_links: HashMap::new(),
             touched: BTreeSet::new(),
             failures: BTreeMap::new(),
             stuck: Reports::default(),
@@ -233,18 +241,28 @@ impl Mirror {
     }
 
     /// Whether anything here has failed, as opposed to at the origin.
-    pub fn has_failures(&self) -> bool {
-        !self.failures.is_empty() || self.stuck.count > 0
+    pub fn has_failures(&self) -> Result<bool> {
+        let listed = !self.failures.is_empty() || self.stuck.count > 0;
+        Ok(listed || self.index.exists("SELECT 1 FROM wanted WHERE state > 0 AND state = 3", [])?)
     }
 
-    /// Deletes what is no longer wanted and gives folders their attributes back. `idle` promises
-    /// that nothing is being fetched, so that leftovers can go too.
-    pub fn tidy(&mut self, idle: bool, confirm_deletions: bool) -> Result<()> {
+    /// Goes on fetching some content, but reports it and has nobody wait for it.
+    pub fn excuse(&mut self, content: Content, reason: &str) -> Result<()> {
+        for entry in self.index.fetching(content)? {
+            self.report(&entry, reason)?;
+            self.index.run("UPDATE wanted SET since = ? WHERE id = ?", (i64::MAX, entry.id.0))?;
+        }
+        Ok(())
+    }
+
+    /// Deletes what is no longer wanted and gives folders their attributes back. `in_use` names
+    /// the staged files that downloads are working with.
+    pub fn tidy(&mut self, in_use: &HashSet<Hash>, confirm_deletions: bool) -> Result<()> {
         self.begin()?;
         if self.position.settled && !self.has_unchecked()? {
             self.clear_unwanted(confirm_deletions)?;
-            if idle {
-                self.sweep_staging()?;
+            self.sweep_staging(in_use)?;
+            if in_use.is_empty() {
                 self.index.collect_pages()?;
                 if self.strays_changed {
                     self.audit(false)?;
@@ -269,7 +287,9 @@ impl Mirror {
         let mut theirs = Notes { outstanding: origin.outstanding, notices: origin.notices, frozen: None };
         for reports in [&mut theirs.outstanding, &mut theirs.notices] {
             let listed = reports.listed.len();
-            reports.listed.retain(|report| self.settings.filter.wants_with_folders(report.path.as_bytes()));
+            reports
+                .listed
+                .retain(|report| self.settings.filter.wants_with_folders(report.path.as_bytes(), None));
             reports.count -= (listed - reports.listed.len()) as u64;
         }
         notes.outstanding.extend(&theirs.outstanding, "at the origin: ");
@@ -278,6 +298,7 @@ impl Mirror {
         Ok(Summary {
             cursor,
             settled,
+            scanned: false,
             files,
             bytes,
             pending_files,
@@ -301,6 +322,7 @@ impl Mirror {
     fn commit(&mut self) -> Result<()> {
         self.handles.clear();
         self.places.clear();
+        self.sound_links.clear();
         self.disk.sync()?;
         self.index.commit()
     }
@@ -311,7 +333,7 @@ impl Mirror {
         match outcome {
             Ok(state) => {
                 if state == State::Excluded {
-                    self.index.release(entry.id)?;
+                    self.exclude(entry.id)?;
                 }
                 if state != State::Fetching {
                     self.failures.remove(&entry.id);
@@ -323,7 +345,26 @@ impl Mirror {
         }
     }
 
+    /// What the origin has moved out of reach of the filter goes. What the filter has stopped
+    /// wanting where it is stays, since the origin has not given it up for us.
+    fn exclude(&mut self, id: EntryId) -> Result<()> {
+        let Some(held) = self.index.held_for(id)? else { return Ok(()) };
+        let path = self.index.held_path(held.key)?.unwrap_or_default();
+        if held.parent == PARKED_KEY
+            || self.settings.filter.wants_with_folders(&path, Some(held.node.is_folder()))
+        {
+            return self.index.release(id);
+        }
+        self.strays_changed = true;
+        self.forget(held.key)
+    }
+
     fn record_failure(&mut self, entry: &Entry, reason: &str) -> Result<()> {
+        self.report(entry, reason)?;
+        self.index.set_state(entry.id, State::Failed).map(drop)
+    }
+
+    fn report(&mut self, entry: &Entry, reason: &str) -> Result<()> {
         if self.failures.len() < MAX_REMEMBERED_FAILURES || self.failures.contains_key(&entry.id) {
             let path = escape(&self.index.entry_path(entry.id)?.unwrap_or_else(|| entry.name.clone()));
             if !self.failures.contains_key(&entry.id) {
@@ -331,13 +372,16 @@ impl Mirror {
             }
             self.failures.insert(entry.id, Report { path, reason: reason.into() });
         }
-        self.index.set_state(entry.id, State::Failed).map(drop)
+        Ok(())
     }
 
     /// Removes the staged files that no entry waits for.
-    fn sweep_staging(&mut self) -> Result<()> {
+    fn sweep_staging(&mut self, in_use: &HashSet<Hash>) -> Result<()> {
         for name in self.disk.staging.list().doing("list the staged files")? {
-            if !Hash::from_hex(&name).map_or(Ok(false), |hash| self.index.awaits_content(hash.key()))? {
+            let needed = |hash: Hash| {
+                if in_use.contains(&hash) { Ok(true) } else { self.index.awaits_content(hash.key()) }
+            };
+            if !Hash::from_hex(&name).map_or(Ok(false), needed)? {
                 // Whatever cannot be removed is not ours, and does no harm.
                 let _ = self.disk.staging.remove(&name);
             }
@@ -377,7 +421,12 @@ impl Mirror {
             let folder = Arc::new(parent.child(&held.name).doing("open it")?);
             (parent, &held.name[..], folder)
         };
-        if self.disk.dress(&*folder, &parent, name, &entry.node.attributes)? {
+        let mut attributes = entry.node.attributes;
+        if key == Key::TOP && !self.disk.is_root {
+            // Or we could never reach the work folder again.
+            attributes.mode |= 0o500;
+        }
+        if self.disk.dress(&*folder, &parent, name, &attributes)? {
             self.disk.changing(&folder);
         }
         self.handles.remove(&key);

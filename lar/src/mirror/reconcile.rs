@@ -206,6 +206,13 @@ impl Mirror {
             return Ok(leader.stamp.same_inode(&stat.stamp));
         }
         let link = entry.node.file().map_or(0, |file| file.link);
+        let (now, wanted) = (stat.attributes, entry.node.attributes);
+        let differs = (now.mode, now.modified) != (wanted.mode, wanted.modified);
+        // Another user's file cannot be changed, and one that is linked from elsewhere must not be.
+        let shared = held.owner == Owner::Foreign && stat.links > 1 && link == 0;
+        if differs && (shared || !self.disk.may_change(stat)) {
+            return Ok(false);
+        }
         let others = if stat.links > 1 { self.index.held_with_inode(stat.stamp.inode)? } else { Vec::new() };
         for other in others.iter().filter(|other| other.key != held.key) {
             let Owner::Entry(id) = other.owner else { continue };

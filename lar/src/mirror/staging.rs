@@ -10,8 +10,9 @@ use std::sync::Arc;
 
 use rustix::fs::{Advice, OFlags};
 
+use super::space::{Reservation, Space};
 use crate::chunker::{is_zero, next_data};
-use crate::content::Content;
+use crate::content::{Content, Hash};
 use crate::error::{Doing, Result};
 use crate::folder::{Folder, Stat, set_mode};
 use crate::manifest::Extent;
@@ -43,11 +44,36 @@ pub struct Basis {
 
 /// For use from any thread.
 pub struct Staging {
-    pub(super) top: Arc<Folder>,
-    pub(super) folder: Arc<Folder>,
+    top: Arc<Folder>,
+    folder: Arc<Folder>,
+    space: Space,
 }
 
 impl Staging {
+    pub(super) fn new(top: Arc<Folder>, folder: Arc<Folder>) -> Self {
+        Self { top, folder, space: Space::default() }
+    }
+
+    /// Sets aside the disk space that is still to be written for a need.
+    pub fn reserve(&self, need: &Need) -> Result<Reservation> {
+        let earlier = || self.folder.stat(need.content.hash.to_string().as_bytes()).ok().flatten();
+        let stored_bytes =
+            need.content.has_manifest().then(earlier).flatten().map_or(0, |stat| stat.stored_bytes);
+        self.space.reserve(&self.folder, need.data_bytes.saturating_sub(stored_bytes))
+    }
+
+    /// Lets some content begin from what was staged for an earlier version. Every chunk of it is
+    /// checked, as after a restart. Nothing may still be writing to either.
+    pub fn inherit(&self, earlier: Hash, content: Content) {
+        // If it fails, the content starts from what it has itself, or from nothing.
+        let _ = self.folder.rename(
+            earlier.to_string().as_bytes(),
+            &self.folder,
+            content.hash.to_string().as_bytes(),
+            false,
+        );
+    }
+
     /// Opens the file for some content, keeping what an earlier attempt left in it.
     pub fn open(&self, content: Content, data_bytes: u64) -> Result<Staged> {
         let name = content.hash.to_string();
@@ -57,16 +83,6 @@ impl Staging {
                 result => result.map(|file| (file, 0)),
             }
             .doing("write it")?;
-        if content.has_manifest() {
-            // Filling the disk with a file that cannot fit would keep out those that can.
-            let space = rustix::fs::fstatvfs(&file).doing("write it")?;
-            let (free, missing) = (space.f_bavail * space.f_frsize, data_bytes.saturating_sub(stored_bytes));
-            if space.f_blocks > 0 && missing > free {
-                let cause =
-                    format!("No space left on device: it needs {missing} more bytes, and {free} are free");
-                return Err(io::Error::new(io::ErrorKind::StorageFull, cause)).doing("write it");
-            }
-        }
         file.set_len(content.size).doing("write it")?;
         Ok(Staged { file, resumed: stored_bytes > 0, write_behind: data_bytes >= WRITE_BEHIND_FROM_BYTES })
     }
@@ -216,13 +232,12 @@ fn each_stored(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::content::Hash;
 
     #[test]
     fn a_resumed_file_keeps_what_is_right_and_loses_what_is_not() {
         let scratch = tempfile::tempdir().unwrap();
         let folder = Arc::new(Folder::open(scratch.path()).unwrap());
-        let staging = Staging { top: folder.clone(), folder };
+        let staging = Staging::new(folder.clone(), folder);
         let (ones, mostly_zeros) = (vec![1; 200_000], [vec![0; 199_999], vec![2]].concat());
         let chunk = |offset, bytes: &[u8]| Extent { offset, length: 200_000, hash: Some(Hash::of(bytes)) };
         let content = Content { hash: Hash::of(b"manifest"), size: 800_000 };

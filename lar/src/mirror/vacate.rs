@@ -3,7 +3,7 @@
 
 use std::io;
 
-use super::inspect::Occupant;
+use super::inspect::{Occupant, same_substance};
 use super::{Mirror, PARKED_KEY};
 use crate::catalog::Reports;
 use crate::entry::Entry;
@@ -30,9 +30,10 @@ impl Mirror {
         let suspect = replaces
             .and_then(|entry| entry.node.file())
             .is_some_and(|file| file.unannounced && held.node.content() != Some(file.content));
+        let identical = replaces.is_some_and(|entry| same_substance(&entry.node.kind, &held.node.kind));
         match held.owner {
             Owner::Entry(id) if replaces.is_none_or(|entry| entry.id != id) => self.park(held)?,
-            Owner::Foreign | Owner::Orphan => self.set_aside(parent, name)?,
+            Owner::Foreign | Owner::Orphan if !identical => self.set_aside(parent, name)?,
             _ if suspect => self.set_aside(parent, name)?,
             _ if stat.is_folder() => {
                 self.each_child(held.key, |mirror, child| {
@@ -45,6 +46,7 @@ impl Mirror {
             Owner::Removed if self.is_awaited(&held)? => self.park(held)?,
             // Renaming one hard link over another of the same file would do nothing.
             Owner::Removed if replaces.is_none() || stat.links > 1 => drop(self.remove(&held)?),
+            Owner::Foreign | Owner::Orphan if stat.links > 1 => drop(self.remove(&held)?),
             _ => return self.index.drop_held(held.key, |_, _| Ok(())).map(|()| true),
         }
         Ok(false)
@@ -73,7 +75,7 @@ impl Mirror {
         Ok(held)
     }
 
-    fn park(&mut self, held: Held) -> Result<()> {
+    pub(super) fn park(&mut self, held: Held) -> Result<()> {
         let slot = held.key.0.to_string();
         self.make_room(PARKED_KEY, slot.as_bytes(), None)?;
         self.index.recheck(held.owner)?;

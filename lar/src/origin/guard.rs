@@ -2,8 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-/// Losing fewer files than this is never a mass deletion, unless nothing at all is left.
+/// Losing fewer files than this is no mass deletion,
 const MIN_MASS_DELETION_FILES: u64 = 10;
+/// unless it is this many and they are all there were, or most of the bytes and this large.
+const MIN_FEW_FILES: u64 = 3;
+const MIN_FEW_FILES_BYTES: u64 = 1 << 30;
 /// Deletions this close together count as one, so that a slow `rm -r` cannot pass in slices.
 const SAME_DELETION_WITHIN: Duration = Duration::from_secs(60);
 
@@ -18,9 +21,22 @@ pub(super) struct Loss {
     pub(super) files_before: u64,
     pub(super) files_lost: u64,
     pub(super) files_new: u64,
+    pub(super) bytes_before: u64,
+    pub(super) bytes_lost: u64,
+    pub(super) bytes_new: u64,
     pub(super) nothing_left: bool,
     /// A folder that is now on another device and has none of its old entries.
     pub(super) unmounted: Option<String>,
+}
+
+impl Loss {
+    fn is_few_but_most(&self, max_percent: u8) -> bool {
+        let bytes = self.bytes_lost.saturating_sub(self.bytes_new);
+        let most_bytes =
+            bytes >= MIN_FEW_FILES_BYTES && bytes > self.bytes_before / 100 * u64::from(max_percent);
+        self.files_lost >= MIN_FEW_FILES
+            && (most_bytes || (self.files_lost == self.files_before && self.files_new == 0))
+    }
 }
 
 #[derive(Default)]
@@ -40,7 +56,9 @@ impl Guard {
             Some(format!("{folder} seems to be unmounted"))
         } else if loss.nothing_left && max_percent < 100 {
             Some("the folder is empty".into())
-        } else if is_mass_deletion(loss.files_lost, loss.files_before, max_percent) {
+        } else if is_mass_deletion(loss.files_lost, loss.files_before, max_percent)
+            || (max_percent < 100 && loss.is_few_but_most(max_percent))
+        {
             Some(format!("{} of {} files are gone", loss.files_lost, loss.files_before))
         } else {
             is_mass_deletion(shrunk, peak, max_percent).then(|| format!("{shrunk} of {peak} files are gone"))
@@ -75,6 +93,9 @@ mod tests {
         let held = |loss: Loss, percent| Guard::default().objection(&loss, percent, Instant::now()).is_some();
         assert!(held(loss(100, 51, 0), 50) && held(loss(100, 100, 100), 50));
         assert!(!held(loss(100, 50, 0), 50) && !held(loss(10, 9, 0), 50) && !held(loss(100, 100, 0), 100));
+        assert!(held(loss(9, 9, 0), 50) && !held(loss(9, 9, 9), 50));
+        let images = Loss { bytes_before: 10 << 30, bytes_lost: 9 << 30, ..loss(109, 9, 0) };
+        assert!(held(images.clone(), 50) && !held(Loss { bytes_new: 9 << 30, ..images }, 50));
         assert!(held(Loss { nothing_left: true, ..loss(1, 1, 0) }, 50));
         assert!(held(Loss { unmounted: Some("disk".into()), ..loss(100, 1, 0) }, 100));
     }

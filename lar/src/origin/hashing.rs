@@ -3,11 +3,14 @@
 //! A file is published only if its stamp was the same before it was read and a while after its
 //! last change. Otherwise it is busy, and the catalog keeps the version before.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
+use super::watch::Watcher;
 use super::{Note, Origin};
 use crate::chunker::{Digest, digest};
 use crate::entry::{File, Kind};
@@ -25,11 +28,23 @@ const RECHECK_BYTES: u64 = 32 << 20;
 
 /// How long a file must have been left alone.
 #[derive(Clone, Copy)]
-pub(super) enum Calm {
-    /// Somebody is waiting: wait out the rest of this time.
-    Awaited(Duration),
-    /// Leave a file that is younger than this for a later scan.
-    Required(Duration),
+pub(super) struct Calm {
+    pub(super) time: Duration,
+    /// Wait out the rest of that time, instead of leaving a younger file for a later scan.
+    pub(super) awaited: bool,
+    /// Its writer must also have closed it.
+    pub(super) closed: bool,
+}
+
+/// What the threads that read one batch share.
+struct Batch<'a> {
+    top: &'a Folder,
+    calm: Calm,
+    index: Mutex<&'a mut Index>,
+    progress: &'a Progress,
+    watcher: Option<&'a Watcher>,
+    /// By inode, so that a file is read once however many of its names are in the batch.
+    links: Mutex<HashMap<u64, SharedReading>>,
 }
 
 struct Job {
@@ -43,6 +58,7 @@ struct Job {
 
 /// `None` if the file changed meanwhile.
 type Reading = Result<Option<(Digest, Stat)>>;
+type SharedReading = Arc<Mutex<Option<(Digest, Stat)>>>;
 
 impl Origin {
     /// Publishes the next batch of listed files. Returns `false` if there was none.
@@ -56,14 +72,12 @@ impl Origin {
             paths.extend(group.iter().map(|job| folder.as_ref().map(|folder| join(folder, &job.name))));
         }
         let work: Vec<_> = jobs.iter().zip(paths).filter_map(|(job, path)| Some((job, path?))).collect();
-        let (index, progress) = (Mutex::new(&mut self.index), &*self.progress);
-        let mut readings: Vec<Reading> = work
-            .par_iter()
-            .with_max_len(16)
-            .map(|(job, path)| read(top, job, path, calm, &index, progress))
-            .collect();
-        if let Calm::Awaited(calm) = calm {
-            await_calm(top, calm, work.iter().map(|(_, path)| &path[..]).zip(&mut readings));
+        let (index, watcher) = (Mutex::new(&mut self.index), self.watcher.as_ref());
+        let batch = Batch { top, calm, index, progress: &self.progress, watcher, links: Mutex::default() };
+        let mut readings: Vec<Reading> =
+            work.par_iter().with_max_len(16).map(|(job, path)| batch.read(job, path)).collect();
+        if calm.awaited {
+            await_calm(top, calm.time, work.iter().map(|(_, path)| &path[..]).zip(&mut readings));
         }
         for ((job, path), reading) in work.iter().zip(readings) {
             match reading {
@@ -134,39 +148,46 @@ impl Origin {
     }
 }
 
-fn read(
-    top: &Folder,
-    job: &Job,
-    path: &[u8],
-    calm: Calm,
-    index: &Mutex<&mut Index>,
-    progress: &Progress,
-) -> Reading {
-    let (file, stat) = top.file_at(path).doing("open it")?;
-    if let Some(age) = stat.stamp.age() {
-        if matches!(calm, Calm::Required(calm) if age < calm) {
+impl Batch<'_> {
+    fn read(&self, job: &Job, path: &[u8]) -> Reading {
+        let (file, stat) = self.top.file_at(path).doing("open it")?;
+        let age = stat.stamp.age();
+        let too_young = !self.calm.awaited && age.is_some_and(|age| age < self.calm.time);
+        let open =
+            self.calm.closed && self.watcher.is_some_and(|it| it.is_being_written(job.parent, &job.name));
+        if too_young || open {
             return Ok(None);
         }
-        std::thread::sleep(stat.stamp.resolution().saturating_sub(age));
-    }
-    if stat.links > 1 && !job.doubted {
-        let twin = index.lock().held_with_stamp(&stat)?;
+        std::thread::sleep(age.map_or(Duration::ZERO, |age| stat.stamp.resolution().saturating_sub(age)));
+        if stat.links == 1 {
+            return self.digest(&file, stat);
+        }
+        let twin = if job.doubted { None } else { self.index.lock().held_with_stamp(&stat)? };
         if let Some(&File { content, hole_bytes, .. }) = twin.as_ref().and_then(|twin| twin.node.file()) {
             return Ok(Some((Digest { content, hole_bytes }, stat)));
         }
-    }
-    let unchanged = || Stat::of(&file).is_ok_and(|now| now.stamp == stat.stamp);
-    let mut unchecked = 0;
-    let on_read = |bytes| {
-        unchecked = (unchecked + bytes) % RECHECK_BYTES;
-        if unchecked < bytes && !unchanged() {
-            return Err(std::io::Error::other("it changed")).doing("read it");
+        let shared = self.links.lock().entry(stat.stamp.inode).or_default().clone();
+        let mut reading = shared.lock();
+        if reading.is_none_or(|(_, then)| (then.stamp, then.device) != (stat.stamp, stat.device)) {
+            *reading = self.digest(&file, stat)?;
         }
-        progress.hashed(bytes)
-    };
-    match digest(&file, stat.stamp.size, |page| index.lock().keep_page(page), on_read) {
-        Ok(_) | Err(Error::Io { .. }) if !unchanged() => Ok(None),
-        result => result.map(|digest| Some((digest, stat))),
+        Ok(*reading)
+    }
+
+    fn digest(&self, file: &std::fs::File, stat: Stat) -> Reading {
+        let unchanged = || Stat::of(file).is_ok_and(|now| now.stamp == stat.stamp);
+        let mut unchecked = 0;
+        let on_read = |bytes| {
+            unchecked = (unchecked + bytes) % RECHECK_BYTES;
+            if unchecked < bytes && !unchanged() {
+                return Err(std::io::Error::other("it changed")).doing("read it");
+            }
+            self.progress.hashed(bytes)
+        };
+        match digest(file, stat.stamp.size, |page| self.index.lock().keep_page(page), on_read) {
+            Ok(_) | Err(Error::Io { .. }) if !unchanged() => Ok(None),
+            result => result.map(|digest| Some((digest, stat))),
+        }
     }
 }
 

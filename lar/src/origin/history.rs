@@ -29,6 +29,9 @@ pub(super) struct History {
     floor: u64,
     #[prost(uint64, tag = "5")]
     notes_version: u64,
+    /// Whether a scan has finished in this run. Until then the index may be an old backup.
+    #[prost(bool, tag = "6")]
+    pub(super) scanned: bool,
 }
 
 impl History {
@@ -52,7 +55,7 @@ impl History {
             )?;
             index.run("DELETE FROM runs WHERE rowid <= last_insert_rowid() - ?", [MAX_REMEMBERED_RUNS])?;
         }
-        history.head.run = rand::random();
+        (history.head.run, history.scanned) = (rand::random(), false);
         Ok(history)
     }
 
@@ -95,6 +98,7 @@ impl History {
 
     /// Marks the end of a scan.
     pub(super) fn settle(&mut self, index: &Index, files: u64) -> Result<()> {
+        self.scanned = true;
         if self.settled {
             return Ok(());
         }
@@ -127,10 +131,11 @@ pub(crate) fn page_after(
     index: &Index,
     cursor: Option<Cursor>,
     max_changes: usize,
-) -> Result<(CatalogPage, bool)> {
+) -> Result<Option<(CatalogPage, bool)>> {
     let history = History::load(index)?;
     let from = match cursor {
         Some(cursor) if history.continues(index, &cursor)? => Some(cursor),
+        Some(_) if !history.scanned => return Ok(None),
         _ => None,
     };
     let (start, base) = from.map_or((0, history.head.version), |from| (from.version, from.base));
@@ -172,5 +177,5 @@ pub(crate) fn page_after(
         removed: removed.into_iter().map(|(_, id)| id).collect(),
         notes: has_notes.then(|| index.setting("notes")).transpose()?,
     };
-    Ok((page, more))
+    Ok(Some((page, more)))
 }

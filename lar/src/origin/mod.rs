@@ -46,7 +46,7 @@ const SCHEMA: &str = "
 /// A scan's lists are temporary tables, so that they can outgrow memory.
 const SCRATCH: &str = "
     PRAGMA synchronous = FULL;
-    CREATE TEMP TABLE unhashed (parent, name, size, new, doubted, UNIQUE (parent, name));
+    CREATE TEMP TABLE unhashed (parent, name, size, arrival, doubted, UNIQUE (parent, name));
     CREATE TEMP TABLE gone (key INTEGER PRIMARY KEY);
     CREATE TEMP TABLE notes (parent, name, outstanding, reason, PRIMARY KEY (parent, name));";
 
@@ -81,6 +81,15 @@ pub enum Scan {
     Confirmed,
     /// A full scan that trusts no stamp.
     Verify,
+}
+
+/// How a file that is to be hashed came by its name.
+#[derive(Clone, Copy)]
+enum Arrival {
+    Known = 0,
+    New = 1,
+    /// A new name for a file that has others. With many links, that is how a rename looks.
+    Link = 2,
 }
 
 enum Note {
@@ -165,8 +174,8 @@ impl Origin {
         };
         match Folder::open(&self.settings.path).and_then(|top| top.stat_path(&path)) {
             // Only a look at everything can tell whether it was renamed.
-            Ok(None) | Err(_) => self.changes.add_everything(Instant::now()),
-            Ok(Some(_)) => self.changes.add(held.parent, &held.name, Instant::now()),
+            Ok(None) => self.changes.add_everything(Instant::now()),
+            Ok(Some(_)) | Err(_) => self.changes.add(held.parent, &held.name, Instant::now()),
         }
         if self.doubted.len() < MAX_DOUBTED_FILES {
             self.doubted.insert(key);
@@ -175,7 +184,7 @@ impl Origin {
     }
 
     /// Brings the catalog up to date, calling `on_commit` as each part becomes visible. Returns
-    /// the doubted files that did differ. After [`Error::Io`] or [`Error::DeletionHeld`] the
+    /// the files that a verification found to differ. After [`Error::Io`] or [`Error::DeletionHeld`] the
     /// catalog is frozen and the origin remains usable; after any other error, open it again.
     pub fn scan(&mut self, scan: Scan, mut on_commit: impl FnMut(Summary)) -> Result<Reports> {
         self.index.check_present()?;
@@ -209,7 +218,8 @@ impl Origin {
         let notes = self.notes()?;
         self.history.set_notes(&self.index, &notes)?;
         self.commit(&mut on_commit)?;
-        result.map(|()| std::mem::take(&mut self.mismatched))
+        let mismatched = std::mem::take(&mut self.mismatched);
+        result.map(|()| if scan == Scan::Verify { mismatched } else { Reports::default() })
     }
 
     fn scan_scope(&mut self, scan: Scan, scope: Scope, on_commit: &mut impl FnMut(Summary)) -> Result<()> {
@@ -234,10 +244,9 @@ impl Origin {
         self.remove_gone(scan, &remounted, last_old_key)?;
         self.list_doubted(scan)?;
         self.unhashed = self.index.numbers("SELECT count(*), total(size) FROM unhashed", [])?;
-        let calm = if scan == Scan::Due && last_old_key > 0 {
-            Calm::Required(watch::QUIET)
-        } else {
-            Calm::Awaited(AWAITED_CALM)
+        let calm = match scan {
+            Scan::Due if last_old_key > 0 => Calm { time: watch::QUIET, awaited: false, closed: true },
+            _ => Calm { time: AWAITED_CALM, awaited: true, closed: matches!(scan, Scan::Due | Scan::Known) },
         };
         while self.unhashed[0] > 0 {
             self.commit(on_commit)?;
@@ -267,16 +276,21 @@ impl Origin {
                 loss.unmounted = Some(path.clone());
             }
         }
-        [loss.files_before] = self.index.numbers("SELECT files FROM totals", [])?;
+        let before = self.index.numbers("SELECT files, bytes FROM totals", [])?;
         for &key in &gone {
             self.history.remove(&self.index, key)?;
         }
         if !gone.is_empty() && scan != Scan::Confirmed {
-            let [files_left] = self.index.numbers("SELECT files FROM totals", [])?;
-            [loss.files_new] = self.index.numbers("SELECT total(new) FROM unhashed", [])?;
-            loss.files_lost = loss.files_before - files_left;
+            let left: [u64; 2] = self.index.numbers("SELECT files, bytes FROM totals", [])?;
+            let arrivals = "SELECT count(*), total(size) FROM unhashed WHERE arrival = ?";
+            let new: [u64; 2] = self.index.numbers(arrivals, [Arrival::New as u8])?;
+            let relinked: [u64; 2] = self.index.numbers(arrivals, [Arrival::Link as u8])?;
+            [loss.files_before, loss.bytes_before] = before;
+            [loss.files_lost, loss.bytes_lost] =
+                [0, 1].map(|unit| (before[unit] - left[unit]).saturating_sub(relinked[unit]));
+            [loss.files_new, loss.bytes_new] = new;
             loss.nothing_left =
-                loss.files_new == 0 && !self.index.exists("SELECT 1 FROM held WHERE key > 1", [])?;
+                new[0] + relinked[0] == 0 && !self.index.exists("SELECT 1 FROM held WHERE key > 1", [])?;
             if let Some(objection) =
                 self.guard.objection(&loss, self.settings.max_deletion_percent, Instant::now())
             {
@@ -322,6 +336,7 @@ impl Origin {
         Ok(Summary {
             cursor: Some(self.history.head),
             settled: self.history.settled,
+            scanned: self.history.scanned,
             files,
             bytes,
             pending_files: self.unhashed[0],

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use rustix::fs::FileType;
 
 use super::watch::{Scope, Watcher};
-use super::{Note, Origin};
+use super::{Arrival, Note, Origin};
 use crate::entry::Kind;
 use crate::error::{Doing, Result};
 use crate::folder::{Folder, Stat, is_absent};
@@ -183,7 +183,17 @@ impl<'a> Walker<'a> {
                 Err(error) => self.origin.note(visit.key, name, Note::unreadable(&error))?,
             },
             _ => {
-                let values = (visit.key.0, name, stat.stamp.size, held.is_none());
+                let twins = if held.is_none() && stat.links > 1 {
+                    self.origin.index.held_with_inode(stat.stamp.inode)?
+                } else {
+                    Vec::new()
+                };
+                let arrival = match held {
+                    Some(_) => Arrival::Known,
+                    None if twins.iter().any(|twin| stat.stamp.follows(&twin.stamp)) => Arrival::Link,
+                    None => Arrival::New,
+                };
+                let values = (visit.key.0, name, stat.stamp.size, arrival as u8);
                 self.origin.index.run("INSERT OR IGNORE INTO unhashed VALUES (?, ?, ?, ?, 0)", values)?;
                 self.changed_links.extend((stat.links > 1).then_some(stat.stamp.inode));
                 self.changed_links.extend(held.as_ref().and_then(linked_inode));

@@ -21,6 +21,11 @@ pub(super) const QUIET: Duration = Duration::from_secs(1);
 const MAX_DELAY: Duration = Duration::from_secs(3);
 /// or this long if they are removals, so that a deletion is judged whole and not in slices.
 const MAX_DELAY_FOR_REMOVALS: Duration = Duration::from_secs(30);
+/// A file that was written and not yet closed counts as unfinished for this long after its last
+/// write, since a dump or an upload can pause,
+const WRITER_PAUSE: Duration = Duration::from_secs(15);
+/// but only this long in all, since a log is never closed.
+const MAX_WRITER_WAIT: Duration = Duration::from_secs(600);
 /// With more changed names than this, everything is scanned instead.
 const MAX_CHANGED_NAMES: usize = 100_000;
 const MAX_EVENTS_AT_ONCE: usize = 1 << 17;
@@ -79,6 +84,8 @@ pub(super) struct Watcher {
     inotify: OwnedFd,
     /// Each watch's folder, and whether the current full scan has met it.
     folders: HashMap<i32, (Key, bool)>,
+    /// The first and last write to each file that has not been closed since.
+    writing: HashMap<(Key, Vec<u8>), (Instant, Instant)>,
 }
 
 impl Watcher {
@@ -86,6 +93,7 @@ impl Watcher {
         Ok(Self {
             inotify: inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?,
             folders: HashMap::new(),
+            writing: HashMap::new(),
         })
     }
 
@@ -118,10 +126,16 @@ impl Watcher {
         });
     }
 
+    /// Whether a writer seems to be in the middle of this file.
+    pub(super) fn is_being_written(&self, folder: Key, name: &[u8]) -> bool {
+        self.writing.get(&(folder, name.to_vec())).is_some_and(|(first, _)| first.elapsed() < MAX_WRITER_WAIT)
+    }
+
     /// Returns whether events were lost.
     pub(super) fn drain(&mut self, changes: &mut Changes, now: Instant) -> bool {
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
         let mut reader = inotify::Reader::new(&self.inotify, &mut buffer);
+        self.writing.retain(|_, (_, last)| now - *last < WRITER_PAUSE);
         let mut lost = false;
         for count in 0.. {
             if count >= MAX_EVENTS_AT_ONCE && reader.is_buffer_empty() {
@@ -138,7 +152,15 @@ impl Watcher {
                 _ if flags.intersects(ReadFlags::QUEUE_OVERFLOW | ReadFlags::UNMOUNT) => {
                     changes.add_everything(now)
                 }
-                (Some(folder), Some(name)) => changes.add(folder, name.to_bytes(), now),
+                (Some(folder), Some(name)) => {
+                    let file = (folder, name.to_bytes().to_vec());
+                    changes.add(folder, &file.1, now);
+                    if flags.contains(ReadFlags::MODIFY) && self.writing.len() < MAX_CHANGED_NAMES {
+                        self.writing.entry(file).or_insert((now, now)).1 = now;
+                    } else if !flags.contains(ReadFlags::ATTRIB) {
+                        self.writing.remove(&file);
+                    }
+                }
                 (Some(Key::TOP), None) => changes.add_everything(now),
                 // What happens to any other folder itself is also reported by its parent.
                 _ => {}

@@ -190,8 +190,7 @@ impl Index {
         stat: &Stat,
     ) -> Result<Option<Held>> {
         for held in self.held_with_inode(stat.stamp.inode)? {
-            let same =
-                held.is_same_inode(stat) && (stat.is_folder() || held.stamp.same_but_for_rename(&stat.stamp));
+            let same = held.is_same_inode(stat) && (stat.is_folder() || stat.stamp.follows(&held.stamp));
             if !same || held.parent == Key::NONE || self.is_within(new_parent, held.key)? {
                 continue;
             }

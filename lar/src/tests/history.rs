@@ -16,7 +16,7 @@ fn filled(files: usize) -> Pair {
 #[test]
 fn a_renamed_folder_keeps_its_id_and_its_files_do_not_travel() {
     let mut pair = filled(50);
-    let (whole, _) = pair.origin().1.reader().unwrap().catalog_page(None, 100).unwrap();
+    let (whole, _) = pair.origin().1.reader().unwrap().catalog_page(None, 100).unwrap().unwrap();
     let id_of = |page: &CatalogPage, name: &str| {
         page.entries.iter().find(|entry| entry.name == name.as_bytes()).unwrap().id
     };
@@ -57,6 +57,12 @@ fn an_origin_restored_from_a_backup_starts_over_and_destroys_nothing() {
 
     pair.origin = None;
     copy_state(&pair, "backup.db", "origin.db");
+    let cursor = pair.mirror().unwrap().cursor();
+    assert_eq!(
+        pair.origin().1.reader().unwrap().catalog_page(cursor, 100).unwrap(),
+        None,
+        "before its first scan"
+    );
     fs::write(pair.path("source/folder/1"), "text 1").unwrap();
     fs::remove_file(pair.path("source/later")).unwrap();
     (0..9).for_each(|n| fs::write(pair.path(&format!("source/new {n}")), "").unwrap());
@@ -102,7 +108,7 @@ fn the_manifests_of_replaced_versions_are_collected_and_the_rest_kept() {
     let index = crate::state::Index::open_reader(&pair.path("origin.db")).unwrap();
     assert!(index.numbers::<1>("SELECT count(*) FROM pages", []).unwrap()[0] < 1300);
     let mut reader = pair.origin().1.reader().unwrap();
-    let contents: Vec<Content> = reader.catalog_page(None, 1000).unwrap().0.contents().collect();
+    let contents: Vec<Content> = reader.catalog_page(None, 1000).unwrap().unwrap().0.contents().collect();
     assert_eq!(contents.len(), 200);
     assert!(contents.iter().all(|content| reader.manifest(content.hash, 0, 1000).unwrap().len() == 1));
 }

@@ -81,7 +81,7 @@ impl Pair {
     /// Returns the page that was applied, and whether more follows.
     fn pass_page(&mut self, max_changes: usize) -> Result<(CatalogPage, bool)> {
         let cursor = self.mirror()?.cursor();
-        let (page, more) = self.origin().1.reader()?.catalog_page(cursor, max_changes)?;
+        let (page, more) = self.origin().1.reader()?.catalog_page(cursor, max_changes)?.unwrap();
         self.mirror()?.apply(&CatalogPage::decode(&page.encode()?)?)?;
         Ok((page, more))
     }
@@ -117,8 +117,8 @@ impl Pair {
     }
 
     fn tidy(&mut self) -> Result<()> {
-        let idle = self.needs.is_empty();
-        self.mirror()?.tidy(idle, false)
+        let in_use = self.needs.iter().map(|need| need.content.hash).collect();
+        self.mirror()?.tidy(&in_use, false)
     }
 
     fn sync(&mut self) -> Summary {
