@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use longhaul_lar::{Cursor, Error as LarError, Key, Origin, OriginSettings, Reader, Reports, Scan, Store};
+use longhaul_lar::{Error as LarError, Key, Origin, OriginSettings, Reader, Reports, Scan, Store};
 use longhaul_transport::PeerId;
 use parking_lot::RwLock;
 use tokio::sync::watch;
@@ -127,21 +127,8 @@ impl Publication {
         Err(Error::Stopped)
     }
 
-    /// The catalog's version, once the changes that are known have been published.
-    pub(crate) async fn head(&self) -> Result<Cursor> {
-        let scanned = share::ask(&self.commands, |reply| Command::Scan(Scan::Known, reply)).await;
-        let view = self.share.view.borrow();
-        // A frozen catalog is still the catalog, if it has matched the folder in this run.
-        match (
-            view.summary
-                .cursor
-                .filter(|_| view.summary.settled && view.summary.scanned && view.store.is_some()),
-            scanned,
-        ) {
-            (Some(cursor), _) => Ok(cursor),
-            (None, Err(Error::Share(why))) => Err(Error::Share(format!("its share has failed: {why}"))),
-            (None, _) => Err(Error::Stopped),
-        }
+    pub(crate) async fn publish_known_changes(&self) -> Result<()> {
+        share::ask(&self.commands, |reply| Command::Scan(Scan::Known, reply)).await.map(drop)
     }
 
     pub(crate) async fn scan(&self, scan: Scan) -> Result<Outcome> {

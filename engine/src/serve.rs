@@ -83,7 +83,7 @@ impl Server {
         let answer = match question {
             Some(Question::Block(wanted)) => return patiently(exchange.block(wanted)).await,
             Some(Question::Follow(follow)) => return exchange.follow(follow.cursor).await,
-            Some(Question::Head(())) => Answer::Head(exchange.share.head().await?),
+            Some(Question::Head(follow)) => Answer::Head(exchange.head(follow.cursor).await?),
             Some(Question::Manifest(wanted)) => Answer::Manifest(exchange.manifest(wanted).await?),
             None => {
                 return Err(Error::Refused("it does not know this request; upgrade longhaul there".into()));
@@ -154,6 +154,16 @@ impl Exchange<'_> {
                 }
             }
         }
+    }
+
+    async fn head(&self, cursor: Option<Cursor>) -> Result<Cursor> {
+        let frozen = match self.share.publish_known_changes().await {
+            Err(Error::Share(why)) => Some(Error::Share(format!("its share has failed: {why}"))),
+            result => result.map(|()| None)?,
+        };
+        let head = self.read(&self.server.metadata_workers, move |reader| reader.head(cursor)).await?;
+        // A frozen catalog is still the catalog, for whoever can get to its end.
+        head.ok_or(frozen.unwrap_or(Error::Stopped))
     }
 
     async fn manifest(&self, wanted: ManifestWanted) -> Result<Pages> {

@@ -72,7 +72,7 @@ impl Liar {
         let mut reader = self.store.reader().unwrap();
         let hash = |bytes: &[u8]| Hash::from_slice(bytes).unwrap();
         let answer = match question {
-            Question::Head(()) => Answer::Head(reader.catalog_page(None, 100).unwrap().unwrap().0.cursor()),
+            Question::Head(_) => Answer::Head(reader.catalog_page(None, 100).unwrap().unwrap().0.cursor()),
             Question::Follow(follow) => {
                 let page = reader.catalog_page(follow.cursor, 100).unwrap().unwrap().0.encode().unwrap();
                 let signer = if self.tells(Lie::SignedByAnother) {

@@ -45,7 +45,7 @@ pub(crate) enum Question {
     Follow(Follow),
     /// The origin's version, once it has published the changes that it knows of.
     #[prost(message, tag = "3")]
-    Head(()),
+    Head(Follow),
     #[prost(message, tag = "4")]
     Manifest(ManifestWanted),
     #[prost(message, tag = "5")]

@@ -45,8 +45,6 @@ pub struct Summary {
     pub cursor: Option<Cursor>,
     /// Whether the catalog is the result of a finished scan.
     pub settled: bool,
-    /// At an origin: whether a scan has finished since the index was opened.
-    pub scanned: bool,
     pub files: u64,
     pub bytes: u64,
     pub pending_files: u64,

@@ -76,6 +76,11 @@ impl Reader<'_> {
         crate::origin::page_after(self.index(), cursor, max_changes)
     }
 
+    /// At an origin: its version, if a subscriber at `cursor` can get there.
+    pub fn head(&self, cursor: Option<Cursor>) -> Result<Option<Cursor>> {
+        crate::origin::head_for(self.index(), cursor)
+    }
+
     pub fn page(&self, hash: Hash) -> Result<Option<Page>> {
         self.index().page(hash)
     }

@@ -131,7 +131,7 @@ fn a_key_that_others_can_read_is_refused_with_the_remedy() {
 fn a_sync_fails_when_the_origin_unlists_its_agent_midway() {
     let mut pair = Pair::new();
     pair.source.write("image", crate::harness::noise(1, 16 << 20));
-    pair.link.shape(Shape { bytes_per_second: Some(1 << 19), ..Shape::STEADY });
+    pair.link.shape(Shape { bits_per_second: Some(4_000_000), ..Shape::STEADY });
     pair.start();
     let sync = pair.branch.spawn(&["sync", SHARE]);
     pair.branch.await_share("the transfer has begun", |share| share.counters.fetched_bytes > 1 << 19);

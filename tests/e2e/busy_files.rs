@@ -99,7 +99,7 @@ fn a_file_deleted_while_it_is_sent_leaves_nothing_behind() {
 #[test]
 fn a_file_that_is_overtaken_by_its_next_version_keeps_its_progress_and_is_named() {
     let mut pair = Pair::new().mirroring(|source| source.write("kept", "kept"));
-    pair.link.shape(Shape { bytes_per_second: Some(MIB), ..Shape::STEADY });
+    pair.link.shape(Shape { bits_per_second: Some(8_000_000), ..Shape::STEADY });
     pair.source.write("log", noise(1, 16 * MIB));
     for version in 0..4 {
         pair.source.append("log", "a line\n");

@@ -196,9 +196,10 @@ fn a_seed_made_of_hard_links_is_used_without_changing_the_files_that_it_is_linke
     let elsewhere = pair.world.folder("elsewhere");
     elsewhere.write("image", noise(1, MIB));
     elsewhere.chmod("image", 0o600);
-    pair.mirror.make_folder("");
+    let pair = pair.mirroring(|_| ());
     std::fs::hard_link(elsewhere.path("image"), pair.mirror.path("image")).unwrap();
-    let pair = pair.mirroring(|source| source.write("image", noise(1, MIB)));
+    pair.source.write("image", noise(1, MIB));
+    pair.converge();
     assert_eq!((elsewhere.mode("image"), pair.branch.share().counters.fetched_bytes), (0o600, 0));
     pair.mirror.assert_tidy();
 }

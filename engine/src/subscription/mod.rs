@@ -29,7 +29,7 @@ use crate::peer::Peer;
 use crate::settings::SubscribeSettings;
 use crate::share::{self, Share, paths};
 use crate::status::{Outcome, Role, ShareState, ShareStatus, Transfer};
-use crate::wire::{self, Answer, Question};
+use crate::wire::{self, Answer, Follow, Question};
 
 /// How often a sync asks for a newer catalog because files changed under it.
 const MAX_SYNC_ROUNDS: usize = 3;
@@ -191,8 +191,9 @@ impl Subscription {
         self.following.retry.notify_one();
         let mut view = self.share.view.subscribe();
         let run = |cursor: Option<Cursor>| cursor.map(|cursor| cursor.run);
-        let run_before = run(view.borrow().summary.cursor);
-        let (Answer::Head(head), _) = wire::call(connection, &self.share.name, Question::Head(())).await?
+        let cursor = view.borrow().summary.cursor;
+        let (Answer::Head(head), _) =
+            wire::call(connection, &self.share.name, Question::Head(Follow { cursor })).await?
         else {
             return Err(wire::unexpected());
         };
@@ -204,7 +205,7 @@ impl Subscription {
                     return Ok(());
                 }
                 // The origin has opened its index anew since it answered.
-                if ![None, run_before, Some(head.run)].contains(&run(summary.cursor)) {
+                if ![None, run(cursor), Some(head.run)].contains(&run(summary.cursor)) {
                     return Err(Error::Stopped);
                 }
             }

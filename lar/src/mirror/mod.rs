@@ -298,7 +298,7 @@ impl Mirror {
         Ok(Summary {
             cursor,
             settled,
-            scanned: false,
+
             files,
             bytes,
             pending_files,

@@ -31,7 +31,7 @@ pub(super) struct History {
     notes_version: u64,
     /// Whether a scan has finished in this run. Until then the index may be an old backup.
     #[prost(bool, tag = "6")]
-    pub(super) scanned: bool,
+    scanned: bool,
 }
 
 impl History {
@@ -123,6 +123,13 @@ impl History {
         let seen = cursor.version.max(cursor.base);
         Ok(cursor.generation == self.head.generation && (self.floor..=last).contains(&seen))
     }
+}
+
+pub(crate) fn head_for(index: &Index, cursor: Option<Cursor>) -> Result<Option<Cursor>> {
+    let history = History::load(index)?;
+    let reachable = history.scanned || cursor.map_or(Ok(true), |cursor| history.continues(index, &cursor))?;
+    // A scan that has begun since will settle at a later version, which does as well.
+    Ok(((history.settled || history.scanned) && reachable).then_some(history.head))
 }
 
 /// The next page for a subscriber at `cursor`, and whether more follows. `index` must be inside

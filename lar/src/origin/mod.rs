@@ -18,7 +18,7 @@ pub(crate) use guard::is_mass_deletion;
 use guard::{Guard, Loss};
 use hashing::Calm;
 use history::History;
-pub(crate) use history::page_after;
+pub(crate) use history::{head_for, page_after};
 use walk::Walker;
 use watch::{Changes, Scope, Watcher};
 
@@ -336,7 +336,7 @@ impl Origin {
         Ok(Summary {
             cursor: Some(self.history.head),
             settled: self.history.settled,
-            scanned: self.history.scanned,
+
             files,
             bytes,
             pending_files: self.unhashed[0],

@@ -136,7 +136,7 @@ impl Watcher {
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
         let mut reader = inotify::Reader::new(&self.inotify, &mut buffer);
         self.writing.retain(|_, (_, last)| now - *last < WRITER_PAUSE);
-        let mut lost = false;
+        let (mut lost, mut renamed) = (false, None);
         for count in 0.. {
             if count >= MAX_EVENTS_AT_ONCE && reader.is_buffer_empty() {
                 break;
@@ -157,8 +157,12 @@ impl Watcher {
                     changes.add(folder, &file.1, now);
                     if flags.contains(ReadFlags::MODIFY) && self.writing.len() < MAX_CHANGED_NAMES {
                         self.writing.entry(file).or_insert((now, now)).1 = now;
+                    } else if flags.contains(ReadFlags::MOVED_FROM) {
+                        renamed = self.writing.remove(&file).map(|writes| (event.cookie(), writes));
                     } else if !flags.contains(ReadFlags::ATTRIB) {
                         self.writing.remove(&file);
+                        let own = renamed.take_if(|(cookie, _)| *cookie == event.cookie());
+                        self.writing.extend(own.map(|(_, writes)| (file, writes)));
                     }
                 }
                 (Some(Key::TOP), None) => changes.add_everything(now),
