@@ -163,7 +163,7 @@ impl Origin {
     pub fn check_index(&self) -> Result<()> {
         self.index.check_present()?;
         self.index.check_whole()?;
-        self.index.each_held(|_| ())?;
+        self.index.each_held("SELECT * FROM held", drop)?;
         self.summary().map(drop)
     }
 

@@ -251,13 +251,17 @@ impl<'a> Walker<'a> {
         }
         for held in named.iter().filter(|held| Some(held.key) != own_key) {
             index.run("INSERT OR IGNORE INTO gone VALUES (?)", [held.key.0])?;
-            self.changed_links.extend(linked_inode(held));
         }
         Ok(own)
     }
 
     /// The other names of changed hard links, for which there are no events.
     fn linked_names(&mut self) -> Result<Scope> {
+        let gone = "WITH RECURSIVE beneath (key) AS (
+                SELECT key FROM gone UNION SELECT held.key FROM held JOIN beneath ON parent = beneath.key)
+            SELECT held.* FROM beneath CROSS JOIN held USING (key)";
+        // A name may have been written through just before it went.
+        self.origin.index.each_held(gone, |held| self.changed_links.extend(linked_inode(&held)))?;
         let mut scope = Scope::default();
         for inode in std::mem::take(&mut self.changed_links) {
             self.origin.index.each(

@@ -139,8 +139,8 @@ impl Index {
         self.one(query, values, Held::read)
     }
 
-    pub(crate) fn each_held(&self, visit: impl Fn(Held)) -> Result<()> {
-        self.each("SELECT * FROM held", [], |row| Held::read(row).map(&visit))
+    pub(crate) fn each_held(&self, query: &str, mut visit: impl FnMut(Held)) -> Result<()> {
+        self.each(query, [], |row| Held::read(row).map(&mut visit))
     }
 
     pub(crate) fn held(&self, key: Key) -> Result<Option<Held>> {
