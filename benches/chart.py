@@ -1,13 +1,13 @@
 #!/usr/bin/env python3
 """Draws the `bulk:` races as an SVG chart, from the JSON lines that `race.py --runs N` prints.
 
-benches/chart.py races.jsonl > docs/bulk.svg
+benches/chart.py < races.jsonl > docs/bulk.svg
 """
 
 from __future__ import annotations
 
-import fileinput
 import json
+import sys
 from html import escape
 from typing import Any
 
@@ -40,7 +40,7 @@ def bar(y: int, result: dict[str, Any]) -> list[str]:
 
 def main() -> None:
     links: dict[str, list[dict[str, Any]]] = {}
-    for result in map(json.loads, fileinput.input()):
+    for result in map(json.loads, sys.stdin):
         if result["scenario"].startswith("bulk:") and "runs" in result:
             links.setdefault(result["scenario"].removeprefix("bulk:"), []).append(result)
     title = "Share of the link's capacity turned into file: median and range, start-up included"
