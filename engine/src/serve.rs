@@ -20,7 +20,7 @@ use crate::wire::{
 use crate::workers::Workers;
 
 /// A peer that takes longer than this over one request or one block has its stream reset.
-const STREAM_PATIENCE: Duration = Duration::from_secs(600);
+const STREAM_PATIENCE: Duration = Duration::from_secs(1800);
 /// The first catalog page is small, so that content can be asked for early; then they grow.
 const FIRST_PAGE_CHANGES: usize = 128;
 const MAX_PAGE_CHANGES: usize = 4096;
@@ -81,7 +81,7 @@ impl Server {
             share.filter(|share| share.may_read(connection.peer())).ok_or_else(|| not_shared(&name))?;
         let mut exchange = Exchange { server: self, connection, share, stream };
         let answer = match question {
-            Some(Question::Block(wanted)) => return patiently(exchange.block(wanted)).await,
+            Some(Question::Block(wanted)) => return exchange.block(wanted).await,
             Some(Question::Follow(follow)) => return exchange.follow(follow.cursor).await,
             Some(Question::Head(follow)) => Answer::Head(exchange.head(follow.cursor).await?),
             Some(Question::Manifest(wanted)) => Answer::Manifest(exchange.manifest(wanted).await?),
@@ -206,10 +206,13 @@ impl Exchange<'_> {
         let (content_bytes, header, body) = self.read(&self.server.workers, fill).await?;
         self.share.count_served(content_bytes);
         room.shrink(body.len() as u64);
-        wire::answer(self.stream, Answer::Block(header)).await?;
-        self.stream.write(body.into()).await?;
-        self.stream.finish();
-        Ok(self.stream.delivered().await?)
+        patiently(async {
+            wire::answer(self.stream, Answer::Block(header)).await?;
+            self.stream.write(body.into()).await?;
+            self.stream.finish();
+            Ok(self.stream.delivered().await?)
+        })
+        .await
     }
 }
 

@@ -1,5 +1,6 @@
 //! How large a source's blocks should be, and how much to ask of it at once.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use crate::wire::MAX_BLOCK_BYTES;
@@ -8,7 +9,10 @@ const MIN_BLOCK_WIRE_BYTES: f64 = (4 << 10) as f64;
 const MAX_BLOCK_WIRE_BYTES: f64 = (1 << 20) as f64;
 /// Until the rate has stopped growing, it says nothing of the link.
 const FIRST_BLOCK_WIRE_BYTES: f64 = (128 << 10) as f64;
-const FIRST_WINDOW_WIRE_BYTES: f64 = (4 << 20) as f64;
+/// The first requests must outlast the sender's first flights, which grow severalfold each round
+/// trip. They are for a round trip at this rate, within bounds.
+const FIRST_WINDOW_RATE: f64 = 100e6;
+const FIRST_WINDOW_WIRE_BYTES: RangeInclusive<f64> = 2e6..=16e6;
 const MIN_WINDOW_WIRE_BYTES: f64 = (128 << 10) as f64;
 /// A block is done only when its last packet is. At 20% loss that takes five or six round trips,
 /// during which the source must not run out of requests.
@@ -110,8 +114,10 @@ impl Pace {
     pub(super) fn window_bytes(&self) -> u64 {
         let steady = self.rate.max(self.latest_rate) * (self.rtt + HANDLING_TIME) * WINDOW_ROUND_TRIPS;
         // The sender's ramp runs a round trip and a half ahead of what we can measure.
-        let ramp = self.startup.map_or(0.0, |startup| FIRST_WINDOW_WIRE_BYTES + 2.0 * startup.wire_bytes);
-        let ramp = if self.rate > 0.0 { ramp.min(FIRST_WINDOW_WIRE_BYTES + 2.0 * steady) } else { ramp };
+        let first = (FIRST_WINDOW_RATE * self.rtt)
+            .clamp(*FIRST_WINDOW_WIRE_BYTES.start(), *FIRST_WINDOW_WIRE_BYTES.end());
+        let ramp = self.startup.map_or(0.0, |startup| first + 3.0 * startup.wire_bytes);
+        let ramp = if self.rate > 0.0 { ramp.min(first + 2.0 * steady) } else { ramp };
         (steady.max(ramp).max(MIN_WINDOW_WIRE_BYTES) * self.expansion) as u64
     }
 }
