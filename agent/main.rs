@@ -33,6 +33,8 @@ fn start(cli: Cli) -> anyhow::Result<Done> {
         Command::Run(_) | Command::Send(_) | Command::Get(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
+    // These threads only move bytes. The other cores are for hashing and the disk.
+    builder.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
     let runtime = builder.enable_all().build().context("cannot start the runtime")?;
     let result = runtime.block_on(dispatch(cli));
     // A name look-up or a read from a dead mount must not keep the process alive.

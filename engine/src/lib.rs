@@ -5,6 +5,7 @@
 //! threads, and the network threads only move bytes.
 
 mod admission;
+mod buffers;
 mod compression;
 mod engine;
 mod error;

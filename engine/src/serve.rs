@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use dashmap::DashMap;
 use longhaul_lar::{Cursor, Hash, Reader};
 use longhaul_transport::{Connection, Identity, Priority, RecvStream, SendStream};
 use prost::Message;
 
 use crate::admission::Admission;
+use crate::buffers::Buffer;
 use crate::compression::compress;
 use crate::error::{Error, Result};
 use crate::publication::Publication;
@@ -194,21 +196,22 @@ impl Exchange<'_> {
         let path = self.connection.stats();
         let link_rate = path.send_window as f64 / path.rtt.as_secs_f64().max(1e-6);
         let fill = move |reader: &mut Reader<'_>| {
-            let (mut body, mut missing) = (Vec::with_capacity(size as usize), Vec::new());
+            let (mut body, mut missing) = (Buffer::with_room(size as usize), Vec::new());
             for (number, (hash, offset, length)) in (0..).zip(ranges) {
-                if !reader.read(hash, offset, length.into(), &mut body)? {
+                if !reader.read(hash, offset, length.into(), &mut body.0)? {
                     missing.push(number);
                 }
             }
-            let (content_bytes, packed) = (body.len() as u64, compress(&body, link_rate));
-            Ok((content_bytes, BlockHeader { missing, zstd: packed.is_some() }, packed.unwrap_or(body)))
+            let (content_bytes, packed) = (body.0.len() as u64, compress(&body.0, link_rate));
+            let header = BlockHeader { missing, zstd: packed.is_some() };
+            Ok((content_bytes, header, packed.map_or_else(|| body.freeze(), Bytes::from)))
         };
         let (content_bytes, header, body) = self.read(&self.server.workers, fill).await?;
         self.share.count_served(content_bytes);
         room.shrink(body.len() as u64);
         patiently(async {
             wire::answer(self.stream, Answer::Block(header)).await?;
-            self.stream.write(body.into()).await?;
+            self.stream.write(body).await?;
             self.stream.finish();
             Ok(self.stream.delivered().await?)
         })

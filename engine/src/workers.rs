@@ -1,11 +1,14 @@
 //! Runs hashing, compression and file access off the network threads, a few at a time and in the
 //! order asked, so that blocks become ready in the order in which they are to be sent.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
 use crate::error::{Error, Result};
+
+const WORKER_NICENESS: i32 = 5;
 
 #[derive(Clone)]
 pub(crate) struct Workers(Arc<Semaphore>);
@@ -22,11 +25,24 @@ impl Workers {
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let turn = self.0.clone().acquire_owned().await.map_err(|_| Error::Stopped)?;
-        let task = tokio::task::spawn_blocking(move || (work(), turn).0);
+        let task = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            yield_to_the_network();
+            work()
+        });
         match task.await {
             Ok(result) => result,
             Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
             Err(_) => Err(Error::Stopped),
         }
+    }
+}
+
+/// A network thread that waits a few milliseconds for a core leaves the link idle; a worker has
+/// several round trips to spare. On Linux, niceness belongs to the thread.
+fn yield_to_the_network() {
+    thread_local!(static DONE: Cell<bool> = const { Cell::new(false) });
+    if !DONE.replace(true) {
+        let _ = rustix::process::nice(WORKER_NICENESS);
     }
 }

@@ -23,6 +23,10 @@ const PAGE_BYTES: u64 = 4096;
 const COPY_BYTES: u64 = 1 << 20;
 /// A file this large is written back as it arrives, so that its last sync is short.
 const WRITE_BEHIND_FROM_BYTES: u64 = 8 << 20;
+/// This much of it stays in the page cache.
+const KEEP_CACHED_BYTES: u64 = 48 << 20;
+/// The kernel frees only whole folios, so the ranges that it is asked to free overlap by one.
+const FOLIO_BYTES: u64 = 2 << 20;
 
 /// Content that a mirror lacks.
 #[derive(Clone, Debug)]
@@ -180,13 +184,14 @@ impl Staged {
         }
         self.file.write_all_at(&bytes[run..], offset + run as u64).doing("write it")?;
         if self.write_behind {
-            // On dirty pages this advice starts the write-back and evicts nothing.
-            let _ = rustix::fs::fadvise(
-                &self.file,
-                offset,
-                std::num::NonZero::new(bytes.len() as u64),
-                Advice::DontNeed,
-            );
+            // On dirty pages this advice starts the write-back. On those written a while ago it frees
+            // them for the next blocks, so that a large file does not push all else out of memory.
+            let length = bytes.len() as u64;
+            let behind = offset.checked_sub(KEEP_CACHED_BYTES).map(|start| (start, length + FOLIO_BYTES));
+            for (start, length) in behind.into_iter().chain([(offset, length)]) {
+                let _ =
+                    rustix::fs::fadvise(&self.file, start, std::num::NonZero::new(length), Advice::DontNeed);
+            }
         }
         Ok(())
     }
