@@ -146,6 +146,7 @@ impl Engine {
             peers,
             shares: self.0.shares.read().values().map(status).collect(),
             warnings: self.0.endpoint.warnings(),
+            bandwidth: Default::default(),
         }
     }
 
@@ -166,6 +167,11 @@ impl Engine {
             Running::Publication(share) => share.scan(Scan::Verify).await,
             Running::Subscription(share) => share.sync(true, false).await,
         }
+    }
+
+    /// Prepares a job. Nothing happens until it is run.
+    pub fn job(&self, settings: crate::JobSettings) -> crate::Job {
+        crate::Job { engine: self.clone(), settings: tokio::sync::watch::Sender::new(settings) }
     }
 
     /// Returns once the shares have stopped writing and the peers have been told.

@@ -6,10 +6,13 @@
 
 mod admission;
 mod buffers;
+mod class;
+mod clock;
 mod compression;
 mod engine;
 mod error;
 mod fetcher;
+mod job;
 mod peer;
 mod publication;
 mod scheduler;
@@ -23,9 +26,13 @@ mod tests;
 mod wire;
 mod workers;
 
+pub use class::{Class, Priorities};
+pub use clock::Clock;
 pub use engine::Engine;
 pub use error::Error;
+pub use job::{Action, Job, JobProgress, JobSettings};
 pub use settings::{PeerSettings, PublishSettings, Readers, Settings, ShareSettings, SubscribeSettings};
 pub use status::{
-    Counters, Outcome, PathReport, PeerStatus, Role, ShareState, ShareStatus, Status, Transfer,
+    BandwidthStatus, Counters, Outcome, PathReport, PeerStatus, Role, ShareState, ShareStatus, Status,
+    Transfer,
 };

@@ -269,6 +269,7 @@ impl Peer {
             blocks_in_flight: load.map_or(0, |(_, blocks)| blocks as u64),
             sent_bytes,
             received_bytes,
+            ..PeerStatus::default()
         }
     }
 }

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use longhaul_lar::Filter;
-use longhaul_transport::{Address, PeerId};
+use longhaul_transport::{Address, PeerId, Schedule};
+
+use crate::class::Priorities;
+use crate::clock::Clock;
 
 /// Everything that can change while an engine runs.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -13,6 +16,11 @@ pub struct Settings {
     pub peers: BTreeMap<String, PeerSettings>,
     /// By name. A share's name is also the name of its state file.
     pub shares: BTreeMap<String, ShareSettings>,
+    /// For all peers together, except the exempt ones.
+    pub bandwidth: Schedule,
+    /// Whether a peer is exempt while its address is on one of this host's own subnets.
+    pub exempt_lan: bool,
+    pub clock: Clock,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -22,6 +30,17 @@ pub struct PeerSettings {
     pub addresses: Vec<Address>,
     /// Cheaper sources are used first.
     pub cost: u32,
+    /// For this peer alone. It applies even if the peer is exempt.
+    pub bandwidth: Schedule,
+    /// Whether it is outside the agent's own schedule. With `None`, `exempt_lan` decides.
+    pub exempt: Option<bool>,
+}
+
+impl PeerSettings {
+    /// With no cost and no limits.
+    pub fn new(id: PeerId, addresses: Vec<Address>) -> Self {
+        Self { id, addresses, cost: 0, bandwidth: Schedule::default(), exempt: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -41,6 +60,8 @@ pub struct PublishSettings {
     pub watch: bool,
     /// Losing more than this share of the files needs confirming; 100 never asks.
     pub max_deletion_percent: u8,
+    /// For subscribers that have none of their own.
+    pub priorities: Priorities,
     /// The command line that confirms a mass deletion, for messages.
     pub confirm_command: String,
 }
@@ -70,6 +91,9 @@ pub struct SubscribeSettings {
     pub filter: Filter,
     /// Whether files keep their setuid and setgid bits.
     pub setuid: bool,
+    /// Whether content is fetched as it changes. If not, only jobs and `sync` fetch it.
+    pub automatic: bool,
+    pub priorities: Priorities,
     /// How often the mirror is checked for local changes.
     pub rescan: std::time::Duration,
     /// The command line that confirms a mass deletion, for messages.

@@ -178,6 +178,7 @@ impl Share {
             bytes: summary.bytes,
             pending_files: summary.pending_files,
             pending_bytes: summary.pending_bytes.saturating_sub(hashed_since),
+            seconds_left: None,
             counters: Counters {
                 hashed_bytes,
                 wire_bytes: self.tally.wire_bytes.load(Relaxed),

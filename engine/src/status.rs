@@ -3,14 +3,28 @@
 //! Paths are relative to their share. Bytes that are not UTF-8, control characters and backslashes
 //! are escaped (`\xff`, `\n`, `\\`), so every string here is safe to print.
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub peers: Vec<PeerStatus>,
     pub shares: Vec<ShareStatus>,
+    /// For all peers together.
+    pub bandwidth: BandwidthStatus,
     /// Limits of this host that slow the agent down, each with its remedy.
     pub warnings: Vec<String>,
+}
+
+/// The limits in force. A rate of 0 is a pause, and none is no limit.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BandwidthStatus {
+    pub up_bits_per_second: Option<u64>,
+    pub down_bits_per_second: Option<u64>,
+    pub streams: Option<u32>,
+    /// Whether a command has overridden the schedule.
+    pub overridden: bool,
+    pub next_change: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -32,6 +46,13 @@ pub struct PeerStatus {
     /// The wire bytes that we ask this peer for in one request.
     pub block_bytes: Option<u64>,
     pub blocks_in_flight: u64,
+    /// Our limits for this peer alone.
+    pub bandwidth: BandwidthStatus,
+    /// Whether it is outside our limits for all peers together.
+    pub exempt: bool,
+    /// The most that the peer, by its own settings, lets us send and sends us. As in `bandwidth`.
+    pub its_down_bits_per_second: Option<u64>,
+    pub its_up_bits_per_second: Option<u64>,
     /// Since the agent started, with QUIC's overhead and retransmissions.
     pub sent_bytes: u64,
     pub received_bytes: u64,
@@ -55,6 +76,8 @@ pub struct ShareStatus {
     /// Files still to be hashed (at an origin) or fetched (at a mirror), and their bytes left.
     pub pending_files: u64,
     pub pending_bytes: u64,
+    /// At a mirror, by the rate so far and the schedules of both ends.
+    pub seconds_left: Option<u64>,
     pub counters: Counters,
     /// The largest files being fetched now.
     pub transfers: Vec<Transfer>,
@@ -85,6 +108,10 @@ pub enum ShareState {
     Fetching,
     /// The origin cannot be reached, or refuses us.
     Waiting,
+    /// There is content to fetch, and a schedule or a command has paused that.
+    Paused,
+    /// There is content to fetch, which is left until a job asks for it.
+    Deferred,
     /// A mass deletion awaits confirmation.
     Held,
     /// The folder or the state cannot be used. It is tried again unaided.

@@ -49,10 +49,11 @@ fn settings(
     address: Option<std::net::SocketAddr>,
     shares: Vec<(&str, ShareSettings)>,
 ) -> Settings {
-    let peer = PeerSettings { id: peer, addresses: address.into_iter().map(Into::into).collect(), cost: 0 };
+    let peer = PeerSettings::new(peer, address.into_iter().map(Into::into).collect());
     Settings {
         peers: [("hq".into(), peer)].into(),
         shares: shares.into_iter().map(|(name, it)| (name.into(), it)).collect(),
+        ..Settings::default()
     }
 }
 
@@ -158,6 +159,8 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
             mirror: path("mirror"),
             filter,
             setuid: false,
+            automatic: true,
+            priorities: Priorities::default(),
             rescan: HOUR,
             confirm_command,
         };
@@ -191,6 +194,7 @@ async fn knowing_a_hash_gets_nothing_out_of_a_share_that_one_may_not_read() {
             path,
             to,
             filter,
+            priorities: Priorities::default(),
             rescan: HOUR,
             watch: false,
             max_deletion_percent: 50,

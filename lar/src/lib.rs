@@ -16,6 +16,7 @@ mod mirror;
 mod origin;
 mod path;
 mod progress;
+mod selection;
 mod state;
 mod store;
 #[cfg(test)]
@@ -30,5 +31,6 @@ pub use mirror::{Basis, Mirror, MirrorSettings, Need, Reservation, Staged, Stagi
 pub use origin::{Origin, OriginSettings, Scan};
 pub use path::{WORK_FOLDER, escape, printable};
 pub use progress::{Progress, Summary};
+pub use selection::Selection;
 pub use state::{Key, discard_state};
 pub use store::{Reader, Store};

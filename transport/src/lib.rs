@@ -8,6 +8,7 @@
 
 mod address;
 mod backoff;
+mod bandwidth;
 mod carrier;
 mod congestion;
 mod connection;
@@ -32,6 +33,7 @@ mod tuning;
 
 pub use address::{Address, DEFAULT_PORT, ParseAddressError};
 pub use backoff::Backoff;
+pub use bandwidth::{Allowance, Limit, Override, Rate, Schedule, WEEK_MINUTES, Window};
 pub use connection::{Connection, PathStats};
 pub use endpoint::Endpoint;
 pub use error::Error;
