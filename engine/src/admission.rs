@@ -2,15 +2,18 @@
 //! and holds its room until the peer has all of it.
 //!
 //! A connection may hold a few congestion windows' worth, so a slow or stalled peer ties up little
-//! however much it asks for. When room is short, the connection that holds least goes next.
+//! however much it asks for. When room or streams are short, the connection that holds least goes
+//! next. During a pause only users' reads are admitted.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 
-use longhaul_transport::Connection;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::scheduler::Class;
+use crate::class::Class;
+use crate::link::Link;
+use crate::wire;
 
 /// For all peers together.
 const BUDGET_BYTES: u64 = 112 << 20;
@@ -33,10 +36,37 @@ struct Ledger<W> {
 }
 
 struct Account<W> {
-    allowance_bytes: u64,
+    conditions: Conditions,
     held: BTreeMap<Turn, u64>,
-    held_by_class: [u64; Class::COUNT],
+    /// Blocks and their bytes.
+    held_by_class: [(u32, u64); Class::ALL.len()],
     waiting: BTreeMap<Turn, (u64, W)>,
+}
+
+/// What a connection's path and schedules allow.
+#[derive(Clone, Copy, Default)]
+struct Conditions {
+    window_bytes: u64,
+    paused: bool,
+    streams: Option<NonZeroU32>,
+    /// For all connections that have it, together.
+    shared_streams: Option<NonZeroU32>,
+}
+
+impl<W> Account<W> {
+    /// The blocks and bytes that it holds of this class and the more urgent ones.
+    fn ahead(&self, class: Class) -> (u32, u64) {
+        self.held_by_class[..=class.index()].iter().fold((0, 0), |sum, own| (sum.0 + own.0, sum.1 + own.1))
+    }
+
+    fn may_take(&self, class: Class, bytes: u64, shared_blocks: u32) -> bool {
+        let Conditions { window_bytes, paused, streams, shared_streams } = self.conditions;
+        let (blocks, held_bytes) = self.ahead(class);
+        held_bytes + bytes <= MIN_ALLOWANCE_BYTES + ALLOWANCE_WINDOWS * window_bytes.min(BUDGET_BYTES)
+            && (!paused || class == Class::Interactive)
+            && streams.is_none_or(|streams| blocks < streams.get())
+            && shared_streams.is_none_or(|streams| shared_blocks < streams.get())
+    }
 }
 
 impl<W> Ledger<W> {
@@ -47,50 +77,60 @@ impl<W> Ledger<W> {
     fn request(&mut self, connection: u64, class: Class, bytes: u64, waiter: W) -> Turn {
         self.turns += 1;
         let account = self.accounts.entry(connection).or_insert_with(|| Account {
-            allowance_bytes: MIN_ALLOWANCE_BYTES,
+            conditions: Conditions::default(),
             held: BTreeMap::new(),
-            held_by_class: [0; Class::COUNT],
+            held_by_class: Default::default(),
             waiting: BTreeMap::new(),
         });
         account.waiting.insert((class, self.turns), (bytes, waiter));
         (class, self.turns)
     }
 
-    fn set_window(&mut self, connection: u64, window_bytes: u64) {
-        let allowance = MIN_ALLOWANCE_BYTES + ALLOWANCE_WINDOWS * window_bytes.min(BUDGET_BYTES);
-        self.accounts.entry(connection).and_modify(|account| account.allowance_bytes = allowance);
+    fn set_conditions(&mut self, connection: u64, conditions: Conditions) {
+        self.accounts.entry(connection).and_modify(|account| account.conditions = conditions);
     }
 
     /// Lowers what a turn holds to `bytes`; `None` ends the turn, admitted or not.
     fn shrink(&mut self, connection: u64, turn: Turn, bytes: Option<u64>) {
         let Some(account) = self.accounts.get_mut(&connection) else { return };
         account.waiting.remove(&turn);
-        let before = account.held.remove(&turn).unwrap_or(0);
-        account.held.extend(bytes.map(|bytes| (turn, bytes.min(before))));
-        let freed = before.saturating_sub(bytes.unwrap_or(0));
-        account.held_by_class[usize::from(turn.0.0)] -= freed;
-        self.held_bytes -= freed;
+        if let Some(before) = account.held.remove(&turn) {
+            account.held.extend(bytes.map(|bytes| (turn, bytes.min(before))));
+            let (freed, held) =
+                (before.saturating_sub(bytes.unwrap_or(0)), &mut account.held_by_class[turn.0.index()]);
+            *held = (held.0 - u32::from(bytes.is_none()), held.1 - freed);
+            self.held_bytes -= freed;
+        }
         if account.held.is_empty() && account.waiting.is_empty() {
             self.accounts.remove(&connection);
         }
     }
 
+    /// The most and the least urgent class of a connection's blocks that are admitted.
+    fn classes(&self, connection: u64) -> Option<(Class, Class)> {
+        let held = &self.accounts.get(&connection)?.held;
+        Some((held.first_key_value()?.0.0, held.last_key_value()?.0.0))
+    }
+
     /// The next waiter that may go ahead.
     fn poll(&mut self) -> Option<W> {
+        let sharing = self.accounts.values().filter(|account| account.conditions.shared_streams.is_some());
+        let shared = Class::ALL.map(|class| sharing.clone().map(|account| account.ahead(class).0).sum());
         let candidates = self.accounts.values_mut().filter_map(|account| {
-            let (&(class, _), &(bytes, _)) = account.waiting.first_key_value()?;
-            let ahead: u64 = account.held_by_class[..=usize::from(class.0)].iter().sum();
-            (ahead + bytes <= account.allowance_bytes).then_some((class, ahead, bytes, account))
+            let (&(class, number), &(bytes, _)) = account.waiting.first_key_value()?;
+            let rank = (class, account.ahead(class).1, number);
+            account.may_take(class, bytes, shared[class.index()]).then_some((rank, bytes, account))
         });
-        let (class, _, bytes, account) = candidates.min_by_key(|&(class, ahead, ..)| (class, ahead))?;
+        let ((class, ..), bytes, account) = candidates.min_by_key(|(rank, ..)| *rank)?;
         if self.held_bytes + bytes
-            > BUDGET_BYTES + u64::from(Class::LOWEST.0 - class.0) * CLASS_HEADROOM_BYTES
+            > BUDGET_BYTES + (Class::Low.index() - class.index()) as u64 * CLASS_HEADROOM_BYTES
         {
             return None;
         }
         let (turn, (_, waiter)) = account.waiting.pop_first()?;
         account.held.insert(turn, bytes);
-        account.held_by_class[usize::from(class.0)] += bytes;
+        let held = &mut account.held_by_class[class.index()];
+        *held = (held.0 + 1, held.1 + bytes);
         self.held_bytes += bytes;
         Some(waiter)
     }
@@ -101,7 +141,7 @@ pub(crate) struct Admission(Mutex<Ledger<oneshot::Sender<()>>>);
 /// Gives its room back when it is dropped.
 pub(crate) struct Room<'a> {
     admission: &'a Admission,
-    connection: &'a Connection,
+    link: &'a Link,
     turn: Turn,
 }
 
@@ -110,31 +150,38 @@ impl Admission {
         Self(Mutex::new(Ledger::new()))
     }
 
-    pub(crate) async fn admit<'a>(
-        &'a self,
-        connection: &'a Connection,
-        class: Class,
-        bytes: u64,
-    ) -> Room<'a> {
+    pub(crate) async fn admit<'a>(&'a self, link: &'a Link, class: Class, bytes: u64) -> Room<'a> {
         let (waiter, admitted) = oneshot::channel();
-        let turn = self.update(connection, |ledger| ledger.request(connection.id(), class, bytes, waiter));
-        let room = Room { admission: self, connection, turn };
+        let turn = self.update(link, |ledger| ledger.request(link.id(), class, bytes, waiter));
+        let room = Room { admission: self, link, turn };
         let _ = admitted.await;
         room
     }
 
-    fn update<T>(
-        &self,
-        connection: &Connection,
-        change: impl FnOnce(&mut Ledger<oneshot::Sender<()>>) -> T,
-    ) -> T {
-        let window_bytes = connection.stats().send_window;
+    /// Call it when a link's limits have changed.
+    pub(crate) fn restrict(&self, link: &Link) {
+        self.update(link, |_| {});
+    }
+
+    /// Whether a link has blocks on their way that are less urgent than `class`.
+    pub(crate) fn overtakes(&self, link: &Link, class: Class) -> bool {
+        self.0.lock().classes(link.id()).is_some_and(|(_, least)| class < least)
+    }
+
+    fn update<T>(&self, link: &Link, change: impl FnOnce(&mut Ledger<oneshot::Sender<()>>) -> T) -> T {
+        let window_bytes = link.stats().send_window;
         let mut ledger = self.0.lock();
         let result = change(&mut ledger);
-        ledger.set_window(connection.id(), window_bytes);
+        let limits = link.limits();
+        let (streams, shared_streams) = (limits.ours.streams, limits.ours.shared_streams_up);
+        let conditions =
+            Conditions { window_bytes, paused: limits.sending_is_paused(), streams, shared_streams };
+        drop(limits);
+        ledger.set_conditions(link.id(), conditions);
         while let Some(waiter) = ledger.poll() {
             let _ = waiter.send(());
         }
+        link.set_urgency(ledger.classes(link.id()).map_or(wire::METADATA, |(most, _)| wire::priority(most)));
         result
     }
 }
@@ -145,8 +192,7 @@ impl Room<'_> {
     }
 
     fn resize(&self, bytes: Option<u64>) {
-        self.admission
-            .update(self.connection, |ledger| ledger.shrink(self.connection.id(), self.turn, bytes));
+        self.admission.update(self.link, |ledger| ledger.shrink(self.link.id(), self.turn, bytes));
     }
 }
 
@@ -162,9 +208,11 @@ mod tests {
 
     const MIB: u64 = 1 << 20;
 
-    fn ask(ledger: &mut Ledger<u64>, connection: u64, class: u8, blocks: usize, window: u64) -> Vec<Turn> {
-        let turns = (0..blocks).map(|_| ledger.request(connection, Class(class), MIB, connection)).collect();
-        ledger.set_window(connection, window);
+    fn ask(ledger: &mut Ledger<u64>, connection: u64, class: u32, blocks: usize, window: u64) -> Vec<Turn> {
+        let turns = (0..blocks)
+            .map(|_| ledger.request(connection, Class::from_number(class), MIB, connection))
+            .collect();
+        ledger.set_conditions(connection, Conditions { window_bytes: window, ..Conditions::default() });
         turns
     }
 
@@ -195,6 +243,25 @@ mod tests {
             order.extend(admitted(&mut ledger));
         }
         assert_eq!(order, [vec![2; 56], vec![1; 14]].concat());
+    }
+
+    #[test]
+    fn scarce_streams_go_to_peers_by_turns_and_a_pause_lets_only_reads_through() {
+        let (mut ledger, mut turns) = (Ledger::new(), BTreeMap::<u64, Vec<Turn>>::new());
+        let conditions = Conditions { shared_streams: NonZeroU32::new(2), ..Conditions::default() };
+        for connection in 1..=3 {
+            turns.insert(connection, ask(&mut ledger, connection, 3, 1, 0));
+            ledger.set_conditions(connection, conditions);
+        }
+        assert_eq!(admitted(&mut ledger), [1, 2]);
+        ledger.request(1, Class::Normal, MIB, 1);
+        ledger.shrink(1, turns[&1][0], None);
+        assert_eq!(admitted(&mut ledger), [3]);
+        ledger.set_conditions(1, Conditions { paused: true, ..conditions });
+        ledger.shrink(2, turns[&2][0], None);
+        assert_eq!(admitted(&mut ledger), [0; 0]);
+        ledger.request(1, Class::Interactive, MIB, 7);
+        assert_eq!(admitted(&mut ledger), [7]);
     }
 
     #[test]

@@ -13,6 +13,8 @@ use longhaul_transport::{Endpoint, Identity, PeerId};
 
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
+use crate::governor::Governor;
+use crate::job::{Job, JobSettings};
 use crate::peer::Peer;
 use crate::publication::Publication;
 use crate::serve::Server;
@@ -38,12 +40,20 @@ struct Inner {
 }
 
 #[derive(Clone)]
-enum Running {
+pub(crate) enum Running {
     Publication(Arc<Publication>),
     Subscription(Arc<Subscription>),
 }
 
 impl Running {
+    fn is(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Publication(a), Self::Publication(b)) => Arc::ptr_eq(a, b),
+            (Self::Subscription(a), Self::Subscription(b)) => Arc::ptr_eq(a, b),
+            _ => false,
+        }
+    }
+
     async fn stop(&self) {
         match self {
             Self::Publication(share) => share.stop().await,
@@ -65,11 +75,12 @@ impl Engine {
             Error::Share(format!("cannot create {}: {error}", escape(state.as_os_str().as_encoded_bytes())))
         })?;
         let endpoint = Endpoint::bind(listen, &identity)?;
+        let governor = Governor::start();
         let engine = Self(Arc::new(Inner {
             state: state.into(),
             endpoint: endpoint.clone(),
-            server: Server::new(identity),
-            fetcher: Fetcher::new(),
+            server: Server::new(identity, governor.clone()),
+            fetcher: Fetcher::new(governor),
             peers: Arc::default(),
             shares: parking_lot::RwLock::default(),
             reconfiguring: tokio::sync::Mutex::default(),
@@ -87,6 +98,7 @@ impl Engine {
     pub async fn reconfigure(&self, settings: Settings) {
         let Inner { state, endpoint, server, fetcher, peers, shares, reconfiguring } = &*self.0;
         let _alone = reconfiguring.lock().await;
+        fetcher.governor.reconfigure(&settings);
         peers.retain(|id, peer| {
             let stays = settings.peers.values().any(|listed| listed.id == *id);
             if !stays {
@@ -103,7 +115,7 @@ impl Engine {
             let stays = match (&share, settings.shares.get(&name)) {
                 (Running::Publication(share), Some(ShareSettings::Publish(new))) => share.reconfigure(new),
                 (Running::Subscription(share), Some(ShareSettings::Subscribe(new))) => {
-                    share.settings == *new && peers.contains_key(&new.from)
+                    peers.contains_key(&new.from) && share.reconfigure(new)
                 }
                 _ => false,
             };
@@ -146,32 +158,38 @@ impl Engine {
             peers,
             shares: self.0.shares.read().values().map(status).collect(),
             warnings: self.0.endpoint.warnings(),
-            bandwidth: Default::default(),
+            bandwidth: self.0.fetcher.governor.status(),
         }
     }
 
     /// At the origin, returns once the catalog matches the folder. At a subscriber, returns once
     /// the mirror matches the origin's current version, and waits for an unreachable origin.
     pub async fn sync(&self, share: &str, confirm_deletions: bool) -> Result<Outcome> {
-        match self.share(share)? {
-            Running::Publication(share) => {
-                share.scan(if confirm_deletions { Scan::Confirmed } else { Scan::Full }).await
+        self.across_reloads(share, |share| async move {
+            match share {
+                Running::Publication(share) => {
+                    share.scan(if confirm_deletions { Scan::Confirmed } else { Scan::Full }).await
+                }
+                Running::Subscription(share) => share.sync(false, confirm_deletions).await,
             }
-            Running::Subscription(share) => share.sync(false, confirm_deletions).await,
-        }
+        })
+        .await
     }
 
     /// Like [`sync`](Self::sync), but reads every file, whatever its size and times say.
     pub async fn verify(&self, share: &str) -> Result<Outcome> {
-        match self.share(share)? {
-            Running::Publication(share) => share.scan(Scan::Verify).await,
-            Running::Subscription(share) => share.sync(true, false).await,
-        }
+        self.across_reloads(share, |share| async move {
+            match share {
+                Running::Publication(share) => share.scan(Scan::Verify).await,
+                Running::Subscription(share) => share.sync(true, false).await,
+            }
+        })
+        .await
     }
 
     /// Prepares a job. Nothing happens until it is run.
-    pub fn job(&self, settings: crate::JobSettings) -> crate::Job {
-        crate::Job { engine: self.clone(), settings: tokio::sync::watch::Sender::new(settings) }
+    pub fn job(&self, settings: JobSettings) -> Job {
+        Job::new(self.clone(), settings)
     }
 
     /// Returns once the shares have stopped writing and the peers have been told.
@@ -184,7 +202,31 @@ impl Engine {
         self.0.endpoint.close().await;
     }
 
-    fn share(&self, name: &str) -> Result<Running> {
+    /// Does `work` on a share, and begins it again whenever a reload restarts the share.
+    pub(crate) async fn across_reloads<T, F: Future<Output = Result<T>>>(
+        &self,
+        name: &str,
+        work: impl Fn(Running) -> F,
+    ) -> Result<T> {
+        let mut stopped: Option<Running> = None;
+        loop {
+            let mut share = self.share(name);
+            if stopped.is_some() || share.is_err() {
+                let _reloaded = self.0.reconfiguring.lock().await;
+                share = self.share(name);
+            }
+            let share = share?;
+            if stopped.is_some_and(|stopped| stopped.is(&share)) {
+                return Err(Error::Stopped);
+            }
+            match work(share.clone()).await {
+                Err(Error::Stopped) => stopped = Some(share),
+                result => return result,
+            }
+        }
+    }
+
+    pub(crate) fn share(&self, name: &str) -> Result<Running> {
         self.0.shares.read().get(name).cloned().ok_or_else(|| Error::NoSuchShare(name.into()))
     }
 }

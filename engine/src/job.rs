@@ -1,13 +1,17 @@
 //! Work on some files of a subscription that has an end, a priority and a limit of its own.
 
-use longhaul_lar::Selection;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use longhaul_lar::{ClaimId, Selection};
 use longhaul_transport::Rate;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::class::Class;
-use crate::engine::Engine;
-use crate::error::Result;
+use crate::engine::{Engine, Running};
+use crate::error::{Error, Result};
 use crate::status::PathReport;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,24 +55,69 @@ pub struct JobProgress {
 
 /// A job that has been prepared by [`Engine::job`].
 pub struct Job {
-    pub(crate) engine: Engine,
-    pub(crate) settings: watch::Sender<JobSettings>,
+    engine: Engine,
+    share: String,
+    order: Arc<Order>,
+}
+
+/// A job as its subscription sees it.
+pub(crate) struct Order {
+    pub(crate) id: ClaimId,
+    pub(crate) action: Action,
+    pub(crate) selection: Selection,
+    /// Without a class, the share's priorities apply.
+    pub(crate) steering: watch::Sender<(Option<Class>, Option<Rate>)>,
+    /// As of the last files that were placed.
+    pub(crate) progress: Mutex<JobProgress>,
+}
+
+impl Order {
+    pub(crate) fn new(action: Action, selection: Selection) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let id = ClaimId(NEXT_ID.fetch_add(1, Relaxed));
+        Arc::new(Self {
+            id,
+            action,
+            selection,
+            steering: watch::Sender::default(),
+            progress: Mutex::default(),
+        })
+    }
 }
 
 impl Job {
+    pub(crate) fn new(engine: Engine, settings: JobSettings) -> Self {
+        let job =
+            Self { engine, share: settings.share, order: Order::new(settings.action, settings.selection) };
+        job.steer(settings.class, settings.rate);
+        job
+    }
+
     /// Learns the origin's version, and returns once the selected files match it as far as they
     /// can. It waits for an unreachable origin and outlasts a reload. Dropping the future cancels it.
     pub async fn run(&self) -> Result<JobProgress> {
-        let share = self.settings.borrow().share.clone();
-        self.engine.sync(&share, false).await.map(|_| self.progress())
+        let run = |share| async move {
+            match share {
+                Running::Subscription(share) => share.run_job(&self.order).await,
+                Running::Publication(_) => Err(Error::Share(format!(
+                    "this agent is the origin of {}, and so has nothing to fetch; run the job at a subscriber",
+                    self.share
+                ))),
+            }
+        };
+        self.engine.across_reloads(&self.share, run).await?;
+        Ok(self.order.progress.lock().clone())
     }
 
     pub fn progress(&self) -> JobProgress {
-        JobProgress::default()
+        match self.engine.share(&self.share) {
+            Ok(Running::Subscription(share)) => share.job_progress(&self.order),
+            _ => self.order.progress.lock().clone(),
+        }
     }
 
     /// It reaches what is already on its way.
     pub fn steer(&self, class: Class, rate: Option<Rate>) {
-        self.settings.send_modify(|settings| (settings.class, settings.rate) = (class, rate));
+        self.order.steering.send_replace((Some(class), rate));
     }
 }

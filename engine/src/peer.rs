@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
+use crate::link::Link;
 use crate::serve::Server;
 use crate::settings::PeerSettings;
 use crate::status::PeerStatus;
@@ -37,7 +38,7 @@ pub(crate) struct Peer {
 #[derive(Default)]
 struct Links {
     /// Requests use the last.
-    connections: Vec<Connection>,
+    connections: Vec<Link>,
     error: Option<Error>,
     /// How many attempts and connections have ended.
     failures: u64,
@@ -90,8 +91,12 @@ impl Peer {
         }
     }
 
+    pub(crate) fn link(&self) -> Option<Link> {
+        self.links.borrow().current()
+    }
+
     /// Waits for as long as it takes.
-    pub(crate) async fn connection(&self) -> Connection {
+    pub(crate) async fn connection(&self) -> Link {
         let mut links = self.links.subscribe();
         loop {
             if let Some(connection) = links.borrow_and_update().current() {
@@ -102,7 +107,7 @@ impl Peer {
     }
 
     /// Dials at once if need be, and fails if a new attempt meets an error that waiting cannot mend.
-    pub(crate) async fn connection_now(&self) -> Result<Connection> {
+    pub(crate) async fn connection_now(&self) -> Result<Link> {
         let mut links = self.links.subscribe();
         let failures = links.borrow().failures;
         self.redial.notify_one();
@@ -136,6 +141,7 @@ impl Peer {
 
     /// Serves a connection and offers it for our own requests, until it ends.
     pub(crate) fn keep(self: &Arc<Self>, connection: Connection, server: Arc<Server>) {
+        let connection = self.fetcher.governor.add(connection);
         self.links.send_modify(|links| {
             // A refusal comes only after the handshake; until it stops coming, it is not news.
             if links.connections.is_empty() && links.error.as_ref().is_none_or(Error::is_passing) {
@@ -160,7 +166,15 @@ impl Peer {
         tokio::spawn(self.clone().attend(connection, server));
     }
 
-    async fn attend(self: Arc<Self>, connection: Connection, server: Arc<Server>) {
+    async fn attend(self: Arc<Self>, connection: Link, server: Arc<Server>) {
+        let restricting = async {
+            let mut limits = connection.watch_limits();
+            limits.mark_changed();
+            while limits.changed().await.is_ok() {
+                self.fetcher.restrict(&connection);
+                server.admission.restrict(&connection);
+            }
+        };
         let metering = async {
             let since = Instant::now();
             loop {
@@ -175,15 +189,18 @@ impl Peer {
             () = server.serve(&connection) => {}
             () = self.removed.cancelled() => {}
             () = metering => {}
+            () = restricting => {}
+            () = connection.keep_peer_informed() => {}
             () = self.outlived(&connection) => {}
         }
         connection.close();
+        self.fetcher.governor.remove(&connection);
         let (error, path) = (connection.closed().await, connection.stats());
         self.links.send_modify(|links| {
             let was_in_use = links.connections.last().is_some_and(|last| last.id() == connection.id());
             links.connections.retain(|other| other.id() != connection.id());
             let closed = &mut self.traffic.lock().of_closed_connections;
-            *closed = [closed[0] + path.sent_bytes, closed[1] + path.received_bytes];
+            *closed = [closed[0] + path.sent_link_bytes, closed[1] + path.received_link_bytes];
             if was_in_use {
                 self.route(links);
             }
@@ -231,8 +248,8 @@ impl Peer {
     fn totals(&self) -> [u64; 2] {
         let links = self.links.borrow();
         let closed = self.traffic.lock().of_closed_connections;
-        let paths = links.connections.iter().map(Connection::stats);
-        paths.fold(closed, |sum, path| [sum[0] + path.sent_bytes, sum[1] + path.received_bytes])
+        let paths = links.connections.iter().map(|link| link.stats());
+        paths.fold(closed, |sum, path| [sum[0] + path.sent_link_bytes, sum[1] + path.received_link_bytes])
     }
 
     fn meter(&self) {
@@ -249,7 +266,7 @@ impl Peer {
 
     pub(crate) fn status(&self) -> PeerStatus {
         let connection = self.links.borrow().current();
-        let path = connection.as_ref().map(Connection::stats);
+        let path = connection.as_ref().map(|link| link.stats());
         let ([sent_bytes, received_bytes], load) = (self.totals(), self.fetcher.load(self.id));
         let per_second = if connection.is_some() { self.traffic.lock().per_second } else { [0; 2] };
         PeerStatus {
@@ -260,16 +277,14 @@ impl Peer {
             transport: connection.as_ref().map(|connection| connection.kind().into()),
             error: self.absence(),
             rtt_ms: path.as_ref().map(|path| path.rtt.as_micros() as f64 / 1e3),
-            loss: path
-                .filter(|_| !connection.as_ref().is_some_and(Connection::is_over_tcp))
-                .map(|path| path.loss),
+            loss: path.map(|path| path.loss),
             send_bits_per_second: per_second[0] * 8,
             receive_bits_per_second: per_second[1] * 8,
             block_bytes: load.map(|(block_bytes, _)| block_bytes),
             blocks_in_flight: load.map_or(0, |(_, blocks)| blocks as u64),
             sent_bytes,
             received_bytes,
-            ..PeerStatus::default()
+            ..self.fetcher.governor.peer_status(self.id, connection.as_ref())
         }
     }
 }
@@ -279,7 +294,7 @@ impl Links {
         self.connections.iter().any(|connection| !connection.is_closed() && !connection.is_silent())
     }
 
-    fn current(&self) -> Option<Connection> {
+    fn current(&self) -> Option<Link> {
         self.connections.iter().rev().find(|connection| !connection.is_closed()).cloned()
     }
 }

@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::settings::PublishSettings;
 use crate::share::{self, Reply, Share, View, paths};
 use crate::status::{Outcome, Role, ShareState, ShareStatus};
+use crate::wire::Advice;
 
 /// How often change events are taken in.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
@@ -59,7 +60,7 @@ impl Publication {
     /// Returns `false` if the change takes a restart of the share.
     pub(crate) fn reconfigure(&self, new: &PublishSettings) -> bool {
         let mut settings = self.settings.write();
-        settings.to = new.to.clone();
+        (settings.to, settings.priorities) = (new.to.clone(), new.priorities.clone());
         // Those who follow the catalog check again that they may.
         self.share.view.send_modify(|_| {});
         *settings == *new
@@ -77,6 +78,10 @@ impl Publication {
 
     pub(crate) fn may_read(&self, peer: PeerId) -> bool {
         self.settings.read().to.include(peer)
+    }
+
+    pub(crate) fn advice(&self) -> Advice {
+        Advice::from(&self.settings.read().priorities)
     }
 
     pub(crate) fn changes(&self) -> watch::Receiver<View> {

@@ -150,13 +150,6 @@ impl Share {
     /// The status as far as the share's own thread knows it.
     pub(crate) fn status(&self, role: Role, path: &Path) -> ShareStatus {
         let View { summary, fault, activity, .. } = self.view.borrow().clone();
-        let list = |reports: &Reports| {
-            reports
-                .listed
-                .iter()
-                .map(|it| PathReport { path: it.path.clone(), reason: it.reason.clone() })
-                .collect()
-        };
         let (state, reason) = match (fault, summary.held, activity) {
             (Some(fault), ..) => (ShareState::Failed, Some(fault)),
             (_, Some(held), _) => (ShareState::Held, Some(held)),
@@ -187,9 +180,9 @@ impl Share {
                 served_bytes: self.tally.served_bytes.load(Relaxed),
             },
             transfers: Vec::new(),
-            outstanding: list(&summary.notes.outstanding),
+            outstanding: reports(&summary.notes.outstanding),
             outstanding_count: summary.notes.outstanding.count,
-            notices: list(&summary.notes.notices),
+            notices: reports(&summary.notes.notices),
             notice_count: summary.notes.notices.count,
         }
     }
@@ -207,4 +200,8 @@ pub(crate) async fn ask<C, T>(
 
 pub(crate) fn paths(reports: Reports) -> Vec<String> {
     reports.listed.into_iter().map(|report| report.path).collect()
+}
+
+pub(crate) fn reports(reports: &Reports) -> Vec<PathReport> {
+    reports.listed.iter().map(|it| PathReport { path: it.path.clone(), reason: it.reason.clone() }).collect()
 }

@@ -53,7 +53,7 @@ pub struct PeerStatus {
     /// The most that the peer, by its own settings, lets us send and sends us. As in `bandwidth`.
     pub its_down_bits_per_second: Option<u64>,
     pub its_up_bits_per_second: Option<u64>,
-    /// Since the agent started, with QUIC's overhead and retransmissions.
+    /// Since the agent started, as a link sees them: with headers and retransmissions.
     pub sent_bytes: u64,
     pub received_bytes: u64,
 }

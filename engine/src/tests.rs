@@ -86,6 +86,7 @@ impl Liar {
                     signer.sign(wire::CATALOG_CONTEXT, &wire::signed_text(share, &page)).to_vec().into();
                 Answer::Catalog(SignedPage { page: page.into(), signature, manifest: Pages::pack(&[]) })
             }
+            Question::Terms(_) | Question::Usage(()) => Answer::Usage(wire::Usage::default()),
             Question::Manifest(wanted) => {
                 let mut pages = reader.manifest(hash(&wanted.content), wanted.offset, 1000).unwrap();
                 if self.tells(Lie::OtherManifest) {
@@ -108,7 +109,7 @@ impl Liar {
                 body.extend(self.tells(Lie::LongBlock).then_some(0));
                 let zstd = self.tells(Lie::ZstdBomb);
                 let body = if zstd { zstd::bulk::compress(&vec![0; 64 << 20], 1).unwrap() } else { body };
-                return (Answer::Block(BlockHeader { missing: Vec::new(), zstd }), body);
+                return (Answer::Block(BlockHeader { zstd, ..BlockHeader::default() }), body);
             }
         };
         (answer, Vec::new())
@@ -217,6 +218,7 @@ async fn knowing_a_hash_gets_nothing_out_of_a_share_that_one_may_not_read() {
     hq.sync("secret", false).await.unwrap();
     let endpoint = Endpoint::bind(loopback(), &caller).unwrap();
     let connection = endpoint.connect(&[hq.local_addr().into()], identity.id()).await.unwrap();
+    let connection = link::Link::new(connection, longhaul_transport::Limiter::start().budget());
     let ask = async |share: &str, offset: u64, length: u32| {
         let ranges = vec![Range { content: Hash::of(b"a small file").0.to_vec(), offset, length }];
         wire::call(&connection, share, Question::Block(BlockWanted { ranges, class: 0 }))

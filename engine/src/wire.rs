@@ -5,10 +5,12 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use longhaul_lar::{Cursor, Page, printable};
-use longhaul_transport::{Connection, Priority, RecvStream, SendStream};
+use longhaul_transport::{Priority, RecvStream, SendStream};
 use prost::{Message, Oneof};
 
+use crate::class::{Class, Priorities};
 use crate::error::{Error, Result};
+use crate::link::Link;
 
 pub(crate) const MAX_REQUEST_BYTES: usize = 128 << 10;
 const MAX_FRAME_BYTES: usize = 5 << 20;
@@ -18,9 +20,16 @@ pub(crate) const MAX_BLOCK_BYTES: u64 = 4 << 20;
 pub(crate) const MAX_BLOCK_RANGES: usize = 1024;
 pub(crate) const MAX_MANIFEST_BYTES: usize = 64 << 10;
 const MAX_REASON_CHARS: usize = 1024;
+/// For each class.
+const MAX_ADVISED_PATTERNS: usize = 1024;
 
 /// Catalogs and manifests go ahead of content, since no content can be asked for without them.
 pub(crate) const METADATA: Priority = Priority(1);
+
+/// A user's read goes even before metadata.
+pub(crate) fn priority(class: Class) -> Priority {
+    Priority(if class == Class::Interactive { 0 } else { METADATA.0 + class.index() as u8 })
+}
 
 pub(crate) const CATALOG_CONTEXT: &str = "longhaul catalog page";
 
@@ -34,8 +43,11 @@ pub(crate) struct Request {
     #[prost(string, tag = "1")]
     pub(crate) share: String,
     /// `None` when it is a question of a later version.
-    #[prost(oneof = "Question", tags = "2, 3, 4, 5")]
+    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7")]
     pub(crate) question: Option<Question>,
+    /// Every request repeats it, so that no answer can begin without it.
+    #[prost(message, optional, tag = "15")]
+    pub(crate) grant: Option<Grant>,
 }
 
 #[derive(Clone, PartialEq, Oneof)]
@@ -50,6 +62,91 @@ pub(crate) enum Question {
     Manifest(ManifestWanted),
     #[prost(message, tag = "5")]
     Block(BlockWanted),
+    /// These two are about the connection, and name no share. Both are answered with the usage.
+    #[prost(message, tag = "6")]
+    Terms(Terms),
+    #[prost(message, tag = "7")]
+    Usage(()),
+}
+
+/// How fast the asker may be sent to, over this connection.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub(crate) struct Grant {
+    /// Of several, the one with the highest stands.
+    #[prost(uint64, tag = "1")]
+    pub(crate) serial: u64,
+    #[prost(uint64, optional, tag = "2")]
+    pub(crate) bits_per_second: Option<u64>,
+}
+
+/// The limits that an agent's own settings put on a connection. A rate of 0 is a pause.
+#[derive(Clone, PartialEq, Eq, Message)]
+pub(crate) struct Terms {
+    #[prost(uint64, optional, tag = "1")]
+    pub(crate) up_bits_per_second: Option<u64>,
+    #[prost(uint64, optional, tag = "2")]
+    pub(crate) down_bits_per_second: Option<u64>,
+    #[prost(uint32, optional, tag = "3")]
+    pub(crate) streams: Option<u32>,
+    /// How `up_bits_per_second` is going to change.
+    #[prost(message, repeated, tag = "4")]
+    pub(crate) changes: Vec<Change>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub(crate) struct Change {
+    /// From when the terms were sent, since clocks need not agree.
+    #[prost(uint32, tag = "1")]
+    pub(crate) after_seconds: u32,
+    #[prost(uint64, optional, tag = "2")]
+    pub(crate) bits_per_second: Option<u64>,
+}
+
+/// What a connection has sent. Only its sender knows, since only it sees what is lost.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub(crate) struct Usage {
+    #[prost(uint64, tag = "1")]
+    pub(crate) sent_link_bytes: u64,
+    /// The connection's age.
+    #[prost(uint64, tag = "2")]
+    pub(crate) microseconds: u64,
+    /// Whether it would send faster if it were granted more.
+    #[prost(bool, tag = "3")]
+    pub(crate) wants_more: bool,
+}
+
+/// An origin's [`Priorities`].
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Advice {
+    #[prost(uint32, optional, tag = "1")]
+    default: Option<u32>,
+    /// For each class in turn, its patterns, each ended by a newline.
+    #[prost(string, repeated, tag = "2")]
+    patterns: Vec<String>,
+}
+
+impl From<&Priorities> for Advice {
+    fn from(priorities: &Priorities) -> Self {
+        let of_class = |class: Class| {
+            let lists = priorities.patterns.iter().filter(|(own, _)| *own == class);
+            lists.flat_map(|(_, list)| list).flat_map(|pattern| [pattern, "\n"]).collect()
+        };
+        let patterns =
+            if priorities.patterns.is_empty() { Vec::new() } else { Class::ALL.map(of_class).into() };
+        Self { default: priorities.default.map(|class| class.index() as u32), patterns }
+    }
+}
+
+impl From<Advice> for Priorities {
+    /// No peer may lift a pause here, so what it calls interactive is merely urgent.
+    fn from(advice: Advice) -> Self {
+        let lines = |text: &str| text.lines().take(MAX_ADVISED_PATTERNS).map(String::from).collect();
+        let lists = Class::ALL.into_iter().zip(&advice.patterns).filter(|(_, text)| !text.is_empty());
+        Self {
+            default: advice.default.map(|number| Class::from_number(number).max(Class::Urgent)),
+            patterns: lists.map(|(class, text)| (class.max(Class::Urgent), lines(text))).collect(),
+        }
+    }
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -67,6 +164,8 @@ pub(crate) struct ManifestWanted {
     pub(crate) offset: u64,
     #[prost(uint32, tag = "3")]
     pub(crate) budget_bytes: u32,
+    #[prost(uint32, tag = "4")]
+    pub(crate) class: u32,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -89,7 +188,7 @@ pub(crate) struct Range {
 
 #[derive(Clone, PartialEq, Message)]
 struct Reply {
-    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5")]
+    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7")]
     answer: Option<Answer>,
 }
 
@@ -105,6 +204,11 @@ pub(crate) enum Answer {
     Manifest(Pages),
     #[prost(message, tag = "5")]
     Block(BlockHeader),
+    #[prost(message, tag = "6")]
+    Usage(Usage),
+    /// Among the pages of a catalog: before the first, and whenever it changes.
+    #[prost(message, tag = "7")]
+    Advice(Advice),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -153,6 +257,9 @@ pub(crate) struct BlockHeader {
     pub(crate) missing: Vec<u32>,
     #[prost(bool, tag = "2")]
     pub(crate) zstd: bool,
+    /// Of a thousand packets that the sender lately sent, how many were lost.
+    #[prost(uint32, tag = "3")]
+    pub(crate) loss_permille: u32,
 }
 
 pub(crate) fn broken(how: impl ToString) -> Error {
@@ -167,20 +274,17 @@ fn take(bytes: &mut Bytes, length: usize) -> Result<Bytes> {
     if length <= bytes.len() { Ok(bytes.split_to(length)) } else { Err(broken("a message is cut short")) }
 }
 
-pub(crate) async fn ask(connection: &Connection, share: &str, question: Question) -> Result<RecvStream> {
-    let (mut send, receive) = connection.open(Priority(0)).await?;
-    send.write(Request { share: share.into(), question: Some(question) }.encode_to_vec().into()).await?;
+pub(crate) async fn ask(link: &Link, share: &str, question: Question) -> Result<RecvStream> {
+    let (mut send, receive) = link.open(Priority(0)).await?;
+    let request = Request { share: share.into(), question: Some(question), grant: link.grant() };
+    send.write(request.encode_to_vec().into()).await?;
     send.finish();
     Ok(receive)
 }
 
 /// Asks a question that has one answer. Also returns the bytes that follow its frame.
-pub(crate) async fn call(
-    connection: &Connection,
-    share: &str,
-    question: Question,
-) -> Result<(Answer, Bytes)> {
-    let mut bytes = Bytes::from(ask(connection, share, question).await?.read_to_end(MAX_FRAME_BYTES).await?);
+pub(crate) async fn call(link: &Link, share: &str, question: Question) -> Result<(Answer, Bytes)> {
+    let mut bytes = Bytes::from(ask(link, share, question).await?.read_to_end(MAX_FRAME_BYTES).await?);
     let length = take(&mut bytes, 4)?.get_u32();
     Ok((decode(take(&mut bytes, length as usize)?)?, bytes))
 }

@@ -1,30 +1,33 @@
 //! Runs hashing, compression and file access off the network threads, a few at a time and in the
-//! order asked, so that blocks become ready in the order in which they are to be sent.
+//! order asked, so that blocks become ready in the order in which they are to be sent. Each class has
+//! places of its own, and never waits for another.
 
 use std::cell::Cell;
 use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use crate::class::Class;
 use crate::error::{Error, Result};
 
 const WORKER_NICENESS: i32 = 5;
 
 #[derive(Clone)]
-pub(crate) struct Workers(Arc<Semaphore>);
+pub(crate) struct Workers([Arc<Semaphore>; Class::ALL.len()]);
 
 impl Workers {
     pub(crate) fn new() -> Self {
         // More than the cores, since some will be waiting for the disk.
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
-        Self(Arc::new(Semaphore::new((2 * cores).clamp(4, 16))))
+        Self(Class::ALL.map(|_| Arc::new(Semaphore::new((2 * cores).clamp(4, 16)))))
     }
 
     pub(crate) async fn run<T: Send + 'static>(
         &self,
+        class: Class,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let turn = self.0.clone().acquire_owned().await.map_err(|_| Error::Stopped)?;
+        let turn = self.0[class.index()].clone().acquire_owned().await.map_err(|_| Error::Stopped)?;
         let task = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             yield_to_the_network();

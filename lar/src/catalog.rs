@@ -141,6 +141,11 @@ impl CatalogPage {
         self.to
     }
 
+    /// Whether it replaces the whole catalog.
+    pub fn starts_over(&self) -> bool {
+        self.from.is_none()
+    }
+
     pub fn contents(&self) -> impl Iterator<Item = Content> {
         self.entries.iter().filter_map(|entry| entry.node.content())
     }

@@ -27,7 +27,10 @@ pub use content::{Content, Hash, MAX_CHUNK_BYTES};
 pub use error::Error;
 pub use filter::{Filter, FilterError};
 pub use manifest::{Extent, Page, Step, Walk};
-pub use mirror::{Basis, Mirror, MirrorSettings, Need, Reservation, Staged, Staging};
+pub use mirror::{
+    Basis, ClaimId, Claimed, Mirror, MirrorSettings, Need, Rank, Ranking, Reservation, Scope, Staged,
+    Staging, Standing,
+};
 pub use origin::{Origin, OriginSettings, Scan};
 pub use path::{WORK_FOLDER, escape, printable};
 pub use progress::{Progress, Summary};

@@ -14,3 +14,35 @@ pub struct Selection {
     pub min_bytes: Option<u64>,
     pub max_bytes: Option<u64>,
 }
+
+impl Selection {
+    /// Each path as its names, without those that another already covers.
+    pub(crate) fn roots(&self) -> Vec<Vec<&[u8]>> {
+        fn names(path: &[u8]) -> Vec<&[u8]> {
+            path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect()
+        }
+        let mut roots: Vec<_> = self.paths.iter().map(|path| names(path)).collect();
+        roots.extend(self.paths.is_empty().then(Vec::new));
+        roots.sort_unstable();
+        roots.dedup_by(|next, kept| next == kept || (self.depth.is_none() && next.starts_with(kept)));
+        roots
+    }
+
+    pub(crate) fn wants(&self, path: &[u8], bytes: u64) -> bool {
+        (self.min_bytes.unwrap_or(0)..=self.max_bytes.unwrap_or(u64::MAX)).contains(&bytes)
+            && (self.filter.wants_everything() || self.filter.wants_with_folders(path, Some(false)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_file_is_reached_by_two_paths() {
+        let paths = ["a/b/c", "./a//b/", "a/bc", "/z", "z"].map(|path| path.as_bytes().to_vec()).to_vec();
+        let selection = Selection { paths, ..Selection::default() };
+        let roots: Vec<_> = selection.roots().iter().map(|names| names.join(&b'/')).collect();
+        assert_eq!(roots, [&b"a/b"[..], b"a/bc", b"z"]);
+    }
+}

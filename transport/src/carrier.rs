@@ -9,6 +9,7 @@ use bytes::Bytes;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
+use crate::bandwidth::Valve;
 use crate::quic::silence::{Silence, Verdict};
 use crate::{PathStats, congestion, socket, tcp};
 
@@ -35,12 +36,19 @@ impl Carrier {
         }
     }
 
+    pub(crate) fn valve(&self) -> Arc<Valve> {
+        match self {
+            Self::Quic(quic) => congestion::valve(quic),
+            Self::Tcp(tcp) => tcp.valve(),
+        }
+    }
+
     pub(crate) fn stats(&self) -> PathStats {
         let quic = match self {
             Self::Quic(quic) => quic,
             Self::Tcp(tcp) => return tcp.stats(),
         };
-        let (stats, estimate) = (quic.stats(), congestion::estimate(quic));
+        let (stats, estimate) = (congestion::stats(quic), congestion::estimate(quic));
         PathStats {
             rtt: stats.path.rtt,
             min_rtt: estimate.min_rtt,
@@ -48,6 +56,9 @@ impl Carrier {
             send_window: stats.path.cwnd,
             sent_bytes: stats.udp_tx.bytes,
             received_bytes: stats.udp_rx.bytes,
+            received_link_bytes: stats.udp_rx.bytes
+                + stats.udp_rx.datagrams * socket::udp_header_bytes(quic.remote_address().ip()),
+            ..PathStats::default()
         }
     }
 
@@ -58,7 +69,7 @@ impl Carrier {
             let is_silent = match self {
                 Self::Tcp(tcp) => tcp.is_silent(),
                 Self::Quic(quic) => {
-                    let verdict = silence.on_sample(Instant::now(), quic.stats().into());
+                    let verdict = silence.on_sample(Instant::now(), congestion::stats(quic).into());
                     // quinn has no call that sends a ping, but a datagram is acknowledged too.
                     if verdict == Verdict::Ask {
                         let _ = quic.send_datagram(Bytes::from_static(&[0]));

@@ -9,12 +9,13 @@ use std::time::Duration;
 use rustls::pki_types::CertificateDer;
 use tokio::runtime::Handle;
 
+use crate::bandwidth::Valve;
 use crate::carrier::Carrier;
 use crate::ending::{Ending, Shutdown};
 use crate::priority::SendOrder;
 use crate::recv_stream::RecvHalf;
 use crate::send_stream::SendHalf;
-use crate::{Error, PeerId, Priority, RecvStream, SendStream, quic, tcp, tls};
+use crate::{Error, PeerId, Priority, RecvStream, SendStream, quic, tcp, tls, tuning};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);
 
@@ -28,6 +29,7 @@ struct Shared {
     peer: PeerId,
     id: u64,
     order: SendOrder,
+    valve: Arc<Valve>,
     ending: Ending,
     runtime: Handle,
 }
@@ -39,8 +41,7 @@ pub struct PathStats {
     pub rtt: Duration,
     /// The round-trip time with empty queues.
     pub min_rtt: Duration,
-    /// The share of this end's recent packets that was lost, from 0 to 1. Over TCP, where it is
-    /// not known, it is 0.
+    /// The share of this end's recent packets that was lost, from 0 to 1.
     pub loss: f64,
     /// The congestion window, in bytes. Over TCP, what was lately sent in one round trip.
     pub send_window: u64,
@@ -49,6 +50,11 @@ pub struct PathStats {
     pub sent_bytes: u64,
     /// Likewise.
     pub received_bytes: u64,
+    /// IP bytes, as a link sees them and as a [`Budget`](crate::Budget) counts them.
+    pub sent_link_bytes: u64,
+    pub received_link_bytes: u64,
+    /// Whether it is a budget, and not the path, that sets the rate of sending just now.
+    pub held: bool,
 }
 
 impl PathStats {
@@ -68,6 +74,7 @@ impl Connection {
     pub(crate) fn over(carrier: Carrier, peer: PeerId, shutdown: &Shutdown) -> Self {
         Self(Arc::new(Shared {
             ending: Ending::watch(carrier.clone(), shutdown),
+            valve: carrier.valve(),
             carrier,
             peer,
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
@@ -175,7 +182,40 @@ impl Connection {
     }
 
     pub fn stats(&self) -> PathStats {
-        self.0.carrier.stats()
+        let valve = self.valve();
+        PathStats { sent_link_bytes: valve.sent_bytes(), held: valve.is_held(), ..self.0.carrier.stats() }
+    }
+
+    /// Of the connections that draw on one [`Budget`](crate::Budget), the most urgent go first.
+    pub fn set_urgency(&self, urgency: Priority) {
+        self.valve().set_urgency(urgency.level() as u8);
+    }
+
+    /// Says that the next `bytes` to leave are awaited, so that on a lossy path they are sent twice.
+    /// Call it just before writing to a stream that is more urgent than all others.
+    pub fn protect(&self, bytes: u64) {
+        self.valve().protect(bytes);
+    }
+
+    pub(crate) fn valve(&self) -> &Valve {
+        &self.0.valve
+    }
+
+    /// Over TCP, the writer waits for its turns itself.
+    pub(crate) fn wake_at_each_turn(&self) {
+        let (Carrier::Quic(quic), valve) = (self.0.carrier.clone(), self.0.valve.clone()) else { return };
+        self.runtime().spawn(async move {
+            let waking = async {
+                loop {
+                    valve.turn().await;
+                    tuning::wake(&quic);
+                }
+            };
+            tokio::select! {
+                () = waking => {}
+                _ = quic.closed() => {}
+            }
+        });
     }
 
     pub(crate) fn order(&self) -> &SendOrder {

@@ -54,6 +54,15 @@ fn buffer_warning(receive_bytes: usize, send_bytes: usize) -> Option<String> {
     })
 }
 
+pub(crate) fn ip_header_bytes(peer: IpAddr) -> u64 {
+    if peer.to_canonical().is_ipv4() { 20 } else { 40 }
+}
+
+/// What a datagram takes on a link besides its payload.
+pub(crate) fn udp_header_bytes(peer: IpAddr) -> u64 {
+    ip_header_bytes(peer) + 8
+}
+
 /// Whether a socket bound to `local` can send to `remote`.
 pub(crate) fn reaches(local: IpAddr, remote: IpAddr) -> bool {
     let same_family = local.is_ipv4() == remote.is_ipv4();

@@ -43,7 +43,11 @@ pub(crate) fn transport_config(memory: &PathMemory, peer_ip: IpAddr) -> Transpor
         .reordering_threshold(VarInt::from_u32(0));
     let mut config = TransportConfig::default();
     config
-        .congestion_controller_factory(Arc::new(Factory { memory: memory.clone(), peer: peer_ip }))
+        .congestion_controller_factory(Arc::new(Factory {
+            memory: memory.clone(),
+            peer: peer_ip,
+            valve: Arc::default(),
+        }))
         .send_fairness(false)
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
         .max_concurrent_uni_streams(VarInt::from_u32(0))
@@ -55,6 +59,11 @@ pub(crate) fn transport_config(memory: &PathMemory, peer_ip: IpAddr) -> Transpor
         .packet_threshold(REORDERING_PACKETS)
         .mtu_discovery_config(Some(mtu_discovery(peer_ip)));
     config
+}
+
+/// Has quinn try to send again. It has no call for just that, but changing a window does it.
+pub(crate) fn wake(connection: &quinn::Connection) {
+    connection.set_send_window(CONNECTION_WINDOW_BYTES.into());
 }
 
 /// Tries a full packet first and then one halfway, which suits most tunnels.

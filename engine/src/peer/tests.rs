@@ -32,8 +32,15 @@ async fn an_hour_without_the_peer_takes_few_dials_and_one_line_of_the_log() {
     };
     let (address, hq, branch) = (udp.local_addr().unwrap(), Identity::generate(), Identity::generate());
     let endpoint = Endpoint::bind(([127, 0, 0, 1], 0).into(), &branch).unwrap();
-    let settings = PeerSettings { id: hq.id(), addresses: vec![address.into()], cost: 0 };
-    let peer = Peer::start("hq", &settings, &endpoint, &Server::new(branch), &Fetcher::new());
+    let settings = PeerSettings::new(hq.id(), vec![address.into()]);
+    let governor = crate::governor::Governor::start();
+    let peer = Peer::start(
+        "hq",
+        &settings,
+        &endpoint,
+        &Server::new(branch, governor.clone()),
+        &Fetcher::new(governor),
+    );
     let hang_up = async { while tcp.accept().await.is_ok() {} };
     assert!(timeout(HOUR, async { tokio::join!(hang_up, tick(Duration::from_millis(100))) }).await.is_err());
     let dials = peer.links.borrow().failures;

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
+use crate::governor::Speed;
 use crate::wire::MAX_BLOCK_BYTES;
 
 const MIN_BLOCK_WIRE_BYTES: f64 = (4 << 10) as f64;
@@ -24,6 +25,8 @@ const MIN_SAMPLE_TIME: Duration = Duration::from_millis(20);
 const GAIN: f64 = 0.25;
 /// Start-up ends after this many samples in a row that are not a quarter above the best.
 const FLAT_SAMPLES: u8 = 3;
+/// The rate from which the time left is told is an average over about this many seconds.
+const STEADY_TIME: f64 = 5.0;
 
 #[derive(Clone, Debug)]
 pub(super) struct Pace {
@@ -32,6 +35,9 @@ pub(super) struct Pace {
     /// Wire bytes a second: the average, and the last sample.
     rate: f64,
     latest_rate: f64,
+    /// A slower average, the seconds that it covers, and the highest that it has been.
+    steady: (f64, f64),
+    best_rate: f64,
     /// Content bytes for each wire byte.
     expansion: f64,
     startup: Option<Startup>,
@@ -56,7 +62,16 @@ struct Sample {
 impl Pace {
     pub(super) fn new(rtt: Duration) -> Self {
         let startup = Some(Startup::default());
-        Self { rtt: rtt.as_secs_f64(), rate: 0.0, latest_rate: 0.0, expansion: 1.0, startup, sample: None }
+        Self {
+            rtt: rtt.as_secs_f64(),
+            rate: 0.0,
+            latest_rate: 0.0,
+            steady: (0.0, 0.0),
+            best_rate: 0.0,
+            expansion: 1.0,
+            startup,
+            sample: None,
+        }
     }
 
     /// `received` counts all bytes of the connection: unlike finished blocks, it grows smoothly.
@@ -75,6 +90,13 @@ impl Pace {
         }
         self.latest_rate = rate;
         self.rate += GAIN * (rate - self.rate);
+        let (before, seconds) =
+            (if self.startup.is_some() { 0.0 } else { self.steady.1 }, elapsed.as_secs_f64());
+        self.steady = (
+            (self.steady.0 * before + rate * seconds) / (before + seconds),
+            STEADY_TIME.min(before + seconds),
+        );
+        self.best_rate = self.best_rate.max(self.steady.0);
         if let Some(startup) = &mut self.startup {
             startup.flat_samples = if rate > 1.25 * startup.best_rate { 0 } else { startup.flat_samples + 1 };
             startup.best_rate = startup.best_rate.max(rate);
@@ -101,16 +123,22 @@ impl Pace {
         self.rate
     }
 
-    pub(super) fn block_wire_bytes(&self) -> u64 {
+    pub(super) fn speed(&self) -> Speed {
+        Speed { recent: self.steady.0, best: self.best_rate, expansion: self.expansion }
+    }
+
+    /// With few `streams`, blocks grow so that they still fill the window.
+    pub(super) fn block_wire_bytes(&self, streams: Option<usize>) -> u64 {
         let least = if self.startup.is_some() { FIRST_BLOCK_WIRE_BYTES } else { MIN_BLOCK_WIRE_BYTES };
-        (self.rate * (self.rtt + HANDLING_TIME)).clamp(least, MAX_BLOCK_WIRE_BYTES) as u64
+        let round_trips = streams.map_or(1.0, |streams| (WINDOW_ROUND_TRIPS / streams as f64).max(1.0));
+        (self.rate * (self.rtt + HANDLING_TIME) * round_trips).clamp(least, MAX_BLOCK_WIRE_BYTES) as u64
     }
 
-    /// In content bytes, as is the window.
-    pub(super) fn block_bytes(&self) -> u64 {
-        ((self.block_wire_bytes() as f64 * self.expansion) as u64).min(MAX_BLOCK_BYTES)
+    pub(super) fn content_bytes(&self, block_wire_bytes: u64) -> u64 {
+        ((block_wire_bytes as f64 * self.expansion) as u64).min(MAX_BLOCK_BYTES)
     }
 
+    /// In content bytes.
     pub(super) fn window_bytes(&self) -> u64 {
         let steady = self.rate.max(self.latest_rate) * (self.rtt + HANDLING_TIME) * WINDOW_ROUND_TRIPS;
         // The sender's ramp runs a round trip and a half ahead of what we can measure.

@@ -1,5 +1,8 @@
 //! The scheduler against model links, in virtual time.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
 use super::*;
 
 const CHUNK: u64 = 64 << 10;
@@ -17,12 +20,33 @@ fn link(mbit: f64, rtt_ms: f64) -> Link {
     Link { bytes_per_second: mbit * 125e3, rtt: rtt_ms / 1e3, free_at: 0.0, received: 0 }
 }
 
-fn job(scheduler: &mut Scheduler<usize, u64>, class: u8, sources: &[usize], chunks: std::ops::Range<u64>) {
-    let job = scheduler.add_job(Class(class), sources.to_vec(), (chunks.end - chunks.start) * CHUNK);
-    scheduler.push(job, chunks.map(|chunk| (chunk, CHUNK)));
+/// A chunk's number, and the urgency that it shares with its batch.
+#[derive(Clone, Debug, PartialEq)]
+struct Chunk(u64, Rc<Cell<Option<Urgency>>>);
+
+impl Wanted for Chunk {
+    fn urgency(&self) -> Option<Urgency> {
+        self.1.get()
+    }
 }
 
-fn connected(links: &[Link]) -> Scheduler<usize, u64> {
+fn batch(
+    scheduler: &mut Scheduler<usize, Chunk>,
+    class: Class,
+    sources: &[usize],
+    chunks: std::ops::Range<u64>,
+) -> Rc<Cell<Option<Urgency>>> {
+    let urgency = Rc::new(Cell::new(Some(Urgency { class, job: None })));
+    let batch = scheduler.add_batch(sources.to_vec(), (chunks.end - chunks.start) * CHUNK);
+    scheduler.push(batch, chunks.map(|chunk| (Chunk(chunk, urgency.clone()), CHUNK)));
+    urgency
+}
+
+fn drain(scheduler: &mut Scheduler<usize, Chunk>) -> Vec<Block<usize, Chunk>> {
+    std::iter::from_fn(|| scheduler.poll(Instant::now())).collect()
+}
+
+fn connected(links: &[Link]) -> Scheduler<usize, Chunk> {
     let mut scheduler = Scheduler::new(BUDGET);
     links
         .iter()
@@ -32,26 +56,29 @@ fn connected(links: &[Link]) -> Scheduler<usize, u64> {
 }
 
 /// Returns the seconds taken and the pieces in their order of arrival.
-fn run(scheduler: &mut Scheduler<usize, u64>, links: &mut [Link]) -> (f64, Vec<Piece<u64>>) {
+fn run(scheduler: &mut Scheduler<usize, Chunk>, links: &mut [Link]) -> (f64, Vec<Piece<Chunk>>) {
     let (start, mut now) = (Instant::now(), 0.0);
-    let (mut flying, mut arrived) = (Vec::<(f64, Block<usize, u64>)>::new(), Vec::new());
+    let at = |seconds| start + Duration::from_secs_f64(seconds);
+    let (mut flying, mut arrived) = (Vec::<(f64, Block<usize, Chunk>)>::new(), Vec::new());
     loop {
-        while let Some(block) = scheduler.poll() {
-            let link = &mut links[block.ticket.source];
-            link.free_at =
-                link.free_at.max(now + link.rtt) + block.ticket.bytes as f64 / link.bytes_per_second;
+        while let Some(block) = scheduler.poll(at(now)) {
+            let link = &mut links[block.source];
+            link.free_at = link.free_at.max(now + link.rtt) + block.bytes as f64 / link.bytes_per_second;
             flying.push((link.free_at, block));
         }
-        assert!(flying.iter().map(|(_, block)| block.ticket.bytes).sum::<u64>() <= BUDGET);
-        let Some(next) = (0..flying.len()).min_by(|&a, &b| flying[a].0.total_cmp(&flying[b].0)) else {
-            return (now, arrived);
-        };
-        let (time, Block { ticket, pieces, .. }) = flying.swap_remove(next);
-        let (link, bytes) = (&mut links[ticket.source], ticket.bytes);
+        assert!(flying.iter().map(|(_, block)| block.bytes).sum::<u64>() <= BUDGET);
+        let next = (0..flying.len()).min_by(|&a, &b| flying[a].0.total_cmp(&flying[b].0));
+        let wake = scheduler.next_wake(at(now)).map(|wake| (wake - start).as_secs_f64() + 1e-6);
+        if let Some(wake) = wake.filter(|&wake| next.is_none_or(|next| wake < flying[next].0)) {
+            now = wake;
+            continue;
+        }
+        let Some(next) = next else { return (now, arrived) };
+        let (time, Block { ticket, source, pieces, bytes, .. }) = flying.swap_remove(next);
+        let link = &mut links[source];
         (now, link.received) = (time, link.received + bytes);
-        let rtt = Duration::from_secs_f64(link.rtt);
-        scheduler.on_path(ticket.source, start + Duration::from_secs_f64(now), rtt, link.received);
-        scheduler.on_delivered(ticket, bytes);
+        scheduler.on_path(source, at(now), Duration::from_secs_f64(link.rtt), link.received);
+        scheduler.on_delivered(ticket, at(now), Delivery { wire_bytes: bytes, loss: 0.0 });
         arrived.extend(pieces);
     }
 }
@@ -64,7 +91,7 @@ fn any_link_is_kept_full_with_blocks_of_about_one_round_trip() {
         let mut links = [link(mbit, rtt_ms)];
         let chunks = ((links[0].bytes_per_second * 20.0) as u64 / CHUNK).max(200);
         let mut scheduler = connected(&links);
-        job(&mut scheduler, 2, &[0], 0..chunks);
+        batch(&mut scheduler, Class::High, &[0], 0..chunks);
         let (seconds, arrived) = run(&mut scheduler, &mut links);
         let floor = (chunks * CHUNK) as f64 / links[0].bytes_per_second;
         assert!(seconds < floor * 1.01 + 4.0 * links[0].rtt, "{mbit} Mbit/s: {seconds} s against {floor} s");
@@ -76,23 +103,23 @@ fn any_link_is_kept_full_with_blocks_of_about_one_round_trip() {
 }
 
 #[test]
-fn sources_share_a_job_by_their_rates_and_nothing_is_fetched_twice() {
+fn sources_share_a_batch_by_their_rates_and_nothing_is_fetched_twice() {
     let mut links = [link(100.0, 40.0), link(25.0, 100.0), link(500.0, 10.0)];
     let mut scheduler = connected(&links);
-    job(&mut scheduler, 2, &[0, 1], 0..8000);
+    batch(&mut scheduler, Class::High, &[0, 1], 0..8000);
     run(&mut scheduler, &mut links);
     assert_eq!(links[0].received + links[1].received, 8000 * CHUNK);
     assert!((3.6..4.4).contains(&(links[0].received as f64 / links[1].received as f64)));
 }
 
 #[test]
-fn a_higher_class_goes_first_then_short_jobs_and_a_long_one_still_moves() {
+fn a_higher_class_goes_first_then_short_batches_and_a_long_one_still_moves() {
     let mut links = [link(100.0, 40.0)];
     let mut scheduler = connected(&links);
-    job(&mut scheduler, 2, &[0], 0..1000);
-    job(&mut scheduler, 2, &[0], 1000..1100);
-    job(&mut scheduler, 0, &[0], 2000..2500);
-    let order: Vec<u64> = run(&mut scheduler, &mut links).1.iter().map(|piece| piece.chunk).collect();
+    batch(&mut scheduler, Class::High, &[0], 0..1000);
+    batch(&mut scheduler, Class::High, &[0], 1000..1100);
+    batch(&mut scheduler, Class::Urgent, &[0], 2000..2500);
+    let order: Vec<u64> = run(&mut scheduler, &mut links).1.iter().map(|piece| piece.chunk.0).collect();
     let place = |chunk| order.iter().position(|&other| other == chunk).unwrap();
     assert_eq!(place(2499), 499);
     assert!(place(0) < place(1099) && place(1099) < place(60));
@@ -101,14 +128,14 @@ fn a_higher_class_goes_first_then_short_jobs_and_a_long_one_still_moves() {
 #[test]
 fn a_lost_block_is_asked_for_again_once_a_source_is_up() {
     let mut scheduler = connected(&[link(100.0, 40.0)]);
-    job(&mut scheduler, 2, &[0, 1], 0..4);
-    let Block { ticket, pieces, .. } = scheduler.poll().unwrap();
+    batch(&mut scheduler, Class::High, &[0, 1], 0..4);
+    let Block { ticket, pieces, .. } = scheduler.poll(Instant::now()).unwrap();
     scheduler.source_down(0);
-    scheduler.on_lost(ticket, pieces.clone());
-    assert!(scheduler.poll().is_none());
+    scheduler.on_lost(ticket);
+    assert!(scheduler.poll(Instant::now()).is_none());
     scheduler.source_up(1, 0, Duration::from_millis(40));
-    let again = scheduler.poll().unwrap();
-    assert_eq!((again.ticket.source, again.pieces), (1, pieces));
+    let again = scheduler.poll(Instant::now()).unwrap();
+    assert_eq!((again.source, again.pieces), (1, pieces));
 }
 
 #[test]
@@ -116,6 +143,76 @@ fn the_cheaper_source_is_asked_first() {
     let mut scheduler = Scheduler::new(BUDGET);
     scheduler.source_up(0, 10, Duration::from_millis(10));
     scheduler.source_up(1, 1, Duration::from_millis(100));
-    job(&mut scheduler, 2, &[0, 1], 0..4);
-    assert!(std::iter::from_fn(|| scheduler.poll()).map(|block| block.ticket.source).eq([1, 1]));
+    batch(&mut scheduler, Class::High, &[0, 1], 0..4);
+    assert!(std::iter::from_fn(|| scheduler.poll(Instant::now())).map(|block| block.source).eq([1, 1]));
+}
+
+#[test]
+fn an_urgent_block_is_asked_for_at_once_through_a_full_window_and_full_streams() {
+    for own_streams in [None, Some(2)] {
+        let mut scheduler = connected(&[link(100.0, 40.0)]);
+        scheduler.restrict(0, Restrictions { own_streams, ..Restrictions::default() });
+        batch(&mut scheduler, Class::Normal, &[0], 0..1000);
+        assert_eq!(drain(&mut scheduler).len(), own_streams.unwrap_or(30));
+        batch(&mut scheduler, Class::High, &[0], 5000..5001);
+        assert!(drain(&mut scheduler).iter().map(|block| block.pieces[0].chunk.0).eq([5000]));
+    }
+}
+
+#[test]
+fn what_is_on_its_way_is_recalled_by_a_pause_or_a_new_class_and_asked_for_again() {
+    let mut scheduler = connected(&[link(100.0, 40.0)]);
+    let urgency = batch(&mut scheduler, Class::Normal, &[0], 0..4);
+    let tickets = |blocks: Vec<Block<_, _>>| blocks.iter().map(|block| block.ticket).collect::<Vec<_>>();
+    let asked = tickets(drain(&mut scheduler));
+    scheduler.restrict(0, Restrictions { paused: true, ..Restrictions::default() });
+    assert_eq!(scheduler.take_recalls(), asked);
+    asked.into_iter().for_each(|ticket| scheduler.on_lost(ticket));
+    assert!(drain(&mut scheduler).is_empty());
+
+    urgency.set(Some(Urgency { class: Class::Interactive, job: None }));
+    scheduler.regroup();
+    let asked = drain(&mut scheduler);
+    assert_eq!(asked.iter().map(|block| block.bytes).sum::<u64>(), 4 * CHUNK);
+    urgency.set(None);
+    scheduler.regroup();
+    assert_eq!(scheduler.take_recalls(), tickets(asked));
+}
+
+#[test]
+fn a_job_keeps_to_its_own_rate_and_leaves_the_rest_of_the_link_to_others() {
+    let (mut links, job) = ([link(100.0, 40.0)], ClaimId(1));
+    let mut scheduler = connected(&links);
+    batch(&mut scheduler, Class::High, &[0], 0..160)
+        .set(Some(Urgency { class: Class::High, job: Some(job) }));
+    scheduler.regroup();
+    scheduler.limit_job(job, Some(Rate::from_bits_per_second(8_000_000)), Instant::now());
+    batch(&mut scheduler, Class::Normal, &[0], 1000..2000);
+    let (seconds, arrived) = run(&mut scheduler, &mut links);
+    assert!((10.8..11.4).contains(&seconds), "{seconds}");
+    assert_eq!(arrived.last().unwrap().chunk.0, 159);
+}
+
+#[test]
+fn one_stream_goes_to_the_sources_by_turns_and_still_fills_most_of_a_link() {
+    let mut links = [link(10.0, 20.0), link(5.0, 20.0)];
+    let mut scheduler = connected(&links);
+    for source in 0..2 {
+        scheduler.restrict(source, Restrictions { shared_streams: Some(1), ..Restrictions::default() });
+        batch(&mut scheduler, Class::Normal, &[source], source as u64 * 1000..source as u64 * 1000 + 200);
+    }
+    let (seconds, arrived) = run(&mut scheduler, &mut links);
+    assert!(arrived[..20].iter().any(|piece| piece.chunk.0 >= 1000));
+    assert!(seconds < 1.4 * (200 * CHUNK) as f64 * (1.0 / 1.25e6 + 1.0 / 0.625e6), "{seconds}");
+}
+
+#[test]
+fn after_a_users_read_the_background_waits_a_moment() {
+    let (mut scheduler, now) = (connected(&[link(100.0, 40.0)]), Instant::now());
+    batch(&mut scheduler, Class::Interactive, &[0], 0..1);
+    let read = scheduler.poll(now).unwrap();
+    scheduler.on_delivered(read.ticket, now, Delivery { wire_bytes: CHUNK, loss: 0.0 });
+    batch(&mut scheduler, Class::Normal, &[0], 1..100);
+    assert!(scheduler.poll(now).is_some() && scheduler.poll(now).is_none());
+    assert!(scheduler.poll(scheduler.next_wake(now).unwrap()).is_some());
 }

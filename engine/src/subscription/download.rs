@@ -3,15 +3,15 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use longhaul_lar::{Content, Extent, Hash, Need, Reservation, Staged};
+use longhaul_lar::{Content, Extent, Hash, Need, Reservation, Staged, Standing};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 
-use super::Session;
 use super::worker::Command;
+use super::{Session, ranks};
 use crate::error::Error;
-use crate::scheduler::Piece;
+use crate::scheduler::{Piece, Urgency, Wanted};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Failure {
@@ -50,12 +50,23 @@ impl From<longhaul_lar::Error> for Failure {
 /// The part of a download that others may look at.
 pub(super) struct Meter {
     pub(super) need: Need,
+    pub(super) standing: Mutex<Standing>,
     pub(super) done_bytes: AtomicU64,
     pub(super) ended: CancellationToken,
     /// Cancelled once nothing can write to its file any more.
     pub(super) released: CancellationToken,
     /// The earlier version whose staged file it is about to take over.
     pub(super) inherits: Mutex<Option<Hash>>,
+}
+
+impl Meter {
+    pub(super) fn standing(&self) -> Standing {
+        *self.standing.lock()
+    }
+
+    pub(super) fn urgency(&self) -> Urgency {
+        ranks::urgency(self.standing())
+    }
 }
 
 /// Reports its outcome when it is dropped, that is, once nothing can write to its file any more.
@@ -69,9 +80,10 @@ pub(super) struct Download {
 }
 
 impl Download {
-    pub(super) fn new(session: &Arc<Session>, need: Need) -> Arc<Self> {
+    pub(super) fn new(session: &Arc<Session>, need: Need, standing: Standing) -> Arc<Self> {
         let meter = Arc::new(Meter {
             need,
+            standing: Mutex::new(standing),
             done_bytes: AtomicU64::new(0),
             ended: session.ended.child_token(),
             released: CancellationToken::new(),
@@ -136,6 +148,7 @@ impl Drop for Download {
             content,
             failure,
         });
+        self.session.called.fetch_min(self.meter.standing().rank.0, Relaxed);
     }
 }
 
@@ -185,6 +198,12 @@ impl Chunk {
         whole[start as usize..][..bytes.len()].copy_from_slice(bytes);
         *filled += bytes.len() as u64;
         (*filled == self.extent.length).then(|| std::mem::take(whole))
+    }
+}
+
+impl Wanted for Arc<Chunk> {
+    fn urgency(&self) -> Option<Urgency> {
+        self.is_wanted().then(|| self.download.meter.urgency())
     }
 }
 

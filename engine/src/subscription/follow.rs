@@ -2,20 +2,26 @@
 //! signature is checked.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use longhaul_lar::CatalogPage;
-use longhaul_transport::{Backoff, Connection};
+use longhaul_transport::Backoff;
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::Session;
 use super::worker::Command;
+use crate::class::Priorities;
 use crate::error::{Error, Result};
+use crate::link::Link;
 use crate::share;
 use crate::wire::{self, Answer, Follow, Question, SignedPage};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
+/// A page with no more files than this may be news that is urgent, and interrupts other work.
+const NEWS_FILES: usize = 16;
 
 /// How following goes. It outlasts sessions.
 #[derive(Default)]
@@ -23,6 +29,8 @@ pub(super) struct Following {
     /// Why the last attempt failed, if waiting for the link is not the cure. Each attempt sets it anew.
     pub(super) objection: watch::Sender<Option<Error>>,
     pub(super) retry: Notify,
+    /// The origin's priorities.
+    pub(super) advice: Mutex<Priorities>,
 }
 
 pub(super) async fn follow(session: Arc<Session>, following: Arc<Following>) {
@@ -53,19 +61,28 @@ pub(super) async fn follow(session: Arc<Session>, following: Arc<Following>) {
 async fn receive(
     session: &Arc<Session>,
     following: &Following,
-    connection: &Connection,
+    connection: &Link,
     backoff: &mut Backoff,
 ) -> Result<std::convert::Infallible> {
     // Not from the view: a page may still be on its way to the index from the last attempt.
     let cursor = share::ask(&session.commands, Command::Cursor).await?;
     let mut stream = wire::ask(connection, &session.share.name, Question::Follow(Follow { cursor })).await?;
     loop {
-        let Answer::Catalog(signed) = wire::next_answer(&mut stream).await? else {
-            return Err(wire::unexpected());
+        let signed = match wire::next_answer(&mut stream).await? {
+            Answer::Catalog(signed) => signed,
+            Answer::Advice(advice) => {
+                *following.advice.lock() = advice.into();
+                let _ = session.commands.send(Command::Reconfigure);
+                continue;
+            }
+            _ => return Err(wire::unexpected()),
         };
         let own = session.clone();
         let page =
             tokio::task::spawn_blocking(move || open(&own, signed)).await.map_err(|_| Error::Stopped)??;
+        if page.contents().nth(NEWS_FILES).is_none() {
+            session.called.store(0, Relaxed);
+        }
         share::ask(&session.commands, |reply| Command::Apply(Box::new(page), reply)).await?;
         following.objection.send_if_modified(|objection| objection.take().is_some());
         backoff.reset();

@@ -3,43 +3,39 @@
 mod download;
 mod follow;
 mod lineage;
+mod places;
 mod plan;
+mod ranks;
 mod retry;
+mod status;
+mod waiting;
 mod worker;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Sender};
-use std::time::Duration;
 
 use dashmap::DashMap;
 use download::Meter;
 pub(crate) use download::{Chunk, Failure, store_pieces};
 use follow::Following;
-use longhaul_lar::{Content, Cursor, Mirror, MirrorSettings, Staging, Store};
-use longhaul_transport::Connection;
-use tokio::sync::Semaphore;
+use longhaul_lar::{Content, Mirror, MirrorSettings, Staging, Store};
+use parking_lot::RwLock;
+use places::Places;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use worker::{Command, Finish, Worker};
+use worker::{Command, Worker};
 
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::fetcher::Fetcher;
 use crate::peer::Peer;
 use crate::settings::SubscribeSettings;
-use crate::share::{self, Share, paths};
-use crate::status::{Outcome, Role, ShareState, ShareStatus, Transfer};
-use crate::wire::{self, Answer, Follow, Question};
-
-/// How often a sync asks for a newer catalog because files changed under it.
-const MAX_SYNC_ROUNDS: usize = 3;
-/// The pause before asking again an origin whose share is restarting.
-const ASK_AGAIN: Duration = Duration::from_millis(100);
-const MAX_LISTED_TRANSFERS: usize = 20;
+use crate::share::Share;
 
 pub(crate) struct Subscription {
     share: Arc<Share>,
-    pub(crate) settings: SubscribeSettings,
+    settings: RwLock<SubscribeSettings>,
     origin: Arc<Peer>,
     fetcher: Arc<Fetcher>,
     commands: Sender<Command>,
@@ -47,6 +43,8 @@ pub(crate) struct Subscription {
     /// What is being fetched or waits in staging. Only the share's thread changes it.
     downloads: DashMap<Content, Arc<Meter>>,
     sessions: AtomicU64,
+    /// The best rank of the commands that wait for the share's thread. It ends a step of a worse one.
+    called: Arc<AtomicU8>,
 }
 
 /// What a subscription's tasks share from when its mirror is opened until that fails.
@@ -58,14 +56,25 @@ struct Session {
     commands: Sender<Command>,
     store: Arc<Store>,
     staging: Arc<Staging>,
-    large_files: Semaphore,
-    huge_files: Semaphore,
+    called: Arc<AtomicU8>,
+    places: Places,
+    regrouped: watch::Sender<()>,
     ended: CancellationToken,
 }
 
 impl Session {
     fn blame(&self, error: Error) -> Error {
         blame(&self.origin, error)
+    }
+
+    /// Call it when the urgency of some downloads has changed.
+    fn regroup(&self) {
+        self.fetcher.regroup();
+        self.regrouped.send_replace(());
+    }
+
+    async fn until_regrouped(&self, is_concerned: impl Fn() -> bool) {
+        let _ = self.regrouped.subscribe().wait_for(|()| is_concerned()).await;
     }
 }
 
@@ -91,13 +100,14 @@ impl Subscription {
         let (commands, received) = mpsc::channel();
         let subscription = Arc::new(Self {
             share: Share::new(name, state),
-            settings,
+            settings: RwLock::new(settings),
             origin,
             fetcher,
             commands,
             following: Arc::default(),
             downloads: DashMap::new(),
             sessions: AtomicU64::new(0),
+            called: Arc::default(),
         });
         let own = subscription.clone();
         subscription.share.spawn(received, move |commands, carried| Worker::run(&own, commands, carried));
@@ -106,7 +116,7 @@ impl Subscription {
 
     fn open(&self) -> Result<(Mirror, Arc<Session>), longhaul_lar::Error> {
         let SubscribeSettings { from, mirror: path, filter, setuid, confirm_command, .. } =
-            self.settings.clone();
+            self.settings.read().clone();
         let settings = MirrorSettings { path, origin: from.to_string(), filter, setuid, confirm_command };
         let (mirror, store) = Mirror::open(&self.share.index, settings, self.share.progress.clone())?;
         let session = Arc::new(Session {
@@ -117,8 +127,9 @@ impl Subscription {
             commands: self.commands.clone(),
             store: Arc::new(store),
             staging: mirror.staging(),
-            large_files: Semaphore::new(plan::MAX_LARGE_FILES),
-            huge_files: Semaphore::new(plan::MAX_HUGE_FILES),
+            called: self.called.clone(),
+            places: Places::default(),
+            regrouped: watch::Sender::default(),
             ended: self.share.stopping.child_token(),
         });
         Ok((mirror, session))
@@ -129,152 +140,18 @@ impl Subscription {
         tokio::spawn(session.ended.clone().run_until_cancelled_owned(following));
     }
 
+    /// Returns `false` if the change takes a restart of the share.
+    pub(crate) fn reconfigure(&self, new: &SubscribeSettings) -> bool {
+        let mut settings = self.settings.write();
+        (settings.automatic, settings.rescan) = (new.automatic, new.rescan);
+        settings.priorities.clone_from(&new.priorities);
+        let _ = self.commands.send(Command::Reconfigure);
+        *settings == *new
+    }
+
     pub(crate) async fn stop(&self) {
         self.share.stop();
         let _ = self.commands.send(Command::Wake);
         self.share.stopped().await;
-    }
-
-    /// Returns once the mirror matches the origin's current version, as far as it can.
-    pub(crate) async fn sync(&self, rehash: bool, confirm_deletions: bool) -> Result<Outcome> {
-        let work = async {
-            let audit = share::ask(&self.commands, |reply| Command::Audit { rehash, reply });
-            let (mismatched, ()) = tokio::try_join!(audit, self.catch_up())?;
-            for round in 1.. {
-                let finish =
-                    share::ask(&self.commands, |reply| Command::Finish(Finish { confirm_deletions, reply }));
-                let source_changed = tokio::select! {
-                                    finished = finish => finished?,
-                                    objection = self.next_objection() => return Err(objection),
-                rejection = self.next_rejection() => return Err(blame(&self.origin, rejection)),
-                                };
-                if !source_changed || round == MAX_SYNC_ROUNDS {
-                    break;
-                }
-                self.catch_up().await?;
-            }
-            match self.share.view.borrow().summary.held.clone() {
-                Some(held) => Err(Error::Share(held)),
-                None => Ok(paths(mismatched)),
-            }
-        };
-        let mismatched = self.share.stopping.run_until_cancelled(work).await.ok_or(Error::Stopped)??;
-        Ok(Outcome { share: self.status(), mismatched })
-    }
-
-    /// Learns the origin's version, and waits until the catalog here has reached it.
-    async fn catch_up(&self) -> Result<()> {
-        let catching_up = async {
-            loop {
-                let connection = self.origin.connection_now().await?;
-                let result = tokio::select! {
-                    result = self.catch_up_over(&connection) => result,
-                    () = self.origin.superseded(&connection) => continue,
-                    error = connection.closed() => Err(error.into()),
-                };
-                match result {
-                    Err(error) if error.is_passing() || error == Error::Stopped => {
-                        tokio::time::sleep(ASK_AGAIN).await
-                    }
-                    result => return result,
-                }
-            }
-        };
-        tokio::select! {
-            biased;
-            objection = self.next_objection() => Err(objection),
-            result = catching_up => result.map_err(|error| blame(&self.origin, error)),
-        }
-    }
-
-    async fn catch_up_over(&self, connection: &Connection) -> Result<()> {
-        self.following.retry.notify_one();
-        let mut view = self.share.view.subscribe();
-        let run = |cursor: Option<Cursor>| cursor.map(|cursor| cursor.run);
-        let cursor = view.borrow().summary.cursor;
-        let (Answer::Head(head), _) =
-            wire::call(connection, &self.share.name, Question::Head(Follow { cursor })).await?
-        else {
-            return Err(wire::unexpected());
-        };
-        loop {
-            {
-                let view = view.borrow_and_update();
-                let (summary, open) = (&view.summary, view.store.is_some());
-                if open && summary.settled && summary.cursor.is_some_and(|cursor| cursor.has_reached(&head)) {
-                    return Ok(());
-                }
-                // The origin has opened its index anew since it answered.
-                if ![None, run(cursor), Some(head.run)].contains(&run(summary.cursor)) {
-                    return Err(Error::Stopped);
-                }
-            }
-            if view.changed().await.is_ok()
-                && let Some(fault) = view.borrow().fault.clone()
-            {
-                return Err(Error::Share(fault));
-            }
-        }
-    }
-
-    /// The next time that the origin turns the connection itself away.
-    async fn next_rejection(&self) -> Error {
-        loop {
-            match Error::from(self.origin.connection().await.closed().await) {
-                error if error.is_passing() => {}
-                error => return error,
-            }
-        }
-    }
-
-    /// The next time that the catalog is refused, by either side.
-    async fn next_objection(&self) -> Error {
-        let mut objection = self.following.objection.subscribe();
-        while objection.changed().await.is_ok() {
-            if let Some(error) = objection.borrow_and_update().clone() {
-                return error;
-            }
-        }
-        Error::Stopped
-    }
-
-    pub(crate) fn status(&self) -> ShareStatus {
-        let mut status = self.share.status(Role::Mirror, &self.settings.mirror);
-        let mut moving = Vec::new();
-        for meter in &self.downloads {
-            let (bytes, done_bytes) = (meter.need.content.size, meter.done_bytes.load(Relaxed));
-            status.pending_bytes = status.pending_bytes.saturating_sub(done_bytes);
-            if meter.need.content.has_manifest() && done_bytes < bytes {
-                moving.push((done_bytes > 0, bytes, done_bytes, meter.value().clone()));
-            }
-        }
-        moving.sort_unstable_by_key(|&(begun, bytes, ..)| std::cmp::Reverse((begun, bytes)));
-        let transfer = |(_, bytes, done_bytes, meter): (bool, u64, u64, Arc<Meter>)| Transfer {
-            path: meter.need.path.clone(),
-            bytes,
-            done_bytes,
-        };
-        status.transfers = moving.into_iter().take(MAX_LISTED_TRANSFERS).map(transfer).collect();
-        if status.reason.is_none() {
-            let absence =
-                self.origin.absence().map(|why| format!("no connection to {}: {why}", self.origin.name()));
-            let objection = || self.following.objection.borrow().as_ref().map(Error::to_string);
-            let frozen = || {
-                self.share
-                    .view
-                    .borrow()
-                    .summary
-                    .notes
-                    .frozen
-                    .as_ref()
-                    .map(|why| format!("at the origin: {why}"))
-            };
-            status.reason = absence.or_else(objection);
-            if status.reason.is_some() {
-                status.state = ShareState::Waiting;
-            }
-            status.reason = status.reason.or_else(frozen);
-        }
-        status
     }
 }

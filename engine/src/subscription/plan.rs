@@ -5,35 +5,34 @@ use std::fs::File;
 use std::sync::Arc;
 
 use longhaul_lar::{Extent, Hash, Page, Reader, Step, Walk};
+use longhaul_transport::Limit;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Session;
 use super::download::{Chunk, Download, Failure, Meter};
 use super::worker::Command;
+use crate::class::Class;
 use crate::error::{Error, Result};
-use crate::fetcher::unless_stalled;
-use crate::scheduler::Class;
+
 use crate::wire::{self, Answer, MAX_MANIFEST_BYTES, ManifestWanted, Question};
 
-/// Files with a manifest that are fetched at once: each holds a descriptor or two. Those above
-/// [`HUGE_BYTES`] have fewer places, of their own, so that they cannot keep the others waiting.
-pub(super) const MAX_LARGE_FILES: usize = 192;
-pub(super) const MAX_HUGE_FILES: usize = 6;
-const HUGE_BYTES: u64 = 16 << 20;
 /// How far one file's plan runs ahead of its transfer: some 256 MiB.
 const MAX_QUEUED_CHUNKS: u32 = 4096;
 /// A plan is made this many extents at a time.
 const STRIDE: u32 = 256;
+/// A file is about this many times the size of its manifest.
+const MANIFEST_RATIO: u64 = 2000;
 /// How much of an older version is searched for chunks: some 32 GiB.
 const MAX_BASIS_CHUNKS: usize = 1 << 19;
 
-/// Fetches contents that are one chunk each, as one job, so that many share a block.
+/// Fetches contents that are one chunk each, as one batch, so that many share a block.
 pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Download>>) -> Result<()> {
     let whole = |download: &Download| {
         let content = download.need().content;
         Extent { offset: 0, length: content.size, hash: Some(content.hash) }
     };
     let staging = session.staging.clone();
+    let class = downloads.iter().map(|download| download.meter.urgency().class).min().unwrap_or_default();
     let not_found = move || {
         downloads.retain(|download| {
             let look = |found: bool| if found { Ok(true) } else { download.reserve_space().map(|()| false) };
@@ -46,12 +45,12 @@ pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Do
         });
         Ok(downloads)
     };
-    let downloads = session.fetcher.workers.run(not_found).await?;
+    let downloads = session.fetcher.workers.run(class, not_found).await?;
     let bytes = downloads.iter().map(|download| download.need().content.size).sum();
-    let job = session.fetcher.job(Class::ADMINISTRATOR, session.origin.id, bytes);
+    let batch = session.fetcher.batch(session.origin.id, bytes);
     let queue = Queue::new(downloads.len() as u32);
     let mut room = queue.room(queue.size).await?;
-    job.push(downloads.into_iter().map(|download| chunk(&download, whole(&download), &mut room)).collect());
+    batch.push(downloads.into_iter().map(|download| chunk(&download, whole(&download), &mut room)).collect());
     queue.drained().await
 }
 
@@ -74,9 +73,14 @@ pub(super) async fn fetch_large(download: Arc<Download>, earlier: Option<Arc<Met
 
 async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
     let (session, need) = (&download.session, download.need());
-    let places = if need.data_bytes > HUGE_BYTES { &session.huge_files } else { &session.large_files };
-    let _place = places.acquire().await.map_err(|_| Error::Stopped)?;
-    let job = session.fetcher.job(Class::ADMINISTRATOR, session.origin.id, need.data_bytes);
+    let _place = loop {
+        let urgency = download.meter.urgency();
+        tokio::select! {
+            place = session.places.take(urgency, need.data_bytes) => break place,
+            () = session.until_regrouped(|| download.meter.urgency() != urgency) => {}
+        }
+    };
+    let batch = session.fetcher.batch(session.origin.id, need.data_bytes);
     let queue = Queue::new(MAX_QUEUED_CHUNKS);
     let mut plan = Plan {
         download: download.clone(),
@@ -88,9 +92,13 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
     loop {
         let mut room = queue.room(STRIDE).await?;
         let advanced;
-        (advanced, plan) = session.fetcher.workers.run(move || Ok((plan.advance(), plan))).await?;
+        (advanced, plan) = session
+            .fetcher
+            .workers
+            .run(download.meter.urgency().class, move || Ok((plan.advance(), plan)))
+            .await?;
         let (lacking, last) = advanced?;
-        job.push(lacking.into_iter().map(|extent| chunk(download, extent, &mut room)).collect());
+        batch.push(lacking.into_iter().map(|extent| chunk(download, extent, &mut room)).collect());
         drop(room);
         match last {
             Step::Extent(_) => {}
@@ -99,7 +107,7 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
                 return Err(Failure::Unavailable);
             }
             Step::Missing => {
-                let pages = fetch_pages(session, need.content.hash, plan.walk.offset()).await?;
+                let pages = fetch_pages(download, plan.walk.offset()).await?;
                 plan.pages = pages.iter().map(|page| (page.hash(), page.clone())).collect();
                 let _ = session.commands.send(Command::Pages(pages));
             }
@@ -112,21 +120,35 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
     Ok(finished.await.map_err(|_| Error::Stopped)??)
 }
 
-async fn fetch_pages(session: &Session, content: Hash, offset: u64) -> Result<Vec<Page>> {
+async fn fetch_pages(download: &Download, offset: u64) -> Result<Vec<Page>> {
+    let (session, budget_bytes) = (&download.session, MAX_MANIFEST_BYTES as u32);
     loop {
-        let connection = session.origin.connection().await;
-        let wanted =
-            ManifestWanted { content: content.0.to_vec(), offset, budget_bytes: MAX_MANIFEST_BYTES as u32 };
-        match unless_stalled(
-            &connection,
-            wire::call(&connection, &session.share.name, Question::Manifest(wanted)),
-        )
-        .await
-        {
-            Ok((Answer::Manifest(pages), _)) => return pages.unpack(),
-            Ok(_) => return Err(wire::unexpected()),
-            Err(_) if connection.is_closed() => {}
-            Err(error) => return Err(error),
+        let (link, class) = (session.origin.connection().await, download.meter.urgency().class);
+        let content = download.need().content;
+        let wanted = ManifestWanted {
+            content: content.hash.0.to_vec(),
+            offset,
+            budget_bytes,
+            class: class.index() as u32,
+        };
+        let call = async {
+            let _ = link
+                .watch_limits()
+                .wait_for(|it| class == Class::Interactive || it.down() != Limit::Paused)
+                .await;
+            let bytes = (content.size / MANIFEST_RATIO).min(budget_bytes.into());
+            session.fetcher.call(&link, &session.share.name, Question::Manifest(wanted), class, bytes).await
+        };
+        tokio::select! {
+            biased;
+            reply = call => match reply {
+                Ok((Answer::Manifest(pages), _)) => return pages.unpack(),
+                Ok(_) => return Err(wire::unexpected()),
+                Err(_) if link.is_closed() => {}
+                Err(error) => return Err(error),
+            },
+            _ = link.closed() => {}
+            () = session.until_regrouped(|| download.meter.urgency().class != class) => {}
         }
     }
 }

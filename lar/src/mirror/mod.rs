@@ -5,8 +5,10 @@
 //! records, and opening the mirror catches them up.
 
 mod audit;
+mod claims;
 mod disk;
 mod inspect;
+mod ranking;
 mod reconcile;
 mod space;
 mod staging;
@@ -19,7 +21,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use claims::{ClaimId, Claimed, Scope};
 use disk::{Disk, MAX_SINGLE_SYNCS};
+pub use ranking::{Rank, Ranking, Standing};
 use reconcile::Place;
 pub use space::Reservation;
 pub use staging::{Basis, Need, Staged, Staging};
@@ -62,6 +66,8 @@ pub struct Mirror {
     settings: MirrorSettings,
     progress: Arc<Progress>,
     position: Position,
+    ranking: Ranking,
+    claims: HashMap<ClaimId, Option<Rank>>,
     /// These three last for one operation.
     handles: HashMap<Key, Arc<Folder>>,
     places: HashMap<EntryId, Arc<Place>>,
@@ -100,11 +106,15 @@ impl Mirror {
             index.run("UPDATE wanted SET state = 1", [])?;
             index.set("rules", &rules)?;
         }
-        index.run("UPDATE wanted SET state = 1 WHERE state > 0", [])?;
+        let reopen = "UPDATE wanted SET state = 1, rank = iif(state = 2 OR rank = ?1, ?1, 0) WHERE state > 0";
+        index.run(reopen, [ranking::INTERRUPTED])?;
+        index.script(claims::SCRATCH)?;
         let store = Store::new(state, &settings.path);
         let mut mirror = Self {
             staging: Arc::new(Staging::new(disk.top.clone(), disk.staging.clone())),
             position: index.setting("position")?,
+            ranking: Ranking::default(),
+            claims: HashMap::new(),
             index,
             disk,
             settings,
@@ -137,12 +147,12 @@ impl Mirror {
         self.position.settled
     }
 
-    /// Applies a page whose signature the caller has checked.
+    /// Applies a page whose signature the caller has checked. Follow it with [`rerank`](Self::rerank).
     pub fn apply(&mut self, page: &CatalogPage) -> Result<()> {
         self.begin()?;
-        if let Err(error) =
-            self.index.apply(page, self.position.cursor, !self.settings.filter.wants_everything())
-        {
+        let filtered = !self.settings.filter.wants_everything();
+
+        if let Err(error) = self.index.apply(page, self.position.cursor, filtered, self.first_rank()) {
             self.index.roll_back()?;
             return Err(error);
         }
@@ -178,18 +188,24 @@ impl Mirror {
         self.index.awaits_content(content.hash.key())
     }
 
-    /// Does what can be done locally for some unchecked entries. Each need that it reports must
-    /// end in [`place`](Self::place) or [`fail`](Self::fail); one content may be reported again.
-    pub fn step(&mut self, mut on_need: impl FnMut(Need)) -> Result<()> {
+    /// Does what can be done locally for some unchecked entries of the best rank, stopping early if
+    /// `is_called_away`. Each need that it reports must end in [`place`](Self::place) or
+    /// [`fail`](Self::fail); one content may be reported again.
+    pub fn step(
+        &mut self,
+        is_called_away: impl Fn() -> bool,
+        mut on_need: impl FnMut(Need, Standing),
+    ) -> Result<()> {
         self.begin()?;
-        let started = Instant::now();
+        let (started, mut folders) = (Instant::now(), HashMap::new());
         for entry in self.index.unchecked(MAX_STEP_ENTRIES)? {
-            let outcome = self.reconcile(&entry).map(|(state, need)| {
-                need.into_iter().for_each(&mut on_need);
-                state
+            let outcome = self.reconcile(&entry).and_then(|(state, need)| {
+                let Some(need) = need else { return Ok(state) };
+                let standing = self.standing(&entry, &mut folders)?;
+                Ok(standing.map(|standing| on_need(need, standing)).map_or(State::Deferred, |()| state))
             });
             self.conclude(&entry, outcome)?;
-            if started.elapsed() > MAX_STEP_TIME {
+            if started.elapsed() > MAX_STEP_TIME || is_called_away() {
                 break;
             }
         }

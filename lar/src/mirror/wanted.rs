@@ -16,9 +16,9 @@ pub(super) const SCHEMA: &str = "
     CREATE TABLE wanted (
         id INTEGER PRIMARY KEY, state INTEGER NOT NULL, body BLOB NOT NULL, since INTEGER NOT NULL,
         parent INTEGER NOT NULL, name BLOB NOT NULL, folder INTEGER NOT NULL,
-        content INTEGER, size INTEGER, link INTEGER);
+        content INTEGER, size INTEGER, link INTEGER, rank INTEGER NOT NULL);
     CREATE INDEX wanted_by_name ON wanted (parent, name);
-    CREATE INDEX wanted_unfinished ON wanted (state, id) WHERE state > 0;
+    CREATE INDEX wanted_unfinished ON wanted (state, rank, id) WHERE state > 0;
     CREATE INDEX wanted_by_content ON wanted (content) WHERE state > 0 AND content NOT NULL;
     CREATE INDEX wanted_by_link ON wanted (link, state) WHERE link NOT NULL;
     CREATE TABLE totals AS SELECT 0 AS files, 0 AS bytes, 0 AS pending_files, 0 AS pending_bytes;
@@ -49,6 +49,8 @@ pub(super) enum State {
     Failed = 3,
     /// The catalog is still arriving, and does not yet give it a place of its own.
     Homeless = 4,
+    /// It lacks its content, which is left until somebody claims it.
+    Deferred = 5,
 }
 
 /// How much of the origin's history has been applied.
@@ -65,7 +67,7 @@ fn read_entry(row: &Row<'_>) -> Result<Entry> {
 }
 
 impl Index {
-    fn entries(&self, query: &str, values: impl Params) -> Result<Vec<Entry>> {
+    pub(super) fn entries(&self, query: &str, values: impl Params) -> Result<Vec<Entry>> {
         self.all(query, values, read_entry)
     }
 
@@ -74,7 +76,9 @@ impl Index {
     }
 
     pub(super) fn unchecked(&self, limit: usize) -> Result<Vec<Entry>> {
-        self.entries("SELECT body FROM wanted WHERE state > 0 AND state = 1 ORDER BY id LIMIT ?", [limit])
+        let query = "SELECT body FROM wanted WHERE state > 0 AND state = 1
+            AND rank = (SELECT min(rank) FROM wanted WHERE state > 0 AND state = 1) ORDER BY id LIMIT ?";
+        self.entries(query, [limit])
     }
 
     pub(super) fn fetching(&self, content: Content) -> Result<Vec<Entry>> {
@@ -125,7 +129,8 @@ impl Index {
     /// Returns whether the state changed.
     pub(super) fn set_state(&self, id: EntryId, state: State) -> Result<bool> {
         let statement =
-            "UPDATE wanted SET state = ?2, since = since * (?2 > 0) WHERE id = ?1 AND state <> ?2";
+            "UPDATE wanted SET state = ?2, since = since * (?2 > 0), rank = iif(?2 = 4 OR rank < 0, -1, rank)
+            WHERE id = ?1 AND state <> ?2";
         Ok(self.run(statement, (id.0, state as i64))? > 0)
     }
 
@@ -141,7 +146,13 @@ impl Index {
     }
 
     /// Applies a page inside the caller's transaction, which must be rolled back on an error.
-    pub(super) fn apply(&self, page: &CatalogPage, current: Option<Cursor>, filtered: bool) -> Result<()> {
+    pub(super) fn apply(
+        &self,
+        page: &CatalogPage,
+        current: Option<Cursor>,
+        filtered: bool,
+        rank: i64,
+    ) -> Result<()> {
         let refuse = |cause: &str| Err(Error::BadCatalog(cause.into()));
         match page.from {
             None => {
@@ -156,7 +167,7 @@ impl Index {
             Some(_) => {}
         }
         for entry in &page.entries {
-            self.want(entry, page.from.map_or(0, |from| from.version + 1), filtered)?;
+            self.want(entry, page.from.map_or(0, |from| from.version + 1), filtered, rank)?;
         }
         for &id in &page.removed {
             self.run("DELETE FROM wanted WHERE id = ?", [id.0])?;
@@ -173,7 +184,7 @@ impl Index {
         self.set("position", &Position { cursor: Some(page.to), settled: page.settled })
     }
 
-    fn want(&self, entry: &Entry, since: u64, filtered: bool) -> Result<()> {
+    fn want(&self, entry: &Entry, since: u64, filtered: bool, rank: i64) -> Result<()> {
         if let Some(old) = self.entry(entry.id)? {
             if std::mem::discriminant(&old.node.kind) != std::mem::discriminant(&entry.node.kind) {
                 return Err(Error::BadCatalog(format!("\"{}\" changes its kind", escape(&entry.name))));
@@ -186,9 +197,9 @@ impl Index {
             }
         }
         let file = entry.node.file();
-        let statement = "INSERT INTO wanted VALUES (?1, 1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
+        let statement = "INSERT INTO wanted VALUES (?1, 1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)
             ON CONFLICT (id) DO UPDATE SET state = 1, body = ?2, since = iif(state > 0, since, ?3),
-                parent = ?4, name = ?5, content = ?7, size = ?8, link = ?9";
+                parent = ?4, name = ?5, content = ?7, size = ?8, link = ?9, rank = ?10";
         let values = params![
             entry.id.0,
             pack(&EntryMessage::from(entry)),
@@ -199,6 +210,7 @@ impl Index {
             file.map(|file| file.content.hash.key()),
             file.map(|file| file.content.size),
             file.map(|file| file.link as i64).filter(|&link| link != 0),
+            rank,
         ];
         self.run(statement, values).map(drop)
     }

@@ -90,10 +90,13 @@ impl Pair {
         self.mirror()?;
         let (mirror, needs) = (self.mirror.as_mut().unwrap(), &mut self.needs);
         while mirror.has_unchecked()? {
-            mirror.step(|need| {
-                needs.retain(|other| other.content != need.content);
-                needs.push(need);
-            })?;
+            mirror.step(
+                || false,
+                |need, _| {
+                    needs.retain(|other| other.content != need.content);
+                    needs.push(need);
+                },
+            )?;
         }
         Ok(())
     }

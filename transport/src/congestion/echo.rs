@@ -2,7 +2,7 @@
 //!
 //! While there is more to send, a loss costs only its own bytes. Once the sender is idle it costs a
 //! round trip or a timeout, and the link has room for copies. They come out of a small budget, so
-//! that a sender which is always idle, as under a rate limit, wastes little.
+//! that a sender which is always idle wastes little.
 
 use super::{Bytes, Estimate, PACKET, Seconds};
 
@@ -45,6 +45,11 @@ impl Echo {
     pub(super) fn on_lost(&mut self, bytes: Bytes, idle: bool) {
         self.earned = (self.earned + EARNED_PER_LOST_BYTE * bytes).min(MAX_EARNED);
         self.to_resend = if idle { self.to_resend + bytes } else { 0.0 };
+    }
+
+    /// Something has left that may not be copied.
+    pub(super) fn on_sent_alone(&mut self, now: Seconds) {
+        (self.last_sent, self.to_resend) = (now, 0.0);
     }
 
     /// How many copies should follow the `bytes` that leave now. `idle_with` is the bytes in flight,

@@ -20,7 +20,7 @@ mod tests;
 
 use std::time::Duration;
 
-pub(crate) use adapter::Factory;
+pub(crate) use adapter::{Factory, stats, valve};
 pub(crate) use memory::PathMemory;
 pub(crate) use socket::echoing_endpoint;
 

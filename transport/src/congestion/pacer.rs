@@ -9,7 +9,7 @@ use super::{Bytes, PACKET, Rate, Seconds};
 
 const QUINN_PACING_GAIN: f64 = 1.25;
 /// quinn builds this much before it tells the controller.
-const QUINN_BATCH: Bytes = 10.0 * PACKET;
+pub(super) const QUINN_BATCH: Bytes = 10.0 * PACKET;
 /// How much faster than the pace to catch up, and for how much lost time.
 const CATCH_UP_GAIN: f64 = 2.0;
 const MAX_CREDIT: Seconds = 0.003;

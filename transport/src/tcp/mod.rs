@@ -1,6 +1,7 @@
 //! TLS on TCP, for paths that block UDP. It has the keys, the handshake and the streams of QUIC.
 
 mod frame;
+mod info;
 mod listen;
 mod mux;
 mod pulse;

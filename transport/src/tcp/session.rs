@@ -23,6 +23,7 @@ use super::mux::Mux;
 use super::pulse::Pulse;
 use super::socket::{Meter, Wire};
 use super::stream::{Receiver, Sender};
+use crate::bandwidth::Valve;
 use crate::{Error, PathStats, ending};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -128,15 +129,22 @@ impl Session {
         self.state.lock().pulse.is_silent(Instant::now())
     }
 
+    pub(crate) fn valve(&self) -> Arc<Valve> {
+        self.meter.valve.clone()
+    }
+
     pub(crate) fn stats(&self) -> PathStats {
         let pulse = &self.state.lock().pulse;
+        let received_bytes = self.meter.received_bytes.load(Relaxed);
         let window = self.meter.bytes_per_second.load(Relaxed) as f64 * pulse.rtt.as_secs_f64();
         PathStats {
             rtt: pulse.rtt,
             min_rtt: pulse.min_rtt,
             send_window: (window as u64).max(MIN_SEND_WINDOW_BYTES),
             sent_bytes: self.meter.sent_bytes.load(Relaxed),
-            received_bytes: self.meter.received_bytes.load(Relaxed),
+            received_bytes,
+            received_link_bytes: received_bytes + self.meter.received_header_bytes.load(Relaxed),
+            loss: *self.meter.loss.lock(),
             ..PathStats::default()
         }
     }
@@ -167,7 +175,7 @@ impl Session {
                 news.notify_waiters();
             }
         }
-        if state.mux.has_frames() || state.pulse.has_frames() {
+        if state.has_frames() {
             self.frames.notify_one();
         }
         outcome
@@ -199,12 +207,16 @@ impl Session {
         let mut batch = Vec::new();
         loop {
             batch.clear();
-            let enough = self.meter.unsent_bytes().min(MAX_WRITE_BYTES) as usize;
-            let is_last = self.update(|state| state.fill(&mut batch, enough));
-            if batch.is_empty() {
+            if !self.state.lock().has_frames() {
                 self.frames.notified().await;
                 continue;
             }
+            let Some(pass) = self.meter.valve.pass() else {
+                self.meter.valve.turn().await;
+                continue;
+            };
+            let enough = self.meter.unsent_bytes().min(MAX_WRITE_BYTES).min(pass) as usize;
+            let is_last = self.update(|state| state.fill(&mut batch, enough));
             output.write_all(&batch).await?;
             output.flush().await?;
             if is_last {
@@ -222,6 +234,10 @@ impl Session {
 }
 
 impl State {
+    fn has_frames(&self) -> bool {
+        self.goodbye.is_some() || self.mux.has_frames() || self.pulse.has_frames()
+    }
+
     /// Adds frames until `batch` has `enough` bytes. Says whether it ends with the goodbye.
     fn fill(&mut self, batch: &mut Vec<u8>, enough: usize) -> bool {
         if let Some(goodbye) = self.goodbye.take() {
@@ -233,7 +249,7 @@ impl State {
             frame.encode(batch);
         }
         while batch.len() < enough
-            && let Some(frame) = self.mux.poll_frame()
+            && let Some(frame) = self.mux.poll_frame(enough)
         {
             self.pulse.on_sent_for_streams();
             frame.encode(batch);

@@ -14,6 +14,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::Instant;
 
+use super::info::Totals;
+use crate::bandwidth::Valve;
+use crate::socket::ip_header_bytes;
+
 const BACKLOG: u32 = 1024;
 /// What is asked for each way. Linux doubles it, and uses only what is in flight.
 const BUFFER_BYTES: usize = 32 << 20;
@@ -25,6 +29,10 @@ const UNSENT_TIME: Duration = Duration::from_millis(10);
 const MIN_UNSENT_BYTES: u64 = 16 << 10;
 const MAX_UNSENT_BYTES: u64 = 2 << 20;
 const RATE_SAMPLE_TIME: Duration = Duration::from_millis(100);
+/// The kernel is asked for headers and retransmissions no more often than this.
+const INFO_INTERVAL: Duration = Duration::from_millis(2);
+/// The reported loss is an average over about this many segments.
+const LOSS_MEMORY_SEGMENTS: f64 = 500.0;
 
 /// Listens on `address`; `[::]` also takes IPv4.
 pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -78,6 +86,9 @@ pub(super) struct Meter {
     pub(super) received_bytes: AtomicU64,
     /// How fast the kernel has lately taken what was written.
     pub(super) bytes_per_second: AtomicU64,
+    pub(super) received_header_bytes: AtomicU64,
+    pub(super) loss: parking_lot::Mutex<f64>,
+    pub(super) valve: Arc<Valve>,
 }
 
 impl Meter {
@@ -94,6 +105,8 @@ pub(super) struct Wire {
     pub(super) meter: Arc<Meter>,
     /// When the sample of the rate began, and the bytes sent by then.
     sample: (Instant, u64),
+    totals: (Instant, Totals),
+    ip_header_bytes: u64,
 }
 
 impl Wire {
@@ -102,10 +115,35 @@ impl Wire {
         if let Err(error) = SockRef::from(&socket).set_tcp_congestion(b"bbr") {
             tracing::debug!(%error, "the kernel refuses BBR");
         }
-        Self { socket, meter: Arc::default(), sample: (Instant::now(), 0) }
+        let (now, ip_header_bytes) =
+            (Instant::now(), socket.peer_addr().map_or(0, |it| ip_header_bytes(it.ip())));
+        Self {
+            socket,
+            meter: Arc::default(),
+            sample: (now, 0),
+            totals: (now, Totals::default()),
+            ip_header_bytes,
+        }
+    }
+
+    /// Reading causes traffic too: acknowledgements.
+    fn count_extra(&mut self) {
+        let now = Instant::now();
+        let Some(totals) = (now - self.totals.0 >= INFO_INTERVAL).then(|| Totals::of(&self.socket)).flatten()
+        else {
+            return;
+        };
+        let extra = totals.since(&std::mem::replace(&mut self.totals, (now, totals)).1, self.ip_header_bytes);
+        self.meter.valve.on_sent(extra.sent_bytes);
+        self.meter.received_header_bytes.fetch_add(extra.received_bytes, Relaxed);
+        let loss = &mut *self.meter.loss.lock();
+        *loss = (*loss * LOSS_MEMORY_SEGMENTS + f64::from(extra.segments_resent.min(extra.segments_out)))
+            / (LOSS_MEMORY_SEGMENTS + f64::from(extra.segments_out));
     }
 
     fn count_sent(&mut self, bytes: usize) {
+        self.meter.valve.on_sent(bytes as u64);
+        self.count_extra();
         let (now, total) = (Instant::now(), self.meter.sent_bytes.fetch_add(bytes as u64, Relaxed));
         let (since, before) = self.sample;
         if now - since < RATE_SAMPLE_TIME {
@@ -128,6 +166,7 @@ impl AsyncRead for Wire {
         let before = into.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(context, into))?;
         self.meter.received_bytes.fetch_add((into.filled().len() - before) as u64, Relaxed);
+        self.count_extra();
         Poll::Ready(Ok(()))
     }
 }

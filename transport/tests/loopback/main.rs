@@ -29,6 +29,7 @@ mod dialling;
 mod ending;
 mod fallback;
 mod keys;
+mod limits;
 mod link;
 mod pair;
 mod streams;

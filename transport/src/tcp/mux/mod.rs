@@ -111,8 +111,8 @@ impl Mux {
     }
 
     /// The next frame to send. Ask as late as possible, so that what is urgent can still go first.
-    pub(super) fn poll_frame(&mut self) -> Option<Frame> {
-        self.poll_control().or_else(|| self.poll_data())
+    pub(super) fn poll_frame(&mut self, most_bytes: usize) -> Option<Frame> {
+        self.poll_control().or_else(|| self.poll_data(most_bytes))
     }
 
     /// A stream with news, or [`CONNECTION`] if one may now be opened or accepted.

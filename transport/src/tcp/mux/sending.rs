@@ -104,7 +104,7 @@ impl Mux {
         self.remove_if_done(id);
     }
 
-    pub(super) fn poll_data(&mut self) -> Option<Frame> {
+    pub(super) fn poll_data(&mut self, most_bytes: usize) -> Option<Frame> {
         let (&rank, &id) = self.ready.first_key_value()?;
         let out = &mut self.streams.get_mut(&id).expect("a stream that is ready is not done").outbound;
         let Some(front) = out.queue.front_mut() else {
@@ -113,7 +113,7 @@ impl Mux {
             self.remove_if_done(id);
             return Some(Frame::Finish(id));
         };
-        let bytes = front.split_to(front.len().min(MAX_PAYLOAD_BYTES));
+        let bytes = front.split_to(front.len().min(MAX_PAYLOAD_BYTES).min(most_bytes));
         out.queue.pop_front_if(|front| front.is_empty());
         out.queued_bytes -= bytes.len();
         out.sent_bytes += bytes.len();

@@ -8,8 +8,10 @@ use crate::Priority;
 /// Moves up to `most` frames, by way of their bytes. Says how many it moved.
 fn carry(from: &mut Mux, to: &mut Mux, most: usize) -> usize {
     let mut bytes = Vec::new();
-    let count =
-        std::iter::from_fn(|| from.poll_frame()).take(most).map(|frame| frame.encode(&mut bytes)).count();
+    let count = std::iter::from_fn(|| from.poll_frame(usize::MAX))
+        .take(most)
+        .map(|frame| frame.encode(&mut bytes))
+        .count();
     let mut bytes = BytesMut::from(&bytes[..]);
     while let Some(frame) = Frame::decode(&mut bytes).unwrap() {
         to.handle(frame).unwrap();

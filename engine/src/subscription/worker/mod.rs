@@ -1,25 +1,27 @@
 //! A subscription's thread: the one place where its mirror and its index change.
 
-use std::collections::HashSet;
+mod claims;
+mod downloads;
+
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{CatalogPage, Content, Cursor, Error as LarError, Mirror, Page, Reports};
+use claims::Claim;
+pub(super) use claims::Claiming;
+use longhaul_lar::{CatalogPage, ClaimId, Content, Cursor, Error as LarError, Mirror, Page, Rank, Reports};
 
-use super::download::{Download, Failure};
+use super::download::Failure;
 use super::lineage::Lineage;
+use super::ranks::{self, Underway};
 use super::retry::Retry;
-use super::{Session, Subscription, plan};
+use super::{Session, Subscription};
 use crate::error::Error;
 use crate::share::{self, Reply};
 use crate::status::ShareState;
 
-/// No more entries are checked while this many contents are on their way.
-const MAX_DOWNLOADS: usize = 16 << 10;
-/// Small contents are handed to the scheduler this many at a time.
-const SMALL_JOB_FILES: usize = 1024;
 /// Staged files gather for this long, so that one sync serves them all.
 const PLACE_INTERVAL: Duration = Duration::from_millis(500);
 /// How often deletions are carried out while files are still coming.
@@ -42,6 +44,12 @@ pub(super) enum Command {
     },
     /// Tries again what has failed, and answers once all that differs now is dealt with.
     Finish(Finish),
+    Claim(Claiming),
+    /// A job has been given another class.
+    Steer(ClaimId),
+    EndClaim(ClaimId),
+    /// The settings or the origin's advice have changed.
+    Reconfigure,
     Wake,
 }
 
@@ -53,13 +61,14 @@ pub(super) struct Finish {
 
 impl share::Command for Command {
     fn is_awaited(&self) -> bool {
-        matches!(self, Self::Audit { .. } | Self::Finish(_))
+        matches!(self, Self::Audit { .. } | Self::Finish(_) | Self::Claim(_))
     }
 
     fn fail(self, error: &Error) {
         match self {
             Self::Audit { reply, .. } => drop(reply.send(Err(error.clone()))),
             Self::Finish(finish) => drop(finish.reply.send(Err(error.clone()))),
+            Self::Claim(claiming) => drop(claiming.reply.send(Err(error.clone()))),
             _ => {}
         }
     }
@@ -70,13 +79,15 @@ pub(super) struct Worker<'a> {
     session: Arc<Session>,
     mirror: Mirror,
     /// Complete in staging, and since when the first has been.
-    staged: Vec<Content>,
+    staged: Vec<(Rank, Content)>,
     staged_since: Instant,
+    underway: Underway,
+    claims: HashMap<ClaimId, Claim>,
     /// Each with the catalog version that it waits for.
     finishing: Vec<(u64, Finish)>,
     untidy: bool,
     tidied: Instant,
-    next_audit: Instant,
+    audited: Instant,
     retry: Retry,
     lineage: Lineage,
     source_changed: bool,
@@ -100,10 +111,12 @@ impl<'a> Worker<'a> {
             mirror,
             staged: Vec::new(),
             staged_since: now,
+            underway: Underway::default(),
+            claims: HashMap::new(),
             finishing: Vec::new(),
             untidy: true,
             tidied: now,
-            next_audit: now + subscription.settings.rescan,
+            audited: now,
             retry: Retry::new(),
             lineage: Lineage::default(),
             source_changed: false,
@@ -111,19 +124,20 @@ impl<'a> Worker<'a> {
         let result = worker.serve(commands, carried);
         subscription.downloads.clear();
         carried.extend(worker.finishing.into_iter().map(|(_, finish)| Command::Finish(finish)));
+        carried.extend(worker.claims.into_values().filter_map(Claim::unfinished).map(Command::Claim));
         result
     }
 
     fn serve(&mut self, commands: &Receiver<Command>, carried: &mut Vec<Command>) -> Outcome {
-        // What was placed just before a crash is recognised only by the catalog that it was placed
-        // for, and was within this many of the first entries that are unfinished.
-        while self.may_step()? {
+        self.reconfigure()?;
+        while self.mirror.is_recovering()? {
             self.step()?;
         }
         self.publish()?;
         self.subscription.start_following(&self.session);
         loop {
             self.session.share.progress.check()?;
+            self.session.called.store(u8::MAX, Relaxed);
             for _ in 0..MAX_COMMANDS_AT_ONCE {
                 let Some(command) = carried.pop().or_else(|| commands.try_recv().ok()) else { break };
                 self.obey(command, carried)?;
@@ -144,6 +158,9 @@ impl<'a> Worker<'a> {
                 result => {
                     result?;
                     self.untidy = true;
+                    if page.starts_over() {
+                        self.claims.values_mut().for_each(Claim::forget);
+                    }
                     self.cancel_superseded()?;
                     self.publish()?;
                     let _ = reply.send(Ok(()));
@@ -155,12 +172,13 @@ impl<'a> Worker<'a> {
                 if self.staged.is_empty() {
                     self.staged_since = Instant::now();
                 }
-                self.staged.push(content);
+                self.staged.push((self.underway.remove(content).unwrap_or(Rank(u8::MAX)), content));
             }
             Command::Downloaded { content, failure: Some(failure), .. } => {
                 self.source_changed |= matches!(failure, Failure::Unavailable | Failure::Interrupted);
                 self.retry.on_failure(Instant::now(), matches!(failure, Failure::NoSpace(_)));
                 self.subscription.downloads.remove(&content);
+                self.underway.remove(content);
                 self.mirror.fail(content, &failure.to_string())?;
                 self.untidy = true;
             }
@@ -176,6 +194,10 @@ impl<'a> Worker<'a> {
                 self.source_changed = false;
                 self.retry_now()?;
             }
+            Command::Claim(claiming) => self.claim(claiming)?,
+            Command::Steer(claim) => self.steer(claim)?,
+            Command::EndClaim(claim) => self.end_claim(claim)?,
+            Command::Reconfigure => self.reconfigure()?,
             Command::Wake => {}
         }
         Ok(())
@@ -183,13 +205,16 @@ impl<'a> Worker<'a> {
 
     /// Does the most pressing thing. Returns how long to wait, if there is nothing to do now.
     fn work(&mut self) -> Outcome<Option<Duration>> {
+        self.rerank()?;
+        self.review_claims()?;
         let now = Instant::now();
         let (on_their_way, may_step) = (self.subscription.downloads.len(), self.may_step()?);
         let place_at = (!self.staged.is_empty()).then(|| self.staged_since + PLACE_INTERVAL);
         let tidy_at = self.untidy.then(|| self.tidied + TIDY_INTERVAL);
+        let audit_at = self.audited + self.subscription.settings.read().rescan;
         let is_due = |time: Option<Instant>| time.is_some_and(|time| time <= now);
-        if is_due(place_at) || (place_at.is_some() && self.staged.len() == on_their_way && !may_step) {
-            self.place()?;
+        if let Some(rank) = self.ready_to_place()?.or(is_due(place_at).then_some(Rank(u8::MAX))) {
+            self.place(rank)?;
         } else if may_step {
             self.step()?;
         } else if on_their_way == 0 && self.retry.space_may_be_free() {
@@ -199,7 +224,7 @@ impl<'a> Worker<'a> {
             return self.finish(finished).map(|()| None);
         } else if is_due(tidy_at) || (self.untidy && on_their_way == 0) {
             self.tidy(false)?;
-        } else if is_due(Some(self.next_audit)) {
+        } else if is_due(Some(audit_at)) {
             self.audit(false)?;
         } else {
             // While the origin's folder is away, nothing that failed there can succeed.
@@ -208,84 +233,22 @@ impl<'a> Worker<'a> {
             if is_due(retry_at) {
                 return self.retry_now().map(|()| None);
             }
-            let next =
-                [place_at, tidy_at, retry_at].into_iter().flatten().fold(self.next_audit, Instant::min);
+            let next = [place_at, tidy_at, retry_at].into_iter().flatten().fold(audit_at, Instant::min);
             return Ok(Some(next.saturating_duration_since(now)));
         }
         self.publish().map(|()| None)
     }
 
-    fn may_step(&self) -> Outcome<bool> {
-        Ok(self.subscription.downloads.len() < MAX_DOWNLOADS && self.mirror.has_unchecked()?)
-    }
-
-    fn step(&mut self) -> Outcome {
-        let (session, downloads) = (&self.session, &self.subscription.downloads);
-        let fetch_small = |small: Vec<Arc<Download>>| {
-            tokio::spawn(
-                session.ended.clone().run_until_cancelled_owned(plan::fetch_small(session.clone(), small)),
-            );
-        };
-        let (mut small, mut large) = (Vec::new(), Vec::new());
-        self.mirror.step(|need| {
-            let content = need.content;
-            if downloads.contains_key(&content) {
-                return;
-            }
-            let download = Download::new(session, need);
-            downloads.insert(content, download.meter.clone());
-            // Large ones wait for the step's end: the pages of their basis may be part of it.
-            if content.has_manifest() {
-                large.push(download)
-            } else {
-                small.push(download)
-            }
-            if small.len() == SMALL_JOB_FILES {
-                fetch_small(std::mem::take(&mut small));
-            }
-        })?;
-        if !small.is_empty() {
-            fetch_small(small);
-        }
-        self.untidy = true;
-        large.into_iter().try_for_each(|download| self.fetch_large(download))
-    }
-
-    fn fetch_large(&mut self, download: Arc<Download>) -> Outcome {
-        let (mut earlier, too_often) = self.lineage.succeed(&download.meter);
-        if let Some(meter) = earlier.take()
-            && !self.mirror.awaits(meter.need.content)?
-        {
-            meter.ended.cancel();
-            *download.meter.inherits.lock() = Some(meter.need.content.hash);
-            earlier = Some(meter);
-        }
-        if too_often {
-            self.mirror.excuse(download.need().content, "busy: it changes faster than it can be fetched")?;
-        }
-        tokio::spawn(plan::fetch_large(download, earlier));
-        Ok(())
-    }
-
-    /// Stops fetching large contents that the catalog no longer has.
-    fn cancel_superseded(&self) -> Outcome {
-        if !self.mirror.is_settled() {
-            return Ok(());
-        }
-        for meter in self.subscription.downloads.iter().filter(|meter| meter.need.content.has_manifest()) {
-            if meter.done_bytes.load(Relaxed) < meter.need.content.size
-                && !self.mirror.awaits(meter.need.content)?
-            {
-                meter.ended.cancel();
-            }
-        }
-        Ok(())
+    fn reconfigure(&mut self) -> Outcome {
+        let (settings, advised) =
+            (self.subscription.settings.read().clone(), self.subscription.following.advice.lock().clone());
+        self.mirror.set_ranking(ranks::ranking(&settings.priorities, &advised, settings.automatic))
     }
 
     fn audit(&mut self, rehash: bool) -> Outcome<Reports> {
         self.session.share.view.send_modify(|view| view.activity = Some(ShareState::Scanning));
         let mismatched = self.mirror.audit(rehash)?;
-        (self.untidy, self.next_audit) = (true, Instant::now() + self.subscription.settings.rescan);
+        (self.untidy, self.audited) = (true, Instant::now());
         self.publish().map(|()| mismatched)
     }
 
@@ -330,19 +293,6 @@ impl<'a> Worker<'a> {
         self.retry.on_retry(Instant::now());
         self.untidy = true;
         self.mirror.retry()
-    }
-
-    fn place(&mut self) -> Outcome {
-        let staged = std::mem::take(&mut self.staged);
-        self.mirror.place(&staged)?;
-        for (content, meter) in
-            staged.iter().filter_map(|content| self.subscription.downloads.remove(content))
-        {
-            self.lineage.on_placed(&meter.need.path, content);
-        }
-        self.retry.on_progress();
-        self.untidy = true;
-        Ok(())
     }
 
     fn publish(&self) -> Outcome {

@@ -1,0 +1,94 @@
+//! How far a subscription and its jobs are, and what they wait for.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use longhaul_transport::{Limit, Rate};
+
+use super::Subscription;
+use super::download::Meter;
+use crate::class::Class;
+use crate::error::Error;
+use crate::governor::Forecast;
+use crate::job::{JobProgress, Order};
+use crate::status::{Role, ShareState, ShareStatus, Transfer};
+
+const MAX_LISTED_TRANSFERS: usize = 20;
+
+impl Subscription {
+    pub(crate) fn status(&self) -> ShareStatus {
+        let mut status = self.share.status(Role::Mirror, &self.settings.read().mirror);
+        let mut moving = Vec::new();
+        for meter in &self.downloads {
+            let (bytes, done_bytes) = (meter.need.content.size, meter.done_bytes.load(Relaxed));
+            status.pending_bytes = status.pending_bytes.saturating_sub(done_bytes);
+            if meter.need.content.has_manifest() && done_bytes < bytes {
+                moving.push((done_bytes > 0, bytes, done_bytes, meter.value().clone()));
+            }
+        }
+        moving.sort_unstable_by_key(|&(begun, bytes, ..)| std::cmp::Reverse((begun, bytes)));
+        let transfer = |(_, bytes, done_bytes, meter): (bool, u64, u64, Arc<Meter>)| Transfer {
+            path: meter.need.path.clone(),
+            bytes,
+            done_bytes,
+        };
+        status.transfers = moving.into_iter().take(MAX_LISTED_TRANSFERS).map(transfer).collect();
+        if status.reason.is_none() {
+            let frozen = self.share.view.borrow().summary.notes.frozen.clone();
+            let is_stopped = || self.downloads.iter().all(|meter| meter.urgency().class > Class::Interactive);
+            let pause = self.pause().filter(|_| !self.downloads.is_empty() && is_stopped());
+            (status.state, status.reason) = match (self.obstacle(), pause) {
+                (Some(obstacle), _) => (ShareState::Waiting, Some(obstacle)),
+                (None, Some(pause)) => (ShareState::Paused, Some(pause)),
+                _ => (status.state, frozen.map(|why| format!("at the origin: {why}"))),
+            };
+        }
+        match status.state {
+            ShareState::Current if status.pending_files > 0 => status.state = ShareState::Deferred,
+            ShareState::Fetching | ShareState::Paused if status.pending_bytes > 0 => {
+                status.seconds_left = self.seconds_for(status.pending_bytes, None, None);
+            }
+            _ => {}
+        }
+        status
+    }
+
+    pub(crate) fn job_progress(&self, order: &Order) -> JobProgress {
+        let (mut progress, (class, rate)) = (order.progress.lock().clone(), *order.steering.borrow());
+        for meter in self.downloads.iter().filter(|meter| meter.standing().claim == Some(order.id)) {
+            progress.pending_bytes = progress.pending_bytes.saturating_sub(meter.done_bytes.load(Relaxed));
+        }
+        let pause =
+            || self.pause().filter(|_| progress.pending_files > 0 && class != Some(Class::Interactive));
+        let fault = self.share.view.borrow().fault.clone();
+        progress.reason = fault.or_else(|| self.obstacle()).or_else(pause);
+        if progress.pending_bytes > 0 {
+            progress.seconds_left = self.seconds_for(progress.pending_bytes, class, rate);
+        }
+        progress
+    }
+
+    fn seconds_for(&self, bytes: u64, class: Option<Class>, rate: Option<Rate>) -> Option<u64> {
+        let forecast = self.fetcher.governor.forecast(&self.origin.link()?);
+        let forecast = if class == Some(Class::Interactive) { forecast.unpaused() } else { forecast };
+        let own = Forecast::constant(rate.map_or(Limit::Unlimited, Limit::At));
+        forecast.and(&own).seconds_for(bytes, self.fetcher.speed(self.origin.id))
+    }
+
+    /// Why the origin cannot be followed.
+    fn obstacle(&self) -> Option<String> {
+        let absence =
+            self.origin.absence().map(|why| format!("no connection to {}: {why}", self.origin.name()));
+        absence.or_else(|| self.following.objection.borrow().as_ref().map(Error::to_string))
+    }
+
+    /// Who has paused transfers from the origin.
+    fn pause(&self) -> Option<String> {
+        let limits = self.origin.link()?.limits().clone();
+        match (limits.ours.terms.down_bits_per_second, limits.theirs.up_bits_per_second) {
+            (Some(0), _) => Some("transfers are paused here; `longhaul schedule` says until when".into()),
+            (_, Some(0)) => Some(format!("transfers are paused at {}", self.origin.name())),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! What people wait for at a subscription: syncs and jobs. Each first learns the origin's version.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use longhaul_lar::{ClaimId, Cursor, Scope, Selection};
+
+use super::worker::{Claiming, Command, Finish};
+use super::{Subscription, blame};
+use crate::error::{Error, Result};
+use crate::job::{Action, Order};
+use crate::link::Link;
+use crate::share::{self, paths};
+use crate::status::Outcome;
+use crate::wire::{self, Answer, Follow, Question};
+
+/// How often a newer catalog is asked for because files changed meanwhile.
+const MAX_ROUNDS: usize = 3;
+/// The pause before asking again an origin whose share is restarting.
+const ASK_AGAIN: Duration = Duration::from_millis(100);
+
+/// Ends a claim when it is dropped.
+struct Claimant<'a>(&'a Subscription, ClaimId);
+
+impl Drop for Claimant<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.commands.send(Command::EndClaim(self.1));
+        self.0.fetcher.limit_job(self.1, None);
+    }
+}
+
+impl Subscription {
+    /// Returns once the mirror matches the origin's current version, as far as it can.
+    pub(crate) async fn sync(&self, rehash: bool, confirm_deletions: bool) -> Result<Outcome> {
+        let work = async {
+            let audit = share::ask(&self.commands, |reply| Command::Audit { rehash, reply });
+            let (mismatched, ()) = tokio::try_join!(audit, self.catch_up())?;
+            let (everything, automatic) =
+                (Order::new(Action::Fetch, Selection::default()), self.settings.read().automatic);
+            let _claimant = Claimant(self, everything.id);
+            self.in_rounds(|| async {
+                if !automatic {
+                    self.claim(&everything, Scope::All, false).await?;
+                }
+                share::ask(&self.commands, |reply| Command::Finish(Finish { confirm_deletions, reply })).await
+            })
+            .await?;
+            match self.share.view.borrow().summary.held.clone() {
+                Some(held) => Err(Error::Share(held)),
+                None => Ok(paths(mismatched)),
+            }
+        };
+        let mismatched = self.share.stopping.run_until_cancelled(work).await.ok_or(Error::Stopped)??;
+        Ok(Outcome { share: self.status(), mismatched })
+    }
+
+    pub(crate) async fn run_job(&self, order: &Arc<Order>) -> Result<()> {
+        let _claimant = Claimant(self, order.id);
+        let (first, later) = match order.action {
+            Action::Fetch => (Scope::All, Scope::All),
+            Action::Refresh => (Scope::Held, Scope::Held),
+            Action::Invalidate => (Scope::Reread, Scope::Held),
+        };
+        let steering = async {
+            let mut steering = order.steering.subscribe();
+            loop {
+                let rate = steering.borrow_and_update().1;
+                self.fetcher.limit_job(order.id, rate);
+                let _ = self.commands.send(Command::Steer(order.id));
+                let _ = steering.changed().await;
+            }
+        };
+        let work = async {
+            // What the catalog already has need not wait for the origin's answer.
+            tokio::try_join!(self.claim(order, first, false), self.catch_up())?;
+            self.in_rounds(|| self.claim(order, later, true)).await
+        };
+        tokio::select! {
+            biased;
+            never = steering => never,
+            () = self.share.stopping.cancelled() => Err(Error::Stopped),
+            result = work => result,
+        }
+    }
+
+    async fn claim(&self, order: &Arc<Order>, scope: Scope, awaited: bool) -> Result<bool> {
+        self.called.store(0, Relaxed);
+        share::ask(&self.commands, |reply| {
+            Command::Claim(Claiming { order: order.clone(), scope, awaited, reply })
+        })
+        .await
+    }
+
+    /// Repeats `work` on a newer catalog for as long as it says that this may help.
+    async fn in_rounds<F: Future<Output = Result<bool>>>(&self, work: impl Fn() -> F) -> Result<()> {
+        for round in 1..=MAX_ROUNDS {
+            let source_changed = tokio::select! {
+                finished = work() => finished?,
+                objection = self.next_objection() => return Err(objection),
+                rejection = self.next_rejection() => return Err(blame(&self.origin, rejection)),
+            };
+            if !source_changed || round == MAX_ROUNDS {
+                break;
+            }
+            self.catch_up().await?;
+        }
+        Ok(())
+    }
+
+    /// Learns the origin's version, and waits until the catalog here has reached it.
+    async fn catch_up(&self) -> Result<()> {
+        let catching_up = async {
+            loop {
+                let connection = self.origin.connection_now().await?;
+                let result = tokio::select! {
+                    result = self.catch_up_over(&connection) => result,
+                    () = self.origin.superseded(&connection) => continue,
+                    error = connection.closed() => Err(error.into()),
+                };
+                match result {
+                    Err(error) if error.is_passing() || error == Error::Stopped => {
+                        tokio::time::sleep(ASK_AGAIN).await
+                    }
+                    result => return result,
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            objection = self.next_objection() => Err(objection),
+            result = catching_up => result.map_err(|error| blame(&self.origin, error)),
+        }
+    }
+
+    async fn catch_up_over(&self, connection: &Link) -> Result<()> {
+        self.following.retry.notify_one();
+        let mut view = self.share.view.subscribe();
+        let run = |cursor: Option<Cursor>| cursor.map(|cursor| cursor.run);
+        let cursor = view.borrow().summary.cursor;
+        let (Answer::Head(head), _) =
+            wire::call(connection, &self.share.name, Question::Head(Follow { cursor })).await?
+        else {
+            return Err(wire::unexpected());
+        };
+        loop {
+            {
+                let view = view.borrow_and_update();
+                let (summary, open) = (&view.summary, view.store.is_some());
+                if open && summary.settled && summary.cursor.is_some_and(|cursor| cursor.has_reached(&head)) {
+                    return Ok(());
+                }
+                // The origin has opened its index anew since it answered.
+                if ![None, run(cursor), Some(head.run)].contains(&run(summary.cursor)) {
+                    return Err(Error::Stopped);
+                }
+            }
+            if view.changed().await.is_ok()
+                && let Some(fault) = view.borrow().fault.clone()
+            {
+                return Err(Error::Share(fault));
+            }
+        }
+    }
+
+    /// The next time that the origin turns the connection itself away.
+    async fn next_rejection(&self) -> Error {
+        loop {
+            match Error::from(self.origin.connection().await.closed().await) {
+                error if error.is_passing() => {}
+                error => return error,
+            }
+        }
+    }
+
+    /// The next time that the catalog is refused, by either side.
+    async fn next_objection(&self) -> Error {
+        let mut objection = self.following.objection.subscribe();
+        while objection.changed().await.is_ok() {
+            if let Some(error) = objection.borrow_and_update().clone() {
+                return error;
+            }
+        }
+        Error::Stopped
+    }
+}
