@@ -156,12 +156,13 @@ impl Fetcher {
             state.scheduler.next_wake(now).filter(|&time| state.alarm.is_none_or(|set| time < set))
         {
             state.alarm = Some(time);
-            let fetcher = self.clone();
-            tokio::spawn(async move {
-                tokio::time::sleep_until(time.into()).await;
-                fetcher.update(|state| state.alarm = state.alarm.filter(|&set| set != time));
-            });
+            tokio::spawn(self.clone().ring(time));
         }
+    }
+
+    async fn ring(self: Arc<Self>, time: Instant) {
+        tokio::time::sleep_until(time.into()).await;
+        self.update(|state| state.alarm = state.alarm.filter(|&set| set != time));
     }
 
     async fn fetch(
