@@ -13,7 +13,6 @@ use tokio::sync::oneshot;
 
 use crate::class::Class;
 use crate::link::Link;
-use crate::wire;
 
 /// For all peers together.
 const BUDGET_BYTES: u64 = 112 << 20;
@@ -106,10 +105,14 @@ impl<W> Ledger<W> {
         }
     }
 
-    /// The most and the least urgent class of a connection's blocks that are admitted.
-    fn classes(&self, connection: u64) -> Option<(Class, Class)> {
-        let held = &self.accounts.get(&connection)?.held;
-        Some((held.first_key_value()?.0.0, held.last_key_value()?.0.0))
+    /// Of a connection's blocks that are admitted or next in line.
+    fn most_urgent(&self, connection: u64) -> Option<Class> {
+        let account = self.accounts.get(&connection)?;
+        account.held.keys().next().into_iter().chain(account.waiting.keys().next()).map(|turn| turn.0).min()
+    }
+
+    fn least_urgent(&self, connection: u64) -> Option<Class> {
+        Some(self.accounts.get(&connection)?.held.last_key_value()?.0.0)
     }
 
     /// The next waiter that may go ahead.
@@ -165,7 +168,7 @@ impl Admission {
 
     /// Whether a link has blocks on their way that are less urgent than `class`.
     pub(crate) fn overtakes(&self, link: &Link, class: Class) -> bool {
-        self.0.lock().classes(link.id()).is_some_and(|(_, least)| class < least)
+        self.0.lock().least_urgent(link.id()).is_some_and(|least| class < least)
     }
 
     fn update<T>(&self, link: &Link, change: impl FnOnce(&mut Ledger<oneshot::Sender<()>>) -> T) -> T {
@@ -181,7 +184,7 @@ impl Admission {
         while let Some(waiter) = ledger.poll() {
             let _ = waiter.send(());
         }
-        link.set_urgency(ledger.classes(link.id()).map_or(wire::METADATA, |(most, _)| wire::priority(most)));
+        link.set_sending(ledger.most_urgent(link.id()));
         result
     }
 }

@@ -10,10 +10,8 @@ use longhaul_transport::{Budget, Connection, Limit, Rate};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use crate::class::Class;
 use crate::wire::{self, Grant, Question, Terms, Usage};
-
-/// With this much of its grant used, a sender that is held back is held back by the grant.
-const GRANT_BINDS: f64 = 0.99;
 
 #[derive(Clone)]
 pub(crate) struct Link(Arc<Shared>);
@@ -26,6 +24,7 @@ struct Shared {
     /// What we have granted it.
     grant: Mutex<Option<Grant>>,
     limits: watch::Sender<Limits>,
+    sending: Mutex<Option<Class>>,
 }
 
 /// All that binds a link now.
@@ -43,8 +42,6 @@ pub(crate) struct OwnLimits {
     pub(crate) terms: Terms,
     /// Whether the agent's schedule does not apply.
     pub(crate) exempt: bool,
-    /// The most that we send this peer, in bytes a second.
-    pub(crate) ceiling: Option<f64>,
     /// For this peer alone.
     pub(crate) streams: Option<NonZeroU32>,
     /// For all peers that are not exempt: blocks that we send, and blocks that we ask for.
@@ -73,6 +70,7 @@ impl Link {
             granted: (Mutex::default(), granted),
             grant: Mutex::default(),
             limits: watch::Sender::default(),
+            sending: Mutex::default(),
         }))
     }
 
@@ -113,13 +111,21 @@ impl Link {
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        let (path, granted) = (self.stats(), self.0.granted.0.lock().bits_per_second);
-        let below_ceiling = |ceiling| granted.is_some_and(|bits| bits as f64 / 8.0 < GRANT_BINDS * ceiling);
         Usage {
-            sent_link_bytes: path.sent_link_bytes,
+            sent_link_bytes: self.stats().sent_link_bytes,
             microseconds: self.0.born.elapsed().as_micros() as u64,
-            wants_more: path.held && self.limits().ours.ceiling.is_none_or(below_ceiling),
+            wants_more: self.granted().is_binding(),
         }
+    }
+
+    /// The class of the most urgent block that is being sent.
+    pub(crate) fn sending(&self) -> Option<Class> {
+        *self.0.sending.lock()
+    }
+
+    pub(crate) fn set_sending(&self, class: Option<Class>) {
+        *self.0.sending.lock() = class;
+        self.set_urgency(class.map_or(wire::METADATA, wire::priority));
     }
 
     /// Tells the peer our terms whenever they change.  It never returns.

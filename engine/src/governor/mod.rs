@@ -1,6 +1,7 @@
 //! Puts the bandwidth schedules in force: on what we send, and through grants on what we are sent.
 
 mod allotment;
+mod balancer;
 mod forecast;
 mod lan;
 mod policy;
@@ -10,9 +11,10 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use allotment::Allotment;
+use balancer::{Balancer, Flow};
 pub(crate) use forecast::{Forecast, Speed};
 use jiff::Timestamp;
-use longhaul_transport::{Connection, Limiter, PeerId};
+use longhaul_transport::{Connection, Limiter, PeerId, Rate};
 use parking_lot::Mutex;
 use policy::Policy;
 
@@ -34,6 +36,7 @@ pub(crate) struct Governor {
 struct State {
     policy: Policy,
     allotment: Allotment,
+    balancer: Balancer,
     links: BTreeMap<u64, Member>,
     ticked: Instant,
 }
@@ -59,6 +62,7 @@ impl Governor {
         let state = State {
             policy: Policy::new(&limiter),
             allotment: Allotment::default(),
+            balancer: Balancer::default(),
             links: BTreeMap::new(),
             ticked: Instant::now(),
         };
@@ -139,11 +143,17 @@ impl Governor {
     fn tick(self: &Arc<Self>) {
         let (state, now) = (&mut *self.state.lock(), Instant::now());
         let seconds = (now - std::mem::replace(&mut state.ticked, now)).max(TICK).as_secs_f64();
+        let mut flows = BTreeMap::new();
         for (id, member) in &mut state.links {
-            let received = member.link.stats().received_link_bytes;
+            let (path, exempt) = (member.link.stats(), member.link.limits().ours.exempt);
+            if let Some(class) = member.link.sending().filter(|_| !exempt && !state.policy.is_binding()) {
+                flows.insert(*id, Flow { class, rtt: path.rtt, sent_bytes: path.sent_link_bytes });
+            }
+            let received = path.received_link_bytes;
             let bytes = received.saturating_sub(std::mem::replace(&mut member.received_bytes, received));
             state.allotment.on_incoming(*id, now, bytes as f64 / seconds);
         }
+        state.policy.uplink.set_rate(state.balancer.update(now, flows).map(Rate::from_bytes_per_second));
         self.review(state, false);
         for id in state.allotment.competitors(now) {
             if let Some(member) = state.links.get_mut(&id).filter(|member| member.inquiries == 0) {

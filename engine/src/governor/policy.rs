@@ -30,6 +30,8 @@ pub(super) struct Policy {
     clock: Clock,
     now: Timestamp,
     all: Scope,
+    /// What the [`Balancer`](super::balancer::Balancer) takes the uplink to carry.
+    pub(super) uplink: Budget,
     peers: HashMap<PeerId, Scope>,
     /// Present if peers on the LAN are exempt.
     subnets: Option<(Instant, Subnets)>,
@@ -71,6 +73,7 @@ impl Policy {
             clock: Clock::System,
             now: Timestamp::now(),
             all: Scope::new(limiter),
+            uplink: limiter.budget(),
             peers: HashMap::new(),
             subnets: None,
         }
@@ -113,6 +116,11 @@ impl Policy {
             && self.is_exempt(link.peer(), Some(link.remote().ip())) != link.limits().ours.exempt
     }
 
+    /// Whether it is the schedule that sets how much is sent just now.
+    pub(super) fn is_binding(&self) -> bool {
+        self.all.budget.is_binding()
+    }
+
     /// In bytes a second, for one peer or for all.
     pub(super) fn down_ceiling(&self, peer: Option<PeerId>) -> Option<f64> {
         self.scope(peer)?.ceilings[1].map(Rate::bytes_per_second)
@@ -122,7 +130,11 @@ impl Policy {
         let exempt = self.is_exempt(link.peer(), Some(link.remote().ip()));
         let (own, all) = (self.peers.get(&link.peer()), (!exempt).then_some(&self.all));
         let scopes = || own.into_iter().chain(all);
-        let budgets: Vec<_> = scopes().map(|scope| &scope.budget).chain([link.granted()]).collect();
+        let budgets: Vec<_> = scopes()
+            .map(|scope| &scope.budget)
+            .chain([link.granted()])
+            .chain(all.map(|_| &self.uplink))
+            .collect();
         self.limiter.bind(link, &budgets);
 
         let up = self.combined(scopes(), self.now, |allowance| allowance.up);
@@ -144,7 +156,7 @@ impl Policy {
         link.set_own_limits(OwnLimits {
             terms,
             exempt,
-            ceiling: scopes().filter_map(|scope| scope.ceilings[0]).min().map(Rate::bytes_per_second),
+
             streams: own.and_then(|own| own.allowance.streams),
             shared_streams_up: shared_streams.into_iter().chain(affordable).min(),
             shared_streams_down: shared_streams,

@@ -87,6 +87,11 @@ impl Limiter {
 }
 
 impl Budget {
+    /// Whether it is this budget that holds its connections back just now.
+    pub fn is_binding(&self) -> bool {
+        self.limiter.look(|shaper| shaper.is_binding(self.id, Instant::now()))
+    }
+
     pub fn set_rate(&self, rate: Option<Rate>) {
         self.limiter.change(|shaper| shaper.set_rate(self.id, rate, Instant::now()));
     }

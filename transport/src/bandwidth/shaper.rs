@@ -38,6 +38,8 @@ struct Bucket {
     rate: f64,
     credit: f64,
     at: Instant,
+    /// When it was last overdrawn.
+    spent: Option<Instant>,
 }
 
 impl Bucket {
@@ -49,6 +51,9 @@ impl Bucket {
     fn spend(&mut self, now: Instant, bytes: f64) {
         let debt_limit = MAX_DEBT_TIME * self.rate;
         (self.credit, self.at) = ((self.credit(now) - bytes).max(-debt_limit), self.at.max(now));
+        if self.credit < 0.0 {
+            self.spent = Some(now);
+        }
     }
 }
 
@@ -88,9 +93,13 @@ pub(super) struct Shaper {
 
 impl Shaper {
     pub(super) fn set_rate(&mut self, budget: Id, rate: Option<Rate>, now: Instant) {
+        if rate.map(Rate::bytes_per_second) == self.buckets.get(&budget).map(|bucket| bucket.rate) {
+            return;
+        }
         let former = self.buckets.remove(&budget);
         let Some(rate) = rate.map(Rate::bytes_per_second) else { return };
-        let mut bucket = Bucket { rate, credit: former.map_or(0.0, |former| former.credit(now)), at: now };
+        let mut bucket =
+            Bucket { rate, credit: former.map_or(0.0, |former| former.credit(now)), at: now, spent: None };
         bucket.spend(now, 0.0);
         self.buckets.insert(budget, bucket);
     }
@@ -118,6 +127,13 @@ impl Shaper {
     pub(super) fn is_held(&self, sender: Id, now: Instant) -> bool {
         self.senders.get(&sender).is_some_and(|sender| {
             sender.wait.is_some() || sender.refused.is_some_and(|then| now < then + HELD_TIME)
+        })
+    }
+
+    /// Whether a budget has lately been used up.
+    pub(super) fn is_binding(&self, budget: Id, now: Instant) -> bool {
+        self.buckets.get(&budget).is_some_and(|bucket| {
+            bucket.credit(now) < 0.0 || bucket.spent.is_some_and(|then| now < then + HELD_TIME)
         })
     }
 
