@@ -55,7 +55,7 @@ pub(crate) enum Command {
     /// learns the origin's current version and returns once the mirror matches it.
     Sync(SyncArgs),
     /// Rehash what is held of a share, and repair it
-    Verify(JobArgs),
+    Verify(ErrandArgs),
 }
 
 #[derive(Args, Clone, Copy)]
@@ -140,7 +140,7 @@ pub(crate) struct RunArgs {
 #[derive(Args)]
 pub(crate) struct SyncArgs {
     #[command(flatten)]
-    pub(crate) job: JobArgs,
+    pub(crate) errand: ErrandArgs,
 
     /// Go ahead with a mass deletion that is being held
     #[arg(long)]
@@ -148,7 +148,7 @@ pub(crate) struct SyncArgs {
 }
 
 #[derive(Args)]
-pub(crate) struct JobArgs {
+pub(crate) struct ErrandArgs {
     /// A share that this agent publishes or subscribes to
     pub(crate) share: String,
 

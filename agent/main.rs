@@ -5,9 +5,9 @@ mod cli;
 mod commands;
 mod config;
 mod control;
+mod errand;
 mod exit;
 mod home;
-mod job;
 mod lock;
 mod logging;
 mod report;
@@ -20,9 +20,9 @@ use anyhow::Context;
 use clap::Parser;
 
 use crate::cli::{Cli, Command};
+use crate::errand::Task;
 use crate::exit::Done;
 use crate::home::Home;
-use crate::job::Task;
 
 fn main() -> ExitCode {
     exit::code(start(Cli::parse()))
@@ -55,7 +55,7 @@ async fn dispatch(cli: Cli) -> anyhow::Result<Done> {
         Command::Status(format) => commands::status::run(&home()?, format).await,
         Command::Sync(args) => {
             let task = Task::Sync { confirm_deletions: args.confirm_deletions };
-            commands::sync::run(&home()?, task, args.job).await
+            commands::sync::run(&home()?, task, args.errand).await
         }
         Command::Verify(args) => commands::sync::run(&home()?, Task::Verify, args).await,
     }

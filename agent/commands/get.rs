@@ -11,16 +11,18 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
-use longhaul_engine::{Counters, Engine, PeerSettings, Settings, ShareSettings, SubscribeSettings};
+use longhaul_engine::{
+    Counters, Engine, PeerSettings, Priorities, Settings, ShareSettings, SubscribeSettings,
+};
 use longhaul_lar::{Filter, WORK_FOLDER};
 use longhaul_transport::{Address, Identity};
 use tracing::Level;
 
 use crate::cli::{GetArgs, Patterns};
 use crate::config::{DEFAULT_RESCAN, values};
+use crate::errand::{self, Errand, PROGRESS_INTERVAL, Task};
 use crate::exit::{Done, failure, usage};
 use crate::home::{self, PRIVATE_FOLDER_MODE};
-use crate::job::{self, Job, PROGRESS_INTERVAL, Task};
 use crate::lock::Lock;
 use crate::report::progress::Progress;
 use crate::report::summary;
@@ -48,11 +50,11 @@ pub(crate) async fn run(args: GetArgs) -> anyhow::Result<Done> {
     let task = Task::Sync { confirm_deletions: args.confirm_deletions };
     let mut progress = Progress::since(&label, task, Counters::default(), Instant::now());
     let engine = agent::start_engine(guest, local_address(&ticket.addresses), &state, settings).await?;
-    let job = Job { share: SHARE.to_owned(), task };
+    let errand = Errand { share: SHARE.to_owned(), task };
     let outcome = tokio::select! {
-        outcome = job.clone().run(engine.clone()) => outcome.map_err(failure),
-        lost = follow(&engine, &job, &mut progress) => Err(lost),
-        limit = job::expiry(args.timeout) => {
+        outcome = errand.clone().run(engine.clone()) => outcome.map_err(failure),
+        lost = follow(&engine, &errand, &mut progress) => Err(lost),
+        limit = errand::expiry(args.timeout) => {
             Err(anyhow!("timed out after {limit}: {}; {RESUME}", progress.waiting_for()))
         }
         () = stop.requested() => Err(anyhow!("interrupted; {RESUME}")),
@@ -83,6 +85,8 @@ fn settings(ticket: &Ticket, folder: &Path, patterns: &Patterns) -> anyhow::Resu
         mirror: folder.to_owned(),
         filter: Filter::new(include, exclude).map_err(usage)?,
         setuid: false,
+        automatic: true,
+        priorities: Priorities::default(),
         rescan: DEFAULT_RESCAN,
         confirm_command: format!(
             "longhaul get TICKET {}{} --confirm-deletions",
@@ -90,10 +94,11 @@ fn settings(ticket: &Ticket, folder: &Path, patterns: &Patterns) -> anyhow::Resu
             String::from_iter(options)
         ),
     };
-    let sender = PeerSettings { id: ticket.sender, addresses: ticket.addresses.clone(), cost: 0 };
+    let sender = PeerSettings::new(ticket.sender, ticket.addresses.clone());
     Ok(Settings {
         peers: [(SENDER.to_owned(), sender)].into(),
         shares: [(SHARE.to_owned(), ShareSettings::Subscribe(share))].into(),
+        ..Settings::default()
     })
 }
 
@@ -133,12 +138,12 @@ fn local_address(sender: &[Address]) -> SocketAddr {
 }
 
 /// Reports progress, and ends only once the sender has been out of reach for too long.
-async fn follow(engine: &Engine, job: &Job, progress: &mut Progress) -> anyhow::Error {
+async fn follow(engine: &Engine, errand: &Errand, progress: &mut Progress) -> anyhow::Error {
     let (started, mut last_contact) = (Instant::now(), None);
     loop {
         tokio::time::sleep(PROGRESS_INTERVAL).await;
         let status = engine.status();
-        if let Some(share) = status.shares.into_iter().find(|share| share.name == job.share) {
+        if let Some(share) = status.shares.into_iter().find(|share| share.name == errand.share) {
             progress.update(share);
         }
         let Some(sender) = status.peers.into_iter().next() else { continue };

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use longhaul_engine::{PeerSettings, PublishSettings, Readers, Settings, ShareSettings};
+use longhaul_engine::{PeerSettings, Priorities, PublishSettings, Readers, Settings, ShareSettings};
 use longhaul_lar::Filter;
 use longhaul_transport::{Address, Identity};
 use tracing::Level;
@@ -40,11 +40,13 @@ pub(crate) async fn run(args: SendArgs) -> anyhow::Result<Done> {
         rescan: DEFAULT_RESCAN,
         watch: true,
         max_deletion_percent: DEFAULT_MAX_DELETION_PERCENT,
+        priorities: Priorities::default(),
         confirm_command: home.confirm_command(SHARE),
     };
     let settings = Settings {
-        peers: [(GUEST.to_owned(), PeerSettings { id: guest.id(), addresses: Vec::new(), cost: 0 })].into(),
+        peers: [(GUEST.to_owned(), PeerSettings::new(guest.id(), Vec::new()))].into(),
         shares: [(SHARE.to_owned(), ShareSettings::Publish(share))].into(),
+        ..Settings::default()
     };
     let (sender, listen) = (identity.id(), args.listen.unwrap_or_else(|| values::every_interface(0)));
     let notes = Notes { name: SENDER.to_owned(), ..Notes::default() };

@@ -80,6 +80,8 @@ fn share(share: &ShareStatus) -> Vec<String> {
         ShareState::Scanning => "scanning",
         ShareState::Fetching => "fetching",
         ShareState::Waiting => "waiting",
+        ShareState::Paused => "paused",
+        ShareState::Deferred => "deferred",
         ShareState::Held => "held",
         ShareState::Failed => "failed",
         ShareState::Incomplete => "incomplete",
@@ -143,7 +145,12 @@ mod tests {
             pid: 1,
             uptime_seconds: 0,
             config_error: Some("RELOAD".into()),
-            engine: Status { peers: vec![peer], shares: vec![share], warnings: vec!["WARNING".into()] },
+            engine: Status {
+                peers: vec![peer],
+                shares: vec![share],
+                warnings: vec!["WARNING".into()],
+                ..Status::default()
+            },
         };
         let text = lines(&status).join("\n");
         for word in ["REASON", "OUTSTANDING", "NOTICE", "PEER", "RELOAD", "WARNING"] {

@@ -84,7 +84,11 @@ impl Config {
     pub(crate) fn settings(&self) -> Settings {
         let published = self.publish.iter().map(|(name, share)| (name.clone(), share.into()));
         let subscribed = self.subscribe.iter().map(|(name, share)| (name.clone(), share.into()));
-        Settings { peers: self.peers.clone(), shares: published.chain(subscribed).collect() }
+        Settings {
+            peers: self.peers.clone(),
+            shares: published.chain(subscribed).collect(),
+            ..Settings::default()
+        }
     }
 }
 

@@ -40,7 +40,7 @@ pub(super) fn read(top: &Table<'_>, own_id: Option<PeerId>) -> Result<Peers, Pro
         let cost = table.optional("cost", |field| field.parse(cost))?;
         peers.insert(
             name,
-            PeerSettings { id, addresses: addresses.unwrap_or_default(), cost: cost.unwrap_or(0) },
+            PeerSettings { cost: cost.unwrap_or(0), ..PeerSettings::new(id, addresses.unwrap_or_default()) },
         );
     }
     Ok(peers)

@@ -135,6 +135,7 @@ fn publish(
         rescan: rescan(table)?,
         watch: table.optional("watch", Field::boolean)?.unwrap_or(true),
         max_deletion_percent: max_deletion.unwrap_or(DEFAULT_MAX_DELETION_PERCENT),
+        priorities: Default::default(),
         confirm_command,
     };
     Ok(Publish { settings, to, include, exclude })
@@ -153,6 +154,8 @@ fn subscribe(
         mirror,
         filter,
         setuid: table.optional("setuid", Field::boolean)?.unwrap_or(false),
+        automatic: true,
+        priorities: Default::default(),
         rescan: rescan(table)?,
         confirm_command,
     };

@@ -82,7 +82,7 @@ fn every_key_reaches_the_settings() {
     let config = site.load(FULL).unwrap();
     assert_eq!((config.name.as_str(), config.listen.to_string().as_str()), ("haifa", "127.0.0.1:0"));
     let addresses = vec!["hq.example.com:4747".parse().unwrap()];
-    assert_eq!(config.peers["hq"], PeerSettings { id: id(1), addresses, cost: 10 });
+    assert_eq!(config.peers["hq"], PeerSettings { cost: 10, ..PeerSettings::new(id(1), addresses) });
     let scans = &config.publish["scans"].settings;
     assert_eq!(scans.path, site.root.path().canonicalize().unwrap().join("etc/scäns"));
     assert_eq!(scans.to, Readers::Only(vec![id(1)]));

@@ -10,12 +10,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::frame::{self, FrameError};
 use super::{AgentStatus, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, socket};
+use crate::errand::Errand;
 use crate::exit::usage;
 use crate::home::Home;
-use crate::job::Job;
 
 const STATUS_TIME: Duration = Duration::from_secs(10);
-/// How long a job waits for an agent to appear, so that a script can start one and use it at once.
+/// How long an errand waits for an agent to appear, so that a script can start one and use it at once.
 const START_UP_TIME: Duration = Duration::from_secs(1);
 const CONNECT_RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -30,14 +30,14 @@ pub(crate) async fn status(home: &Home) -> anyhow::Result<AgentStatus> {
     }
 }
 
-/// Has the agent run a job. The first progress report is from before the job began. Dropping the
-/// future abandons the job.
-pub(crate) async fn run_job(
+/// Has the agent run an errand. The first progress report is from before the errand began. Dropping the
+/// future abandons the errand.
+pub(crate) async fn run_errand(
     home: &Home,
-    job: Job,
+    errand: Errand,
     mut on_progress: impl FnMut(ShareStatus),
 ) -> anyhow::Result<Outcome> {
-    let mut stream = ask(home, &Request::Job(job), START_UP_TIME).await?;
+    let mut stream = ask(home, &Request::Errand(errand), START_UP_TIME).await?;
     loop {
         match receive(&mut stream).await? {
             Reply::Progress(share) => on_progress(share),

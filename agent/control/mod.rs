@@ -1,6 +1,6 @@
 //! How commands talk to a running agent, over a Unix socket in its home.
 //!
-//! A connection carries one request. A job is answered with progress and then a final reply, and is
+//! A connection carries one request. An errand is answered with progress and then a final reply, and is
 //! abandoned if the client hangs up.
 
 mod client;
@@ -13,10 +13,10 @@ use std::net::SocketAddr;
 use longhaul_engine::{Outcome, ShareStatus, Status};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::client::{run_job, status};
+pub(crate) use self::client::{run_errand, status};
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::Listener;
-use crate::job::Job;
+use crate::errand::Errand;
 
 const MAX_REQUEST_BYTES: u32 = 64 << 10;
 const MAX_REPLY_BYTES: u32 = 64 << 20;
@@ -25,7 +25,7 @@ const MAX_REPLY_BYTES: u32 = 64 << 20;
 #[serde(rename_all = "snake_case")]
 enum Request {
     Status,
-    Job(Job),
+    Errand(Errand),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 use super::frame::{self, FrameError};
 use super::{Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 use crate::agent::View;
-use crate::job::{Job, PROGRESS_INTERVAL};
+use crate::errand::{Errand, PROGRESS_INTERVAL};
 
 /// Further clients wait in the listener's backlog.
 const MAX_CLIENTS: usize = 512;
@@ -59,7 +59,7 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
     let request = timeout(REQUEST_TIME, frame::read(&mut stream, MAX_REQUEST_BYTES)).await;
     let reply = match request.map_err(std::io::Error::from)? {
         Ok(Request::Status) => Reply::Status(view.status()),
-        Ok(Request::Job(job)) => follow(&mut stream, &view.engine, job).await?,
+        Ok(Request::Errand(errand)) => follow(&mut stream, &view.engine, errand).await?,
         Err(error) => Reply::Failed(error.to_string()),
     };
     match frame::write(&mut stream, &reply, MAX_REPLY_BYTES).await {
@@ -70,13 +70,13 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
     }
 }
 
-/// Runs a job for as long as the client listens, and gives the final reply.
-async fn follow(stream: &mut UnixStream, engine: &Engine, job: Job) -> Result<Reply, FrameError> {
-    // Taken before the job starts: the client counts the job's work from the first report.
-    let mut progress = job.progress(engine);
+/// Runs an errand for as long as the client listens, and gives the final reply.
+async fn follow(stream: &mut UnixStream, engine: &Engine, errand: Errand) -> Result<Reply, FrameError> {
+    // Taken before the errand starts: the client counts the errand's work from the first report.
+    let mut progress = errand.progress(engine);
     // A task of its own, so that a suspended client cannot stall it. Dropping the set cancels it.
     let mut running = JoinSet::new();
-    running.spawn(job.clone().run(engine.clone()));
+    running.spawn(errand.clone().run(engine.clone()));
     loop {
         if let Some(share) = progress {
             frame::write(stream, &Reply::Progress(share), MAX_REPLY_BYTES).await?;
@@ -90,7 +90,7 @@ async fn follow(stream: &mut UnixStream, engine: &Engine, job: Job) -> Result<Re
             }),
             // A client sends nothing after its request, so this is it hanging up.
             _ = stream.read_u8() => return Err(FrameError::Closed(std::io::ErrorKind::UnexpectedEof.into())),
-            () = sleep(PROGRESS_INTERVAL) => progress = job.progress(engine),
+            () = sleep(PROGRESS_INTERVAL) => progress = errand.progress(engine),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! How far a job is, how fast it goes and how long it has left, from successive reports of its share.
+//! How far an errand is, how fast it goes and how long it has left, from successive reports of its share.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use longhaul_engine::{Counters, ShareState, ShareStatus};
 
 use super::units;
-use crate::job::Task;
+use crate::errand::Task;
 
 /// The rate is the average over this long.
 const RATE_WINDOW: Duration = Duration::from_secs(10);
@@ -15,7 +15,7 @@ const MIN_RATE_SPAN: Duration = Duration::from_millis(300);
 
 pub(super) struct Meter {
     task: Task,
-    /// The counters when the job began.
+    /// The counters when the errand began.
     start: Counters,
     state: ShareState,
     /// Bytes done at each report in the window, since the share entered its state.
@@ -40,7 +40,7 @@ impl Meter {
         Self { task, start, state: ShareState::default(), samples: VecDeque::new() }
     }
 
-    /// The work done since the job began.
+    /// The work done since the errand began.
     pub(super) fn work(&self, now: Counters) -> Counters {
         Counters {
             hashed_bytes: now.hashed_bytes.saturating_sub(self.start.hashed_bytes),
@@ -136,7 +136,7 @@ mod tests {
     }
 
     #[test]
-    fn only_this_jobs_work_counts_and_the_rate_is_recent() {
+    fn only_this_errands_work_counts_and_the_rate_is_recent() {
         let start = Instant::now();
         let mut meter = Meter::new(SYNC, fetching(500, 0).counters);
         let mut at = |second, share| meter.read(&share, start + Duration::from_secs(second)).figures();

@@ -1,5 +1,5 @@
-//! A job's progress on standard error: a bar on a terminal, a line every few seconds elsewhere, and
-//! nothing for a quick job.
+//! An errand's progress on standard error: a bar on a terminal, a line every few seconds elsewhere, and
+//! nothing for a quick errand.
 
 use std::time::{Duration, Instant};
 
@@ -8,9 +8,9 @@ use longhaul_engine::{Counters, Outcome, ShareState, ShareStatus};
 
 use super::meter::{Meter, Reading};
 use super::{note, units};
-use crate::job::Task;
+use crate::errand::Task;
 
-/// How long a job runs before its bar appears.
+/// How long an errand runs before its bar appears.
 const BAR_DELAY: Duration = Duration::from_millis(500);
 const LINE_INTERVAL: Duration = Duration::from_secs(3);
 /// How often a line that says nothing new is repeated.
@@ -34,7 +34,7 @@ pub(crate) struct Progress {
     last_line: (Instant, String),
 }
 
-/// A finished job: how it ended, and what it took.
+/// A finished errand: how it ended, and what it took.
 pub(crate) struct Finished {
     pub(crate) task: Task,
     pub(crate) outcome: Outcome,
@@ -109,7 +109,7 @@ impl Progress {
         });
     }
 
-    /// What the job was last known to be doing, for when it is given up.
+    /// What the errand was last known to be doing, for when it is given up.
     pub(crate) fn waiting_for(&self) -> String {
         let Some(share) = &self.latest else { return "the agent has not answered".to_owned() };
         let left = format!(

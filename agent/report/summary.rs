@@ -1,26 +1,26 @@
-//! What a finished job did, and what it could not do.
+//! What a finished errand did, and what it could not do.
 
 use longhaul_engine::{PathReport, Role, ShareStatus};
 
 use super::progress::Finished;
 use super::{print, print_json, units, warn};
 use crate::cli::Format;
+use crate::errand::Task;
 use crate::exit::Done;
-use crate::job::Task;
 
 /// Notices need no action, so only this many are printed. The JSON has the engine's whole list.
 const MAX_NOTICES_SHOWN: usize = 20;
 
-/// Prints the result of a job, and says whether it is complete.
-pub(crate) fn conclude(label: &str, job: &Finished, format: Format) -> anyhow::Result<Done> {
-    let share = &job.outcome.share;
+/// Prints the result of an errand, and says whether it is complete.
+pub(crate) fn conclude(label: &str, errand: &Finished, format: Format) -> anyhow::Result<Done> {
+    let share = &errand.outcome.share;
     if let Some(reason) = &share.reason {
         warn(reason);
     }
     if format.json {
-        print_json(&job.outcome)?;
+        print_json(&errand.outcome)?;
     } else {
-        print(lines(label, job).join("\n"))?;
+        print(lines(label, errand).join("\n"))?;
     }
     Ok(if share.outstanding_count > 0 { Done::Partly } else { Done::Fully })
 }
@@ -94,7 +94,7 @@ mod tests {
             outstanding_count: 3,
             ..ShareStatus::default()
         };
-        let job = Finished {
+        let errand = Finished {
             task: Task::Sync { confirm_deletions: false },
             outcome: Outcome { share, mismatched: Vec::new() },
             work: Counters {
@@ -106,7 +106,7 @@ mod tests {
             elapsed: Duration::from_millis(1500),
         };
         assert_eq!(
-            lines("media", &job),
+            lines("media", &errand),
             [
                 "media: incomplete, 1,200 files, 3.0 GiB",
                 "  fetched 2.0 MiB (1.0 MiB on the wire), reused 5 B in 1.50s",

@@ -94,11 +94,11 @@ async fn distribute(
 ) -> anyhow::Result<Done> {
     let (mut done, mut excused) = (Done::Fully, Vec::new());
     for site in sites.iter_mut() {
-        let job = site.sync(started).await?;
-        if summary::conclude(site.name(), &job, Format { json: false })? == Done::Partly {
+        let errand = site.sync(started).await?;
+        if summary::conclude(site.name(), &errand, Format { json: false })? == Done::Partly {
             done = Done::Partly;
         }
-        excused.extend(job.outcome.share.outstanding);
+        excused.extend(errand.outcome.share.outstanding);
     }
     for site in &sites[1..] {
         check_copy(site, source, &excused).await?;

@@ -13,9 +13,9 @@ use longhaul_transport::{Identity, PeerId};
 use tokio::process::{Child, Command};
 
 use crate::control;
+use crate::errand::{Errand, Task};
 use crate::exit::{failure, usage};
 use crate::home::Home;
-use crate::job::{Job, Task};
 use crate::report::progress::{Finished, Progress};
 
 pub(super) const SHARE: &str = "demo";
@@ -148,8 +148,8 @@ impl Site {
     pub(super) async fn sync(&mut self, started: Instant) -> anyhow::Result<Finished> {
         let task = Task::Sync { confirm_deletions: false };
         let mut progress = Progress::since(self.name(), task, self.counters, started);
-        let job = Job { share: SHARE.to_owned(), task };
-        match control::run_job(&self.home, job, |share| progress.update(share)).await {
+        let errand = Errand { share: SHARE.to_owned(), task };
+        match control::run_errand(&self.home, errand, |share| progress.update(share)).await {
             Ok(outcome) => {
                 self.counters = outcome.share.counters;
                 Ok(progress.finish(outcome))

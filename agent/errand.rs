@@ -1,4 +1,4 @@
-//! Work on one share that someone waits for.
+//! A sync or a verify of one share. Unlike a job, it lasts only while someone waits for it.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Job {
+pub(crate) struct Errand {
     pub(crate) share: String,
     pub(crate) task: Task,
 }
@@ -21,7 +21,7 @@ pub(crate) enum Task {
     Verify,
 }
 
-impl Job {
+impl Errand {
     pub(crate) async fn run(self, engine: Engine) -> Result<Outcome, Error> {
         match self.task {
             Task::Sync { confirm_deletions } => engine.sync(&self.share, confirm_deletions).await,
