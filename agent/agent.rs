@@ -12,7 +12,10 @@ use tokio::sync::watch;
 use crate::control::{AgentStatus, Listener, Server};
 use crate::exit::failure;
 use crate::home::Home;
+use crate::jobs::{Definition, JobState, Jobs};
+use crate::limits::{self, Limits};
 use crate::lock::Lock;
+use crate::saved;
 
 pub(crate) struct Agent {
     view: View,
@@ -25,6 +28,8 @@ pub(crate) struct Agent {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Notes {
     pub(crate) name: String,
+    /// The name of the zone in which to show times, unless it is the system's and has none.
+    pub(crate) timezone: Option<String>,
     /// Why the last reload was refused.
     pub(crate) config_error: Option<String>,
     pub(crate) warnings: Vec<String>,
@@ -34,6 +39,8 @@ pub(crate) struct Notes {
 #[derive(Clone)]
 pub(crate) struct View {
     pub(crate) engine: Engine,
+    pub(crate) limits: Limits,
+    pub(crate) jobs: Jobs,
     id: PeerId,
     started: Instant,
     notes: watch::Receiver<Notes>,
@@ -45,21 +52,32 @@ impl Agent {
         identity: Identity,
         listen: SocketAddr,
         settings: Settings,
+        definitions: Vec<Definition>,
         notes: Notes,
     ) -> anyhow::Result<Self> {
         let lock = home.claim()?;
+        let (overrides, ledger) = (saved::load(&home.overrides())?, saved::load(&home.jobs())?);
         // Bound first, so that a command which arrives while the engine starts waits for its answer.
         let listener = Listener::bind(&home.socket())?;
         let id = identity.id();
-        let engine = start_engine(identity, listen, &home.state(), settings).await?;
+        let engine =
+            start_engine(identity, listen, &home.state(), limits::in_force(&settings, &overrides)).await?;
+        let jobs = Jobs::start(engine.clone(), home.jobs(), ledger, &settings, definitions);
+        let limits = Limits::new(engine.clone(), home.overrides(), settings, overrides);
         let notes = watch::Sender::new(notes);
-        let view = View { engine, id, started: Instant::now(), notes: notes.subscribe() };
+        let view = View { engine, limits, jobs, id, started: Instant::now(), notes: notes.subscribe() };
         let control = Server::start(listener, view.clone());
         Ok(Self { view, notes, control, _lock: lock })
     }
 
     pub(crate) fn engine(&self) -> &Engine {
         &self.view.engine
+    }
+
+    /// Overrides stay in force, and jobs that have not changed go on.
+    pub(crate) async fn reconfigure(&self, settings: Settings, definitions: Vec<Definition>) {
+        self.view.limits.reconfigure(settings.clone()).await;
+        self.view.jobs.configure(&settings, definitions);
     }
 
     pub(crate) fn amend_notes(&self, amend: impl FnOnce(&mut Notes)) {
@@ -69,15 +87,22 @@ impl Agent {
     /// Releases the home only once the engine has written its state.
     pub(crate) async fn stop(self) {
         self.control.stop().await;
+        self.view.jobs.stop().await;
         self.view.engine.shutdown().await;
     }
 }
 
 impl View {
+    pub(crate) fn timezone(&self) -> Option<String> {
+        self.notes.borrow().timezone.clone()
+    }
+
     pub(crate) fn status(&self) -> AgentStatus {
-        let Notes { name, config_error, warnings } = self.notes.borrow().clone();
+        let Notes { name, timezone, config_error, warnings } = self.notes.borrow().clone();
         let mut engine = self.engine.status();
-        engine.warnings.extend(warnings);
+        engine.warnings.extend(warnings.into_iter().chain(self.jobs.warning()));
+        let mut jobs = self.jobs.list();
+        jobs.retain(|job| matches!(job.state, JobState::Queued | JobState::Running | JobState::Retrying));
         AgentStatus {
             name,
             id: self.id.to_string(),
@@ -85,6 +110,8 @@ impl View {
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs(),
             config_error,
+            timezone,
+            jobs,
             engine,
         }
     }

@@ -18,6 +18,8 @@ const CONFIG: &str = "longhaul.toml";
 const STATE: &str = "state";
 const SOCKET: &str = "control.sock";
 const LOCK: &str = "lock";
+const OVERRIDES: &str = "overrides.json";
+const JOBS: &str = "jobs.json";
 
 pub(crate) const PRIVATE_FOLDER_MODE: u32 = 0o700;
 
@@ -68,6 +70,14 @@ impl Home {
         self.folder.join(STATE)
     }
 
+    pub(crate) fn overrides(&self) -> PathBuf {
+        self.folder.join(OVERRIDES)
+    }
+
+    pub(crate) fn jobs(&self) -> PathBuf {
+        self.folder.join(JOBS)
+    }
+
     pub(crate) fn socket(&self) -> PathBuf {
         self.folder.join(SOCKET)
     }
@@ -82,7 +92,7 @@ impl Home {
             DirBuilder::new().recursive(true).mode(PRIVATE_FOLDER_MODE).create(&self.folder)?;
             for entry in fs::read_dir(&self.folder)? {
                 let name = entry?.file_name();
-                if ![KEY, CONFIG, STATE, SOCKET, LOCK].iter().any(|ours| name == *ours) {
+                if ![KEY, CONFIG, STATE, SOCKET, LOCK, OVERRIDES, JOBS].iter().any(|ours| name == *ours) {
                     return Ok(());
                 }
             }
@@ -138,7 +148,7 @@ impl Home {
     }
 
     /// The command line that runs `arguments` on this home, ready to paste into a shell.
-    fn command(&self, arguments: &str) -> String {
+    pub(crate) fn command(&self, arguments: &str) -> String {
         if default_folder().as_ref() == Some(&self.folder) {
             format!("longhaul {arguments}")
         } else {

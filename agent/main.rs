@@ -2,15 +2,20 @@
 
 mod agent;
 mod cli;
+mod clock;
 mod commands;
 mod config;
 mod control;
 mod errand;
 mod exit;
 mod home;
+mod jobs;
+mod limits;
 mod lock;
 mod logging;
+mod overrides;
 mod report;
+mod saved;
 mod signals;
 mod ticket;
 
@@ -23,6 +28,7 @@ use crate::cli::{Cli, Command};
 use crate::errand::Task;
 use crate::exit::Done;
 use crate::home::Home;
+use crate::overrides::Change;
 
 fn main() -> ExitCode {
     exit::code(start(Cli::parse()))
@@ -58,5 +64,13 @@ async fn dispatch(cli: Cli) -> anyhow::Result<Done> {
             commands::sync::run(&home()?, task, args.errand).await
         }
         Command::Verify(args) => commands::sync::run(&home()?, Task::Verify, args).await,
+        Command::Fetch(args) => commands::fetch::run(&home()?, args).await,
+        Command::Jobs(args) => commands::jobs::run(&home()?, args).await,
+        Command::Schedule(args) => commands::schedule::draw(&home()?, args),
+        Command::Pause(args) => commands::schedule::change(&home()?, args.change(), args.scope.peer).await,
+        Command::Resume(scope) => commands::schedule::change(&home()?, Change::Resume, scope.peer).await,
+        Command::Limit(args) => {
+            commands::schedule::change(&home()?, args.change(), args.extent.scope.peer).await
+        }
     }
 }

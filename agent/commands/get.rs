@@ -41,7 +41,8 @@ pub(crate) async fn run(args: GetArgs) -> anyhow::Result<Done> {
     // What goes wrong is in the result, and log lines would tear the progress bar.
     logging::start(Level::ERROR)?;
     let folder = home::absolute(&args.dir)?;
-    let settings = settings(&ticket, &folder, &args.patterns)?;
+    let settings =
+        Settings { bandwidth: args.limit.schedule(), ..settings(&ticket, &folder, &args.patterns)? };
     let _lock = claim(&folder)?;
     let state = folder.join(WORK_FOLDER).join("state");
     let guest = Identity::from_seed(ticket.guest_seed);

@@ -2,9 +2,12 @@
 
 pub(crate) mod check;
 pub(crate) mod demo;
+pub(crate) mod fetch;
 pub(crate) mod get;
 pub(crate) mod init;
+pub(crate) mod jobs;
 pub(crate) mod run;
+pub(crate) mod schedule;
 pub(crate) mod send;
 pub(crate) mod status;
 pub(crate) mod sync;

@@ -12,8 +12,8 @@ use crate::cli::RunArgs;
 use crate::config::Config;
 use crate::exit::{Done, usage};
 use crate::home::Home;
-use crate::logging;
 use crate::signals::{self, Stop};
+use crate::{clock, logging};
 
 pub(crate) async fn run(home: Home, args: RunArgs) -> anyhow::Result<Done> {
     let mut stop = Stop::for_agent()?;
@@ -26,8 +26,8 @@ pub(crate) async fn run(home: Home, args: RunArgs) -> anyhow::Result<Done> {
         () = stop.requested() => return Ok(Done::Fully),
     };
     let listen = config.listen;
-    let agent =
-        Agent::start(&home, identity, listen, config.settings(), notes(&config, &home, listen)).await?;
+    let notes = notes(&config, &home, listen);
+    let agent = Agent::start(&home, identity, listen, config.settings(), config.jobs, notes).await?;
     info!("{} is listening on {}, with the id {id}", config.name, agent.engine().local_addr());
 
     let reloads = async {
@@ -54,7 +54,7 @@ async fn load(home: &Home, id: PeerId) -> anyhow::Result<Config> {
 async fn reload(agent: &Agent, home: &Home, id: PeerId, listen: SocketAddr) {
     match load(home, id).await {
         Ok(config) => {
-            agent.engine().reconfigure(config.settings()).await;
+            agent.reconfigure(config.settings(), config.jobs.clone()).await;
             agent.amend_notes(|old| *old = notes(&config, home, listen));
             info!("reloaded {}", home.config().display());
         }
@@ -72,11 +72,12 @@ fn notes(config: &Config, home: &Home, listen: SocketAddr) -> Notes {
     let moved = (config.listen != listen).then(|| {
         format!("`listen` has changed to {}, which takes effect when the agent is restarted", config.listen)
     });
-    let warnings: Vec<String> = moved.into_iter().chain(home.exposure()).collect();
+    let warnings: Vec<String> = moved.into_iter().chain(home.exposure()).chain(clock::warning()).collect();
     for warning in config.warnings.iter().chain(&warnings) {
         warn!("{warning}");
     }
-    Notes { name: config.name.clone(), config_error: None, warnings }
+    let timezone = config.bandwidth.zone.iana_name().map(str::to_owned);
+    Notes { name: config.name.clone(), timezone, config_error: None, warnings }
 }
 
 async fn stdin_closed() {

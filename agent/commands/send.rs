@@ -46,11 +46,12 @@ pub(crate) async fn run(args: SendArgs) -> anyhow::Result<Done> {
     let settings = Settings {
         peers: [(GUEST.to_owned(), PeerSettings::new(guest.id(), Vec::new()))].into(),
         shares: [(SHARE.to_owned(), ShareSettings::Publish(share))].into(),
+        bandwidth: args.limit.schedule(),
         ..Settings::default()
     };
     let (sender, listen) = (identity.id(), args.listen.unwrap_or_else(|| values::every_interface(0)));
     let notes = Notes { name: SENDER.to_owned(), ..Notes::default() };
-    let agent = Agent::start(&home, identity, listen, settings, notes).await?;
+    let agent = Agent::start(&home, identity, listen, settings, Vec::new(), notes).await?;
 
     let announce = || {
         let addresses = if args.advertise.is_empty() {

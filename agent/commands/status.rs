@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
-use longhaul_engine::{PeerStatus, Role, ShareState, ShareStatus};
+use jiff::tz::TimeZone;
+use longhaul_engine::{BandwidthStatus, PeerStatus, Role, ShareState, ShareStatus};
+use longhaul_transport::{Allowance, Limit};
 
 use crate::cli::Format;
 use crate::control::{self, AgentStatus};
 use crate::exit::Done;
 use crate::home::Home;
 use crate::report::{self, summary, units};
+
+const MAX_JOBS_SHOWN: usize = 10;
 
 pub(crate) async fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
     let status = control::status(home).await?;
@@ -28,11 +32,15 @@ fn lines(status: &AgentStatus) -> Vec<String> {
     ];
     lines.extend(status.config_error.iter().map(|error| format!("  error: {error}")));
     lines.extend(status.engine.warnings.iter().map(|warning| format!("  warning: {warning}")));
+    let zone = control::zone(status.timezone.as_deref());
+    lines.extend(
+        limits(&status.engine.bandwidth, &zone).map(|limits| format!("  limit for all peers: {limits}")),
+    );
     lines.push(String::new());
     if status.engine.peers.is_empty() {
         lines.push("no peers are configured".to_owned());
     }
-    lines.extend(status.engine.peers.iter().flat_map(peer));
+    lines.extend(status.engine.peers.iter().flat_map(|one| [peer(one), peer_limits(one, &zone)].concat()));
     if status.engine.shares.is_empty() {
         lines.push("no shares are configured".to_owned());
     }
@@ -40,7 +48,37 @@ fn lines(status: &AgentStatus) -> Vec<String> {
         lines.push(String::new());
         lines.extend(share(one));
     }
+    if !status.jobs.is_empty() {
+        lines.push(String::new());
+    }
+    lines.extend(status.jobs.iter().take(MAX_JOBS_SHOWN).flat_map(super::jobs::brief));
+    if let more @ 1.. = status.jobs.len().saturating_sub(MAX_JOBS_SHOWN) {
+        lines.push(format!("and {more} more, which `longhaul jobs` lists"));
+    }
     lines
+}
+
+fn allowance(up: Option<u64>, down: Option<u64>, streams: Option<u32>) -> String {
+    let [up, down] = [up, down].map(Limit::from_bits_per_second);
+    units::allowance(Allowance { up, down, streams: streams.and_then(|count| count.try_into().ok()) })
+}
+
+/// `None` if there are none, now or to come.
+fn limits(limits: &BandwidthStatus, zone: &TimeZone) -> Option<String> {
+    let now = allowance(limits.up_bits_per_second, limits.down_bits_per_second, limits.streams);
+    let source = if limits.overridden { ", by command" } else { "" };
+    let until = limits.next_change.map(|time| format!(", until {}", units::moment(time, zone)));
+    (*limits != BandwidthStatus::default()).then(|| format!("{now}{source}{}", until.unwrap_or_default()))
+}
+
+fn peer_limits(peer: &PeerStatus, zone: &TimeZone) -> Vec<String> {
+    let (up, down) = (peer.its_up_bits_per_second, peer.its_down_bits_per_second);
+    let lines = [
+        limits(&peer.bandwidth, zone).map(|limits| format!("  our limit for it: {limits}")),
+        peer.exempt.then(|| "  exempt from the limit for all peers".to_owned()),
+        up.or(down).map(|_| format!("  its limit for us: {}", allowance(up, down, None))),
+    ];
+    lines.into_iter().flatten().collect()
 }
 
 fn peer(peer: &PeerStatus) -> Vec<String> {
@@ -102,10 +140,12 @@ fn share(share: &ShareStatus) -> Vec<String> {
         ));
     }
     if share.pending_files > 0 {
+        let time = share.seconds_left.map(|it| format!(", about {}", units::span(Duration::from_secs(it))));
         lines.push(format!(
-            "  left to {work}: {}, {}",
+            "  left to {work}: {}, {}{}",
             units::count(share.pending_files, "file"),
-            units::bytes(share.pending_bytes)
+            units::bytes(share.pending_bytes),
+            time.unwrap_or_default()
         ));
     }
     for transfer in &share.transfers {
@@ -145,6 +185,8 @@ mod tests {
             pid: 1,
             uptime_seconds: 0,
             config_error: Some("RELOAD".into()),
+            timezone: None,
+            jobs: Vec::new(),
             engine: Status {
                 peers: vec![peer],
                 shares: vec![share],

@@ -2,13 +2,19 @@
 //!
 //! Nothing in the file is ignored: every key is either understood or refused, with its line.
 
+mod bandwidth;
+pub(crate) mod calendar;
 mod folders;
+mod jobs;
 mod peers;
+pub(crate) mod priorities;
+pub(crate) mod quantities;
 mod shares;
 mod table;
 #[cfg(test)]
 mod tests;
-mod text;
+pub(crate) mod text;
+mod timetable;
 pub(crate) mod values;
 
 use std::collections::BTreeMap;
@@ -16,17 +22,25 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use longhaul_engine::{PeerSettings, Settings};
-use longhaul_transport::{DEFAULT_PORT, PeerId};
+use longhaul_transport::{DEFAULT_PORT, PeerId, Schedule};
 use toml::de::DeTable;
 
 pub(crate) use self::shares::{DEFAULT_MAX_DELETION_PERCENT, DEFAULT_RESCAN, Publish, Subscribe};
 use self::table::{Keys, Problem, Table};
 use crate::home::Home;
+use crate::jobs::Definition;
 
 const KEYS: Keys = Keys {
-    known: &["name", "listen", "peers", "publish", "subscribe"],
-    unsupported: &["admin", "bandwidth", "cache", "http", "job", "multicast", "nfs"],
-    mistaken: &[("port", "listen"), ("bind", "listen"), ("address", "listen"), ("share", "publish")],
+    known: &["name", "listen", "peers", "publish", "subscribe", "bandwidth", "job"],
+    unsupported: &["admin", "cache", "http", "multicast", "nfs"],
+    mistaken: &[
+        ("port", "listen"),
+        ("bind", "listen"),
+        ("address", "listen"),
+        ("share", "publish"),
+        ("schedule", "bandwidth"),
+        ("window", "bandwidth"),
+    ],
 };
 
 #[derive(Debug, PartialEq)]
@@ -36,6 +50,9 @@ pub(crate) struct Config {
     pub(crate) peers: BTreeMap<String, PeerSettings>,
     pub(crate) publish: BTreeMap<String, Publish>,
     pub(crate) subscribe: BTreeMap<String, Subscribe>,
+    pub(crate) bandwidth: Schedule,
+    pub(crate) exempt_lan: bool,
+    pub(crate) jobs: Vec<Definition>,
     /// What is allowed, but is probably not what the administrator wants.
     pub(crate) warnings: Vec<String>,
 }
@@ -68,15 +85,22 @@ impl Config {
         let top = Table::top(document.get_ref(), &KEYS)?;
         let name = top.require("name", "what this site is called, such as \"haifa\"")?.parse(values::name)?;
         let listen = top.optional("listen", |field| field.parse(values::listen_address))?;
-        let peers = peers::read(&top, own_id)?;
+        let mut warnings = Vec::new();
+        let (bandwidth, exempt_lan) = bandwidth::of_agent(&top, &mut warnings)?;
+        let peers = peers::read(&top, own_id, &bandwidth.zone, &mut warnings)?;
         let shares = shares::read(&top, &peers, home)?;
+        let jobs = jobs::read(&top, &shares, &bandwidth.zone, home, &mut warnings)?;
+        warnings.extend(shares.warnings);
         Ok(Self {
             name,
             listen: listen.unwrap_or_else(|| values::every_interface(DEFAULT_PORT)),
             peers,
             publish: shares.publish,
             subscribe: shares.subscribe,
-            warnings: shares.warnings,
+            bandwidth,
+            exempt_lan,
+            jobs,
+            warnings,
         })
     }
 
@@ -87,7 +111,9 @@ impl Config {
         Settings {
             peers: self.peers.clone(),
             shares: published.chain(subscribed).collect(),
-            ..Settings::default()
+            bandwidth: self.bandwidth.clone(),
+            exempt_lan: self.exempt_lan,
+            clock: crate::clock::from_environment(),
         }
     }
 }

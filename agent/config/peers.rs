@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use jiff::tz::TimeZone;
 use longhaul_engine::PeerSettings;
 use longhaul_transport::PeerId;
 
+use super::bandwidth;
 use super::table::{Field, Keys, Problem, Table, closest};
 
 const KEYS: Keys = Keys {
-    known: &["id", "address", "cost"],
-    unsupported: &["bandwidth"],
+    known: &["id", "address", "cost", "bandwidth"],
+    unsupported: &[],
     mistaken: &[
         ("key", "id"),
         ("host", "address"),
@@ -21,7 +23,13 @@ const KEYS: Keys = Keys {
 
 pub(super) type Peers = BTreeMap<String, PeerSettings>;
 
-pub(super) fn read(top: &Table<'_>, own_id: Option<PeerId>) -> Result<Peers, Problem> {
+/// `zone` is the agent's.
+pub(super) fn read(
+    top: &Table<'_>,
+    own_id: Option<PeerId>,
+    zone: &TimeZone,
+    warnings: &mut Vec<String>,
+) -> Result<Peers, Problem> {
     let mut peers = Peers::new();
     for (name, table) in top.named_tables("peers", &KEYS)? {
         let field = table.require("id", "what `longhaul id` prints at that site")?;
@@ -38,10 +46,9 @@ pub(super) fn read(top: &Table<'_>, own_id: Option<PeerId>) -> Result<Peers, Pro
         let addresses = table
             .optional("address", |field| field.items().iter().map(|item| item.parse(str::parse)).collect())?;
         let cost = table.optional("cost", |field| field.parse(cost))?;
-        peers.insert(
-            name,
-            PeerSettings { cost: cost.unwrap_or(0), ..PeerSettings::new(id, addresses.unwrap_or_default()) },
-        );
+        let (bandwidth, exempt) = bandwidth::of_peer(&table, zone, warnings)?;
+        let (addresses, cost) = (addresses.unwrap_or_default(), cost.unwrap_or(0));
+        peers.insert(name, PeerSettings { id, addresses, cost, bandwidth, exempt });
     }
     Ok(peers)
 }

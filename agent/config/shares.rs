@@ -10,14 +10,14 @@ use longhaul_lar::Filter;
 use super::folders::{self, Folder, Use};
 use super::peers::{self, Peers};
 use super::table::{Field, Keys, Problem, Table};
-use super::values;
+use super::{priorities, values};
 use crate::home::Home;
 
 pub(crate) const DEFAULT_RESCAN: Duration = Duration::from_secs(10 * 60);
 pub(crate) const DEFAULT_MAX_DELETION_PERCENT: u8 = 50;
 
 const PUBLISH_KEYS: Keys = Keys {
-    known: &["path", "to", "include", "exclude", "rescan", "watch", "max_deletion"],
+    known: &["path", "to", "include", "exclude", "rescan", "watch", "max_deletion", "priority", "priorities"],
     unsupported: &["writers"],
     mistaken: &[
         ("mirror", "path"),
@@ -31,7 +31,17 @@ const PUBLISH_KEYS: Keys = Keys {
 };
 
 const SUBSCRIBE_KEYS: Keys = Keys {
-    known: &["from", "mirror", "include", "exclude", "rescan", "setuid"],
+    known: &[
+        "from",
+        "mirror",
+        "include",
+        "exclude",
+        "rescan",
+        "setuid",
+        "automatic",
+        "priority",
+        "priorities",
+    ],
     unsupported: &[],
     mistaken: &[
         ("path", "mirror"),
@@ -135,7 +145,7 @@ fn publish(
         rescan: rescan(table)?,
         watch: table.optional("watch", Field::boolean)?.unwrap_or(true),
         max_deletion_percent: max_deletion.unwrap_or(DEFAULT_MAX_DELETION_PERCENT),
-        priorities: Default::default(),
+        priorities: priorities::read(table)?,
         confirm_command,
     };
     Ok(Publish { settings, to, include, exclude })
@@ -154,8 +164,8 @@ fn subscribe(
         mirror,
         filter,
         setuid: table.optional("setuid", Field::boolean)?.unwrap_or(false),
-        automatic: true,
-        priorities: Default::default(),
+        automatic: table.optional("automatic", Field::boolean)?.unwrap_or(true),
+        priorities: priorities::read(table)?,
         rescan: rescan(table)?,
         confirm_command,
     };
@@ -166,7 +176,7 @@ fn rescan(table: &Table<'_>) -> Result<Duration, Problem> {
     Ok(table.optional("rescan", |field| field.parse(values::duration))?.unwrap_or(DEFAULT_RESCAN))
 }
 
-fn filter(table: &Table<'_>) -> Result<(Vec<String>, Vec<String>, Filter), Problem> {
+pub(super) fn filter(table: &Table<'_>) -> Result<(Vec<String>, Vec<String>, Filter), Problem> {
     let (include, exclude) = (patterns(table, "include")?, patterns(table, "exclude")?);
     let filter = Filter::new(&include, &exclude)
         .map_err(|error| table.problem(format_args!("has unusable patterns: {error}")))?;
@@ -174,7 +184,7 @@ fn filter(table: &Table<'_>) -> Result<(Vec<String>, Vec<String>, Filter), Probl
 }
 
 /// Each pattern is tried alone, so that a bad one is reported with its own line.
-fn patterns(table: &Table<'_>, key: &str) -> Result<Vec<String>, Problem> {
+pub(super) fn patterns(table: &Table<'_>, key: &str) -> Result<Vec<String>, Problem> {
     let check = |item: Field<'_>| {
         let pattern = item.text()?.to_owned();
         Filter::new(&[], std::slice::from_ref(&pattern)).map_err(|error| item.problem(error))?;
@@ -183,7 +193,7 @@ fn patterns(table: &Table<'_>, key: &str) -> Result<Vec<String>, Problem> {
     table.get(key).iter().flat_map(Field::items).map(check).collect()
 }
 
-fn path(field: &Field<'_>, home: &Home) -> Result<PathBuf, Problem> {
+pub(super) fn path(field: &Field<'_>, home: &Home) -> Result<PathBuf, Problem> {
     let text = field.text()?;
     if text.trim().is_empty() {
         return Err(field.problem("the path is empty"));

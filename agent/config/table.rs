@@ -102,6 +102,17 @@ impl<'a> Table<'a> {
         self.get(key).as_ref().map(read).transpose()
     }
 
+    /// The table `[KEY]`, if there is one.
+    pub(super) fn table(&self, key: &str, keys: &Keys) -> Result<Option<Table<'a>>, Problem> {
+        self.optional(key, |field| field.table(keys, &format!("one table, headed [{}]", field.path)))
+    }
+
+    /// Each `[[KEY]]`, in the order of the file.
+    pub(super) fn tables(&self, key: &str, keys: &Keys) -> Result<Vec<Table<'a>>, Problem> {
+        let items = self.get(key).iter().flat_map(Field::items).collect::<Vec<_>>();
+        items.iter().map(|item| item.table(keys, &format!("tables, each headed [[{}]]", item.path))).collect()
+    }
+
     /// Each `[KEY.NAME]` with its name, in the order of the file.
     pub(super) fn named_tables(&self, key: &str, keys: &Keys) -> Result<Vec<(String, Table<'a>)>, Problem> {
         let Some(group) = self.get(key) else { return Ok(Vec::new()) };
@@ -154,6 +165,19 @@ impl<'a> Field<'a> {
             _ => self.text()?,
         };
         parse(text.trim()).map_err(|why| self.problem(why))
+    }
+
+    /// Like `parse`, but it takes TOML's bare dates and times as well.
+    pub(super) fn parse_time<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T, Problem> {
+        match self.value.get_ref() {
+            DeValue::Datetime(time) => parse(&time.to_string()).map_err(|why| self.problem(why)),
+            _ => self.parse(parse),
+        }
+    }
+
+    fn table(&self, keys: &Keys, expected: &str) -> Result<Table<'a>, Problem> {
+        let entries = self.value.get_ref().as_table().ok_or_else(|| self.mismatch(expected))?;
+        Table { entries, path: self.path.clone(), offset: Some(self.value.span().start) }.with_only(keys)
     }
 
     pub(super) fn boolean(&self) -> Result<bool, Problem> {

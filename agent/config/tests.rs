@@ -82,7 +82,11 @@ fn every_key_reaches_the_settings() {
     let config = site.load(FULL).unwrap();
     assert_eq!((config.name.as_str(), config.listen.to_string().as_str()), ("haifa", "127.0.0.1:0"));
     let addresses = vec!["hq.example.com:4747".parse().unwrap()];
-    assert_eq!(config.peers["hq"], PeerSettings { cost: 10, ..PeerSettings::new(id(1), addresses) });
+    let bandwidth = config.bandwidth.clone();
+    assert_eq!(
+        config.peers["hq"],
+        PeerSettings { cost: 10, bandwidth, ..PeerSettings::new(id(1), addresses) }
+    );
     let scans = &config.publish["scans"].settings;
     assert_eq!(scans.path, site.root.path().canonicalize().unwrap().join("etc/scäns"));
     assert_eq!(scans.to, Readers::Only(vec![id(1)]));
@@ -175,16 +179,12 @@ fn a_wrong_key_gives_its_line_and_likely_meaning() {
 fn features_that_this_version_lacks_are_refused() {
     let site = Site::new();
     for (rest, line) in [
-        ("[bandwidth]\nrate = \"1 Mbit/s\"", 4),
-        ("[[bandwidth.window]]\ndays = \"Mon\"", 4),
-        ("[bandwith]", 4),
-        ("[peers.hq.bandwidth]", 4),
+        ("[multicats]", 4),
         ("[cache]", 4),
         ("[multicast]", 4),
         ("[nfs]", 4),
         ("[http]", 4),
         ("[admin]", 4),
-        ("[[job]]", 4),
         ("[publish.a]\nwriters = [\"hq\"]", 5),
         ("[subscribe.a]\nfrom = \"hq\"", 4),
     ] {

@@ -11,7 +11,7 @@ const MAX_FILE_BYTES: u64 = 8 << 20;
 const MAX_QUOTED_CHARS: usize = 100;
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum TextError {
+pub(crate) enum TextError {
     #[error("there is no such file; `longhaul init --name NAME` writes one")]
     Missing,
     #[error("cannot read it: {0}")]
@@ -42,11 +42,9 @@ pub(super) fn read(path: &Path) -> Result<String, TextError> {
 }
 
 fn decode(bytes: &[u8]) -> Result<String, TextError> {
-    // TOML starts with an ASCII character, so UTF-16 shows even without a byte-order mark.
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| TextError::Encoding {
+    let text = match as_utf16(bytes) {
+        Some(text) => text?,
+        None => String::from_utf8(bytes.to_vec()).map_err(|error| TextError::Encoding {
             line: Some(line_at(bytes, error.utf8_error().valid_up_to())),
         })?,
     };
@@ -54,6 +52,16 @@ fn decode(bytes: &[u8]) -> Result<String, TextError> {
         return Err(TextError::Encoding { line: Some(line_at(text.as_bytes(), offset)) });
     }
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// `None` if the bytes are not meant as UTF-16. Text that starts with an ASCII character, as TOML does,
+/// shows that even without a byte-order mark.
+pub(crate) fn as_utf16(bytes: &[u8]) -> Option<Result<String, TextError>> {
+    match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(utf16(bytes, u16::from_le_bytes)),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(utf16(bytes, u16::from_be_bytes)),
+        _ => None,
+    }
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
@@ -79,6 +87,8 @@ pub(super) fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
     }
     if line.contains(['“', '”', '‘', '’', '„']) {
         message += "; replace the curly quotes with straight ones";
+    } else if line.split_once('=').is_some_and(|(_, value)| is_bare_quantity(value)) {
+        message += "; put the value in quotes";
     } else if let Some(odd) =
         line.chars().find(|c| matches!(c, '\u{a0}' | '\u{2000}'..='\u{200f}' | '\u{feff}'))
     {
@@ -86,4 +96,10 @@ pub(super) fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
             &format!("; the line holds the invisible character U+{:04X}, so type it again", u32::from(odd));
     }
     Problem { offset, message }
+}
+
+/// Such as `8:00` or `20 Mbit/s`.
+fn is_bare_quantity(value: &str) -> bool {
+    let value = value.split('#').next().unwrap_or(value).trim();
+    value.starts_with(|c: char| c.is_ascii_digit()) && value.parse::<toml::Value>().is_err()
 }

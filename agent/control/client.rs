@@ -9,24 +9,22 @@ use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::frame::{self, FrameError};
-use super::{AgentStatus, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, socket};
+use super::{AgentStatus, JobList, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, socket};
 use crate::errand::Errand;
 use crate::exit::usage;
 use crate::home::Home;
+use crate::jobs::{Instruction, JobStatus, Order};
+use crate::overrides::Change;
 
-const STATUS_TIME: Duration = Duration::from_secs(10);
-/// How long an errand waits for an agent to appear, so that a script can start one and use it at once.
+const ANSWER_TIME: Duration = Duration::from_secs(10);
+/// How long a command waits for an agent to appear, so that a script can start one and use it at once.
 const START_UP_TIME: Duration = Duration::from_secs(1);
 const CONNECT_RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
 pub(crate) async fn status(home: &Home) -> anyhow::Result<AgentStatus> {
-    let exchange = async { receive(&mut ask(home, &Request::Status, Duration::ZERO).await?).await };
-    match timeout(STATUS_TIME, exchange).await {
-        Ok(reply) => match reply? {
-            Reply::Status(status) => Ok(status),
-            _ => bail!("the agent answered another question"),
-        },
-        Err(_) => bail!("the agent on {} did not answer within {STATUS_TIME:?}", home.folder().display()),
+    match exchange(home, &Request::Status, Duration::ZERO).await? {
+        Reply::Status(status) => Ok(status),
+        _ => bail!("the agent answered another question"),
     }
 }
 
@@ -45,6 +43,49 @@ pub(crate) async fn run_errand(
             _ => bail!("the agent answered another question"),
         }
     }
+}
+
+/// Hands the agent a job, and gives it as it is when accepted or, with `wait`, when an attempt has ended.
+pub(crate) async fn fetch(
+    home: &Home,
+    order: Order,
+    wait: bool,
+    mut on_progress: impl FnMut(JobStatus),
+) -> anyhow::Result<JobStatus> {
+    let mut stream = ask(home, &Request::Fetch { order, wait }, START_UP_TIME).await?;
+    loop {
+        match receive(&mut stream).await? {
+            Reply::JobProgress(job) => on_progress(job),
+            Reply::Job(job) => return Ok(job),
+            _ => bail!("the agent answered another question"),
+        }
+    }
+}
+
+pub(crate) async fn jobs(home: &Home, instruction: Option<(String, Instruction)>) -> anyhow::Result<JobList> {
+    match exchange(home, &Request::Jobs(instruction), START_UP_TIME).await? {
+        Reply::Jobs(list) => Ok(list),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
+/// Says what is in force afterwards.
+pub(crate) async fn change_limits(
+    home: &Home,
+    peer: Option<String>,
+    change: Change,
+) -> anyhow::Result<String> {
+    match exchange(home, &Request::Limits { peer, change }, START_UP_TIME).await? {
+        Reply::Limits(text) => Ok(text),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
+/// For a request that has one prompt reply.
+async fn exchange(home: &Home, request: &Request, patience: Duration) -> anyhow::Result<Reply> {
+    let exchange = async { receive(&mut ask(home, request, patience).await?).await };
+    let late = |_| anyhow!("the agent on {} did not answer within {ANSWER_TIME:?}", home.folder().display());
+    timeout(ANSWER_TIME, exchange).await.map_err(late)?
 }
 
 async fn ask(home: &Home, request: &Request, patience: Duration) -> anyhow::Result<UnixStream> {

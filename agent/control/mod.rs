@@ -1,7 +1,7 @@
 //! How commands talk to a running agent, over a Unix socket in its home.
 //!
 //! A connection carries one request. An errand is answered with progress and then a final reply, and is
-//! abandoned if the client hangs up.
+//! abandoned if the client hangs up. A fetch is answered in the same way, but goes on.
 
 mod client;
 mod frame;
@@ -10,15 +10,19 @@ mod socket;
 
 use std::net::SocketAddr;
 
+use jiff::tz::TimeZone;
 use longhaul_engine::{Outcome, ShareStatus, Status};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::client::{run_errand, status};
+pub(crate) use self::client::{change_limits, fetch, jobs, run_errand, status};
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::Listener;
 use crate::errand::Errand;
+use crate::jobs::{Instruction, JobStatus, Order};
+use crate::overrides::Change;
 
-const MAX_REQUEST_BYTES: u32 = 64 << 10;
+/// Room for the longest list of paths, however it is escaped.
+const MAX_REQUEST_BYTES: u32 = 64 << 20;
 const MAX_REPLY_BYTES: u32 = 64 << 20;
 
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +30,16 @@ const MAX_REPLY_BYTES: u32 = 64 << 20;
 enum Request {
     Status,
     Errand(Errand),
+    Fetch {
+        order: Order,
+        wait: bool,
+    },
+    /// With a job's id and an instruction for it, the answer lists only that job.
+    Jobs(Option<(String, Instruction)>),
+    Limits {
+        peer: Option<String>,
+        change: Change,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -34,6 +48,11 @@ enum Reply {
     Status(AgentStatus),
     Progress(ShareStatus),
     Done(Outcome),
+    JobProgress(JobStatus),
+    Job(JobStatus),
+    Jobs(JobList),
+    /// What is now in force, in words.
+    Limits(String),
     /// The request itself is wrong.
     Refused(String),
     Failed(String),
@@ -50,6 +69,21 @@ pub(crate) struct AgentStatus {
     pub(crate) uptime_seconds: u64,
     /// Why the last reload was refused, until one succeeds.
     pub(crate) config_error: Option<String>,
+    pub(crate) timezone: Option<String>,
+    /// Only those with a run that is unfinished.
+    pub(crate) jobs: Vec<JobStatus>,
     #[serde(flatten)]
     pub(crate) engine: Status,
+}
+
+/// Also the JSON of `longhaul jobs`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct JobList {
+    pub(crate) timezone: Option<String>,
+    pub(crate) jobs: Vec<JobStatus>,
+}
+
+/// The zone that a reply names.
+pub(crate) fn zone(name: Option<&str>) -> TimeZone {
+    name.and_then(|name| TimeZone::get(name).ok()).unwrap_or_else(TimeZone::system)
 }

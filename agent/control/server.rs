@@ -9,9 +9,11 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::frame::{self, FrameError};
-use super::{Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
+use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 use crate::agent::View;
 use crate::errand::{Errand, PROGRESS_INTERVAL};
+use crate::exit::Usage;
+use crate::jobs::{Instruction, Jobs, Order};
 
 /// Further clients wait in the listener's backlog.
 const MAX_CLIENTS: usize = 512;
@@ -60,6 +62,11 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
     let reply = match request.map_err(std::io::Error::from)? {
         Ok(Request::Status) => Reply::Status(view.status()),
         Ok(Request::Errand(errand)) => follow(&mut stream, &view.engine, errand).await?,
+        Ok(Request::Fetch { order, wait }) => fetch(&mut stream, &view.jobs, order, wait).await?,
+        Ok(Request::Jobs(instruction)) => jobs(&view, instruction).await.unwrap_or_else(refusal),
+        Ok(Request::Limits { peer, change }) => {
+            view.limits.change(peer.as_deref(), change).await.map_or_else(refusal, Reply::Limits)
+        }
         Err(error) => Reply::Failed(error.to_string()),
     };
     match frame::write(&mut stream, &reply, MAX_REPLY_BYTES).await {
@@ -93,6 +100,44 @@ async fn follow(stream: &mut UnixStream, engine: &Engine, errand: Errand) -> Res
             () = sleep(PROGRESS_INTERVAL) => progress = errand.progress(engine),
         }
     }
+}
+
+/// Starts a job and, with `wait`, reports on it for as long as the client listens.
+async fn fetch(stream: &mut UnixStream, jobs: &Jobs, order: Order, wait: bool) -> Result<Reply, FrameError> {
+    let (id, mut ended) = match jobs.submit(order) {
+        Ok(submitted) => submitted,
+        Err(error) => return Ok(refusal(error)),
+    };
+    let gone = || Reply::Failed(format!("job {id} has ended, and its result is no longer known"));
+    if !wait {
+        let accepted = jobs.status(&id).map_or_else(gone, Reply::Job);
+        let unsaved =
+            |error| Reply::Failed(format!("job {id} has begun, but will not survive a restart: {error:#}"));
+        return Ok(jobs.save().await.map_or_else(unsaved, |()| accepted));
+    }
+    loop {
+        if let Some(job) = jobs.status(&id) {
+            frame::write(stream, &Reply::JobProgress(job), MAX_REPLY_BYTES).await?;
+        }
+        tokio::select! {
+            job = &mut ended => return Ok(job.map_or_else(|_| gone(), Reply::Job)),
+            _ = stream.read_u8() => return Err(FrameError::Closed(std::io::ErrorKind::UnexpectedEof.into())),
+            () = sleep(PROGRESS_INTERVAL) => {}
+        }
+    }
+}
+
+async fn jobs(view: &View, instruction: Option<(String, Instruction)>) -> anyhow::Result<Reply> {
+    let jobs = match instruction {
+        Some((id, instruction)) => vec![view.jobs.instruct(&id, instruction).await?],
+        None => view.jobs.list(),
+    };
+    Ok(Reply::Jobs(JobList { timezone: view.timezone(), jobs }))
+}
+
+fn refusal(error: anyhow::Error) -> Reply {
+    let message = format!("{error:#}");
+    if error.is::<Usage>() { Reply::Refused(message) } else { Reply::Failed(message) }
 }
 
 fn no_such_share(engine: &Engine, name: &str) -> String {

@@ -30,6 +30,8 @@ pub(super) enum Reading {
         left_bytes: u64,
         left_files: u64,
         bytes_per_second: Option<u64>,
+        /// The engine's estimate, which knows the schedules.
+        seconds_left: Option<u64>,
     },
     /// Nothing can be measured; this says why.
     Still(String),
@@ -64,6 +66,12 @@ impl Meter {
                 ("verifying", work.hashed_bytes, share.bytes.saturating_sub(work.hashed_bytes))
             }
             (ShareState::Scanning, Task::Sync { .. }) => ("hashing", work.hashed_bytes, share.pending_bytes),
+            (ShareState::Paused, _) => {
+                let left =
+                    share.seconds_left.map(|it| format!("; {} left", units::span(Duration::from_secs(it))));
+                let why = share.reason.as_deref().unwrap_or("paused");
+                return Reading::Still(format!("{why}{}", left.unwrap_or_default()));
+            }
             _ => {
                 return Reading::Still(
                     share.reason.clone().unwrap_or_else(|| "checking for changes".to_owned()),
@@ -76,7 +84,14 @@ impl Meter {
             return Reading::Still(doing.to_owned());
         }
         let bytes_per_second = self.rate(now, done_bytes);
-        Reading::Moving { verb, done_bytes, left_bytes, left_files: share.pending_files, bytes_per_second }
+        Reading::Moving {
+            verb,
+            done_bytes,
+            left_bytes,
+            left_files: share.pending_files,
+            bytes_per_second,
+            seconds_left: share.seconds_left,
+        }
     }
 
     fn rate(&mut self, now: Instant, done_bytes: u64) -> Option<u64> {
@@ -92,10 +107,10 @@ impl Meter {
 impl Reading {
     /// Such as `1.0 GiB of 4.0 GiB, 20.0 MiB/s, 2m 33s left`.
     pub(super) fn figures(&self) -> String {
-        let (done_bytes, left_bytes, left_files, bytes_per_second) = match *self {
+        let (done_bytes, left_bytes, left_files, bytes_per_second, seconds_left) = match *self {
             Self::Still(ref why) => return why.clone(),
-            Self::Moving { done_bytes, left_bytes, left_files, bytes_per_second, .. } => {
-                (done_bytes, left_bytes, left_files, bytes_per_second)
+            Self::Moving { done_bytes, left_bytes, left_files, bytes_per_second, seconds_left, .. } => {
+                (done_bytes, left_bytes, left_files, bytes_per_second, seconds_left)
             }
         };
         let mut parts = vec![match left_bytes {
@@ -107,9 +122,10 @@ impl Reading {
             ),
         }];
         parts.extend(bytes_per_second.map(|rate| format!("{}/s", units::bytes(rate))));
-        match bytes_per_second {
-            Some(rate @ 1..) if left_bytes > 0 => {
-                parts.push(format!("{} left", units::span(Duration::from_secs(left_bytes.div_ceil(rate)))));
+        let by_rate = bytes_per_second.filter(|&rate| rate > 0).map(|rate| left_bytes.div_ceil(rate));
+        match seconds_left.or(by_rate) {
+            Some(seconds) if left_bytes > 0 => {
+                parts.push(format!("{} left", units::span(Duration::from_secs(seconds))))
             }
             _ if left_files > 0 => parts.push(format!("{} left", units::count(left_files, "file"))),
             _ => {}
@@ -144,6 +160,16 @@ mod tests {
         assert_eq!(at(10, fetching(600, 900)), "100.0 MiB of 1000.0 MiB, 10.0 MiB/s, 1m 30s left");
         assert_eq!(at(20, fetching(610, 890)), "110.0 MiB of 1000.0 MiB, 1.0 MiB/s, 14m 50s left");
         assert_eq!(at(30, fetching(610, 890)), "110.0 MiB of 1000.0 MiB, 0 B/s, 3 files left");
+    }
+
+    #[test]
+    fn the_engines_estimate_is_preferred_and_a_pause_is_explained() {
+        let share = ShareStatus { seconds_left: Some(7200), ..fetching(0, 1) };
+        let figures = |share| Meter::new(SYNC, Counters::default()).read(share, Instant::now()).figures();
+        assert_eq!(figures(&share), "0 B of 1.0 MiB, 2h 00m left");
+        let paused =
+            ShareStatus { state: ShareState::Paused, reason: Some("hq has paused".into()), ..share.clone() };
+        assert_eq!(figures(&paused), "hq has paused; 2h 00m left");
     }
 
     #[test]

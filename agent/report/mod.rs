@@ -5,6 +5,7 @@ mod meter;
 pub(crate) mod progress;
 pub(crate) mod summary;
 pub(crate) mod units;
+pub(crate) mod week;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};

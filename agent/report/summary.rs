@@ -64,7 +64,7 @@ pub(crate) fn path_reports(share: &ShareStatus) -> Vec<String> {
     [outstanding, list("notice", notices, share.notice_count)].concat()
 }
 
-fn list(noun: &str, reports: &[PathReport], count: u64) -> Vec<String> {
+pub(crate) fn list(noun: &str, reports: &[PathReport], count: u64) -> Vec<String> {
     if count == 0 {
         return Vec::new();
     }

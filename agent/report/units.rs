@@ -3,6 +3,9 @@
 use std::time::Duration;
 
 use indicatif::HumanCount;
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use longhaul_transport::{Allowance, Limit};
 
 pub(crate) fn bytes(bytes: u64) -> String {
     scaled(bytes, 1024.0, &["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"])
@@ -39,6 +42,53 @@ pub(crate) fn span(duration: Duration) -> String {
 /// Like `span`, but with fractions under a minute.
 pub(crate) fn elapsed(duration: Duration) -> String {
     if duration.as_secs() < 60 { format!("{:.2}s", duration.as_secs_f64()) } else { span(duration) }
+}
+
+/// Exact, and as the configuration takes it.
+pub(crate) fn limit(limit: Limit) -> String {
+    const KIB_BITS: u64 = 8 << 10;
+    const MIB_BITS: u64 = 8 << 20;
+    match limit.bits_per_second() {
+        None => "unlimited".to_owned(),
+        Some(0) => "paused".to_owned(),
+        Some(bits) if bits % MIB_BITS == 0 && bits % 1_000_000 != 0 => format!("{} MiB/s", bits / MIB_BITS),
+        Some(bits) if bits % KIB_BITS == 0 && bits % 100_000 != 0 => format!("{} KiB/s", bits / KIB_BITS),
+        Some(bits @ ..1_000_000) => format!("{} kbit/s", bits as f64 / 1e3),
+        Some(bits @ ..1_000_000_000) => format!("{} Mbit/s", bits as f64 / 1e6),
+        Some(bits) => format!("{} Gbit/s", bits as f64 / 1e9),
+    }
+}
+
+/// Such as `20 Mbit/s` or `up 5 Mbit/s, down unlimited, 4 streams`.
+pub(crate) fn allowance(Allowance { up, down, streams }: Allowance) -> String {
+    let rates = if up == down { limit(up) } else { format!("up {}, down {}", limit(up), limit(down)) };
+    match streams {
+        Some(streams) => format!("{rates}, {}", count(streams.get().into(), "stream")),
+        None => rates,
+    }
+}
+
+/// Such as `Mon-Thu,Sat`, from days since Monday in order.
+pub(crate) fn days(days: &[u32]) -> String {
+    let name = |day: u32| ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"][day as usize];
+    let range = |run: &[u32]| match *run {
+        [first, .., last] => format!("{}-{}", name(first), name(last)),
+        _ => name(run[0]).to_owned(),
+    };
+    days.chunk_by(|a, b| a + 1 == *b).map(range).collect::<Vec<_>>().join(",")
+}
+
+pub(crate) fn time_of_day(minutes: u32) -> String {
+    format!("{:02}:{:02}", minutes / 60, minutes % 60)
+}
+
+/// Such as `Fri 2027-01-29 22:00 IST`.
+pub(crate) fn moment(time: Timestamp, zone: &TimeZone) -> String {
+    time.to_zoned(zone.clone()).strftime("%a %Y-%m-%d %H:%M %Z").to_string()
+}
+
+pub(crate) fn zone(zone: &TimeZone) -> &str {
+    zone.iana_name().unwrap_or("the system's time zone")
 }
 
 #[cfg(test)]

@@ -100,8 +100,16 @@ fn a_wrong_configuration_exits_2_from_check_and_run_and_names_the_mistake() {
 #[test]
 fn wrong_usage_exits_2_and_help_exits_0() {
     let world = World::new();
-    let mistakes: [&[&str]; 6] = [
+    let mistakes: [&[&str]; 14] = [
         &[],
+        &["limit", "10M"],
+        &["limit", "1Mbit/s", "--up", "--down"],
+        &["pause", "--for", "2"],
+        &["fetch", "/srv/data"],
+        &["fetch", "data/../x"],
+        &["fetch", SHARE, "--rate", "paused"],
+        &["fetch", SHARE, "--min-size", "2kB", "--max-size", "1kB"],
+        &["jobs", "priority", "1", "asap"],
         &["frobnicate"],
         &["init"],
         &["sync"],
@@ -113,7 +121,10 @@ fn wrong_usage_exits_2_and_help_exits_0() {
     }
     world.run(&["id"]).exits(2).complains("init");
     world.run(&["--version"]).exits(0).prints(env!("CARGO_PKG_VERSION"));
-    let commands = ["demo", "send", "get", "init", "id", "check", "run", "status", "sync", "verify"];
+    let commands = [
+        "demo", "send", "get", "init", "id", "check", "run", "status", "sync", "verify", "fetch", "jobs",
+        "schedule", "pause", "resume", "limit",
+    ];
     commands
         .iter()
         .fold(world.run(&["--help"]).exits(0), |help, command| help.prints(&format!("  {command} ")));
@@ -122,7 +133,8 @@ fn wrong_usage_exits_2_and_help_exits_0() {
 #[test]
 fn commands_that_need_an_agent_exit_1_without_one_and_say_how_to_start_it() {
     let agent = World::new().agent("hq");
-    let commands: [&[&str]; 3] = [&["status"], &["sync", SHARE], &["verify", SHARE]];
+    let commands: [&[&str]; 6] =
+        [&["status"], &["sync", SHARE], &["verify", SHARE], &["fetch", SHARE], &["jobs"], &["pause"]];
     for arguments in commands {
         agent.run(arguments).exits(1).complains(&format!("{} run", agent.home));
     }

@@ -20,6 +20,7 @@ pub(crate) struct World {
     scratch: Arc<Scratch>,
     binary: PathBuf,
     user: Option<u32>,
+    clock: Option<PathBuf>,
 }
 
 impl World {
@@ -49,10 +50,16 @@ impl World {
         world
     }
 
+    /// One in which schedules and jobs go by the time written in the file `name`.
+    pub(crate) fn with_clock(name: &str) -> Self {
+        let world = Self::new();
+        Self { clock: Some(world.path(name)), ..world }
+    }
+
     fn within(place: &Path) -> Self {
         let place = place.canonicalize().unwrap();
         let scratch = Scratch(tempfile::Builder::new().prefix("longhaul-e2e-").tempdir_in(place).unwrap());
-        let world = Self { scratch: Arc::new(scratch), binary: BINARY.into(), user: None };
+        let world = Self { scratch: Arc::new(scratch), binary: BINARY.into(), user: None, clock: None };
         world.folder("tmp");
         world
     }
@@ -83,6 +90,7 @@ impl World {
         let mut command = Command::new(&self.binary);
         command.current_dir(self.path("")).env("HOME", self.path("user")).env("TMPDIR", self.path("tmp"));
         command.env_remove("LONGHAUL_HOME").env_remove("XDG_DATA_HOME");
+        command.env("LONGHAUL_CLOCK", self.clock.clone().unwrap_or_default());
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }

@@ -1,13 +1,18 @@
 //! The command line, and the source of its help.
 
+mod scheduling;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use longhaul_transport::Address;
+use longhaul_transport::{Address, Allowance, Limit, Schedule};
 
-use crate::config::values;
+pub(crate) use self::scheduling::{
+    FetchArgs, JobsArgs, JobsCommand, LimitArgs, PauseArgs, ScheduleArgs, Scope,
+};
+use crate::config::{quantities, values};
 
 const AFTER_HELP: &str = "\
 Exit status: 0 done; 1 failed or timed out; 2 wrong usage or configuration;
@@ -56,6 +61,20 @@ pub(crate) enum Command {
     Sync(SyncArgs),
     /// Rehash what is held of a share, and repair it
     Verify(ErrandArgs),
+    /// Bring some files of a share now, ahead of other work, and wait for them
+    ///
+    /// The agent does this as a job, which goes on if the command is interrupted, and after a restart.
+    Fetch(FetchArgs),
+    /// List jobs, or reprioritise, limit, cancel or start one
+    Jobs(JobsArgs),
+    /// Draw the week's bandwidth limits, with the rate now and the next change
+    Schedule(ScheduleArgs),
+    /// Stop background transfers, whatever the schedule says
+    Pause(PauseArgs),
+    /// Take back a `pause` or `limit`; without one, lift a scheduled pause
+    Resume(Scope),
+    /// Put another rate in place of the schedule's
+    Limit(LimitArgs),
 }
 
 #[derive(Args, Clone, Copy)]
@@ -74,6 +93,20 @@ pub(crate) struct Patterns {
     /// Leave out what matches this gitignore pattern; may be repeated
     #[arg(long, value_name = "PATTERN")]
     pub(crate) exclude: Vec<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct FixedLimit {
+    /// Use no more of the link than this in each direction, such as 20Mbit/s or 2.5MB/s
+    #[arg(long, value_name = "RATE", value_parser = quantities::moving_limit)]
+    limit: Option<Limit>,
+}
+
+impl FixedLimit {
+    pub(crate) fn schedule(&self) -> Schedule {
+        let limit = self.limit.unwrap_or_default();
+        Schedule { otherwise: Allowance { up: limit, down: limit, streams: None }, ..Schedule::default() }
+    }
 }
 
 #[derive(Args)]
@@ -96,6 +129,9 @@ pub(crate) struct SendArgs {
     pub(crate) advertise: Vec<Address>,
 
     #[command(flatten)]
+    pub(crate) limit: FixedLimit,
+
+    #[command(flatten)]
     pub(crate) patterns: Patterns,
 }
 
@@ -115,6 +151,9 @@ pub(crate) struct GetArgs {
     /// Go ahead with a mass deletion that is being held
     #[arg(long)]
     pub(crate) confirm_deletions: bool,
+
+    #[command(flatten)]
+    pub(crate) limit: FixedLimit,
 
     #[command(flatten)]
     pub(crate) patterns: Patterns,

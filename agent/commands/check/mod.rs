@@ -1,8 +1,11 @@
 //! `check`: the configuration as understood, with defaults filled in and paths made absolute.
 
+mod bandwidth;
+mod jobs;
+
 use std::time::Duration;
 
-use longhaul_transport::PeerId;
+use longhaul_transport::{PeerId, Schedule};
 use serde_json::{Map, Value, json};
 
 use crate::cli::Format;
@@ -41,15 +44,24 @@ fn as_toml(config: &Config) -> String {
             several => format!("address = {}", list(several)),
         };
         tables.push(format!(
-            "{}\nid = \"{}\"\n{address}\ncost = {}",
+            "[{}]\nid = \"{}\"\n{address}\ncost = {}",
             heading("peers", name),
             peer.id,
             peer.cost
         ));
+        let unlimited = Schedule { zone: config.bandwidth.zone.clone(), ..Schedule::default() };
+        if peer.bandwidth != unlimited || peer.exempt.is_some() {
+            let exemption = peer.exempt.map(|exempt| format!("exempt = {exempt}"));
+            tables.push(bandwidth::as_toml(
+                &(heading("peers", name) + ".bandwidth"),
+                &peer.bandwidth,
+                exemption,
+            ));
+        }
     }
     for (name, share) in &config.publish {
         tables.push(format!(
-            "{}\npath = {}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nwatch = {}\nmax_deletion = \"{}%\"",
+            "[{}]\npath = {}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nwatch = {}\nmax_deletion = \"{}%\"{}",
             heading("publish", name),
             text(&share.settings.path.to_string_lossy()),
             list(&share.to),
@@ -57,32 +69,39 @@ fn as_toml(config: &Config) -> String {
             list(&share.exclude),
             time(share.settings.rescan),
             share.settings.watch,
-            share.settings.max_deletion_percent,
-        ));
+            share.settings.max_deletion_percent, jobs::priorities_as_toml(&share.settings.priorities)));
     }
     for (name, share) in &config.subscribe {
         tables.push(format!(
-            "{}\nfrom = {}\nmirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}",
+            "[{}]\nfrom = {}\nmirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}\nautomatic = {}{}",
             heading("subscribe", name),
             text(&share.from),
             text(&share.settings.mirror.to_string_lossy()),
             list(&share.include),
             list(&share.exclude),
             time(share.settings.rescan),
-            share.settings.setuid,
-        ));
+            share.settings.setuid, share.settings.automatic, jobs::priorities_as_toml(&share.settings.priorities)));
     }
+    let exemption = format!("exempt_lan = {}", config.exempt_lan);
+    tables.push(bandwidth::as_toml("bandwidth", &config.bandwidth, Some(exemption)));
+    tables.extend(config.jobs.iter().map(jobs::as_toml));
     tables.join("\n\n")
 }
 
 fn heading(group: &str, name: &str) -> String {
-    if name.contains('.') { format!("[{group}.\"{name}\"]") } else { format!("[{group}.{name}]") }
+    if name.contains('.') { format!("{group}.\"{name}\"") } else { format!("{group}.{name}") }
 }
 
 fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
     let peers = config.peers.iter().map(|(name, peer)| {
         let addresses: Vec<String> = peer.addresses.iter().map(ToString::to_string).collect();
-        (name.clone(), json!({ "id": peer.id.to_string(), "addresses": addresses, "cost": peer.cost }))
+        let fields = json!({
+            "id": peer.id.to_string(),
+            "addresses": addresses,
+            "cost": peer.cost,
+            "bandwidth": bandwidth::as_json(&peer.bandwidth, ("exempt", peer.exempt)),
+        });
+        (name.clone(), fields)
     });
     let publish = config.publish.iter().map(|(name, share)| {
         let fields = json!({
@@ -93,6 +112,8 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "rescan_seconds": share.settings.rescan.as_secs_f64(),
             "watch": share.settings.watch,
             "max_deletion_percent": share.settings.max_deletion_percent,
+            "priority": share.settings.priorities.default,
+            "priorities": jobs::patterns_as_json(&share.settings.priorities),
         });
         (name.clone(), fields)
     });
@@ -104,6 +125,9 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "exclude": share.exclude,
             "rescan_seconds": share.settings.rescan.as_secs_f64(),
             "setuid": share.settings.setuid,
+            "automatic": share.settings.automatic,
+            "priority": share.settings.priorities.default,
+            "priorities": jobs::patterns_as_json(&share.settings.priorities),
         });
         (name.clone(), fields)
     });
@@ -116,6 +140,8 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
         "peers": Map::from_iter(peers),
         "publish": Map::from_iter(publish),
         "subscribe": Map::from_iter(subscribe),
+        "bandwidth": bandwidth::as_json(&config.bandwidth, ("exempt_lan", Some(config.exempt_lan))),
+        "jobs": Vec::from_iter(config.jobs.iter().map(jobs::as_json)),
         "warnings": config.warnings,
     })
 }
@@ -141,7 +167,37 @@ mod tests {
             peers.b = {{ id = "{b}", address = "192.0.2.1" }}
             peers.c.id = "{c}"
             publish.p = {{ path = 'it"s\here', to = "b", exclude = "*.tmp", rescan = "90s", max_deletion = "5%" }}
-            subscribe.s = {{ from = "a.b", mirror = "m", include = ["/a/", "b"], setuid = true }}"#
+            subscribe.s = {{ from = "a.b", mirror = "m", include = ["/a/", "b"], setuid = true }}
+            peers.c.bandwidth = {{ timetable = "Mon-00:00,512 Sat-10:00,1M:off 23:00,off", exempt = true }}
+            [subscribe.t]
+            from = "b"
+            mirror = "t"
+            automatic = false
+            priority = "low"
+            priorities = {{ low = "/old/", urgent = ["*.pdf", "*.doc"] }}
+            [bandwidth]
+            timezone = "asia/jerusalem"
+            up = "1.5 MB/s"
+            streams = 2
+            window = [
+                {{ days = "Fri-Mon", from = 22:00:00, to = "6:00", rate = "paused", streams = "unlimited" }},
+                {{ days = ["Sun", "Wed"], from = "24:00", to = "1:00", down = "3 MiB/s" }},
+                {{ days = "Tue", streams = 9 }},
+            ]
+            [[job]]
+            name = "a"
+            share = "t"
+            path = ['/x\y/', "z"]
+            cron = "0 2 * * Mon"
+            min_size = "1 kB"
+            rate = "1 Mbps"
+            [[job]]
+            name = "b"
+            share = "s"
+            action = "refresh"
+            list = "list.txt"
+            depth = 2
+            at = 2027-01-31T22:00:00"#
         ));
         assert_eq!(load(&as_toml(&config)), config);
     }

@@ -1,0 +1,67 @@
+//! Jobs and priorities as understood.
+
+use longhaul_engine::Priorities;
+use longhaul_transport::Limit;
+use serde_json::{Map, Value, json};
+
+use crate::jobs::{self, Definition, When};
+use crate::report::units;
+
+pub(super) fn as_toml(Definition { name, order, when }: &Definition) -> String {
+    let text = |text: &str| Some(toml::Value::from(text));
+    let list = |items: Vec<String>| (!items.is_empty()).then(|| items.into());
+    let size = |bytes: Option<u64>| text(&format!("{} B", bytes?));
+    let paths = order.paths.iter().map(|path| path.as_text().into_owned()).collect();
+    let mut keys = vec![
+        ("name", text(name)),
+        ("share", text(&order.share)),
+        ("action", text(jobs::verb(order.action))),
+        ("path", list(paths)),
+        ("list", order.list.as_ref().and_then(|path| text(&path.to_string_lossy()))),
+        ("include", list(order.include.clone())),
+        ("exclude", list(order.exclude.clone())),
+        ("depth", order.depth.map(Into::into)),
+        ("min_size", size(order.min_bytes)),
+        ("max_size", size(order.max_bytes)),
+        ("priority", text(order.priority.name())),
+        ("rate", text(&units::limit(Limit::from_bits_per_second(order.bits_per_second)))),
+    ];
+    let remark = match when {
+        When::Configured => "\n# once, as soon as it is configured".to_owned(),
+        When::At(time) => {
+            keys.push(("at", text(&time.to_string())));
+            String::new()
+        }
+        When::Cron { text: pattern, cron, zone } => {
+            keys.extend([("cron", text(pattern)), ("timezone", zone.iana_name().and_then(text))]);
+            format!("\n# {}", cron.describe())
+        }
+    };
+    let lines = keys.into_iter().filter_map(|(key, value)| Some(format!("\n{key} = {}", value?)));
+    format!("[[job]]{}{remark}", String::from_iter(lines))
+}
+
+pub(super) fn as_json(Definition { name, order, when }: &Definition) -> Value {
+    let mut json = json!(order);
+    json["name"] = json!(name);
+    (json["cron"], json["timezone"], json["at"]) = match when {
+        When::Configured => Default::default(),
+        When::At(time) => (Value::Null, Value::Null, json!(time)),
+        When::Cron { text, zone, .. } => (json!(text), json!(zone.iana_name()), Value::Null),
+    };
+    json
+}
+
+/// The last lines of a share's table.
+pub(super) fn priorities_as_toml(priorities: &Priorities) -> String {
+    let default = priorities.default.map(|class| format!("\npriority = \"{class}\""));
+    let patterns = priorities
+        .patterns
+        .iter()
+        .map(|(class, patterns)| format!("\npriorities.{class} = {}", toml::Value::from(patterns.clone())));
+    default.into_iter().chain(patterns).collect()
+}
+
+pub(super) fn patterns_as_json(priorities: &Priorities) -> Map<String, Value> {
+    priorities.patterns.iter().map(|(class, patterns)| (class.to_string(), json!(patterns))).collect()
+}

@@ -1,0 +1,129 @@
+//! `fetch`: hands the agent a job, and waits for it. The job does not need the command.
+
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+use longhaul_engine::{Action, Counters, ShareState, ShareStatus};
+
+use crate::cli::FetchArgs;
+use crate::control;
+use crate::errand::{self, Task};
+use crate::exit::{Done, usage};
+use crate::home::Home;
+use crate::jobs::{self, Ending, JobState, JobStatus, Order, SharePath};
+use crate::report::progress::Progress;
+use crate::report::{self, summary, units};
+use crate::signals::Stop;
+
+pub(crate) async fn run(home: &Home, args: FetchArgs) -> anyhow::Result<Done> {
+    let started = Instant::now();
+    let order = order(&args).map_err(usage)?;
+    let mut stop = Stop::for_command()?;
+    let label = order.target();
+    let mut progress =
+        Progress::since(&label, Task::Sync { confirm_deletions: false }, Counters::default(), started);
+    let (mut id, mut most_bytes) = (None, 0);
+    let on_progress = |job: JobStatus| {
+        progress.update(as_share(&job, &mut most_bytes));
+        id = Some(job.id);
+    };
+    let ended = tokio::select! {
+        job = control::fetch(home, order, !args.no_wait, on_progress) => job,
+        limit = errand::expiry(args.timeout) => {
+            Err(anyhow::anyhow!("timed out after {limit}: {}", progress.waiting_for()))
+        }
+        () = stop.requested() => Err(anyhow::anyhow!("stopped waiting")),
+    };
+    drop(progress);
+    let cancel = |id: &str| format!("to end it, run `{}`", home.command(&format!("jobs cancel {id}")));
+    let job = match (ended, id) {
+        (Ok(job), _) => job,
+        (Err(error), Some(id)) => {
+            bail!("{label}: {error:#}; the agent goes on with it as job {id}; {}", cancel(&id))
+        }
+        (Err(error), None) => return Err(error),
+    };
+    if args.format.json {
+        report::print_json(&job)?;
+    }
+    let say = |text: String| if args.format.json { Ok(()) } else { report::print(text) };
+    let (id, why) = (&job.id, job.reason.as_deref().unwrap_or_default());
+    match (job.state, &job.last) {
+        _ if args.no_wait => say(format!("{label}: accepted as job {id}"))?,
+        (JobState::Done | JobState::Incomplete, Some(last)) => {
+            say(conclusion(&job, last, started.elapsed()))?
+        }
+        (JobState::Cancelled, _) => bail!("{label}: job {id} was cancelled"),
+        (JobState::Retrying, _) => {
+            bail!("{label}: {why}; the agent will try again as job {id}; {}", cancel(id))
+        }
+        _ => bail!("cannot {} {label}: {why}", jobs::verb(job.action)),
+    }
+    Ok(if job.state == JobState::Incomplete && !args.no_wait { Done::Partly } else { Done::Fully })
+}
+
+fn order(args: &FetchArgs) -> Result<Order, String> {
+    let mut parts = args.target.as_encoded_bytes().splitn(2, |&byte| byte == b'/');
+    let share = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
+    if matches!(share.as_str(), "" | "." | "..") {
+        return Err(
+            "begin with the share's name, as in `media/video/intro.mp4`, and not with its folder".to_owned()
+        );
+    }
+    let path = SharePath::new(parts.next().unwrap_or_default())?;
+    let mut paths = Vec::from_iter((!path.is_top()).then_some(path));
+    // Read here, since the agent has neither this working folder nor this standard input.
+    if let Some(list) = &args.list {
+        paths.extend(jobs::read_list(if list.as_os_str() == "-" { "/dev/stdin".as_ref() } else { list })?);
+        if paths.is_empty() {
+            return Err("the list names no paths; for the whole share, leave out --list".to_owned());
+        }
+    }
+    let action = match (args.refresh, args.invalidate) {
+        (true, _) => Action::Refresh,
+        (_, true) => Action::Invalidate,
+        _ => Action::Fetch,
+    };
+    let order = Order {
+        share,
+        action,
+        paths,
+        list: None,
+        include: args.patterns.include.clone(),
+        exclude: args.patterns.exclude.clone(),
+        depth: args.depth,
+        min_bytes: args.min_size,
+        max_bytes: args.max_size,
+        priority: args.priority,
+        bits_per_second: args.rate.unwrap_or_default().bits_per_second(),
+    };
+    order.check().map(|()| order)
+}
+
+/// The job's files as if they were a share. What was already here does not count as progress.
+fn as_share(job: &JobStatus, most_bytes: &mut u64) -> ShareStatus {
+    let progress = job.progress.clone().unwrap_or_default();
+    *most_bytes = progress.pending_bytes.max(*most_bytes);
+    ShareStatus {
+        state: if job.reason.is_some() { ShareState::Waiting } else { ShareState::Fetching },
+        reason: job.reason.clone(),
+        pending_files: progress.pending_files,
+        pending_bytes: progress.pending_bytes,
+        seconds_left: progress.seconds_left,
+        counters: Counters { fetched_bytes: *most_bytes - progress.pending_bytes, ..Counters::default() },
+        ..ShareStatus::default()
+    }
+}
+
+fn conclusion(job: &JobStatus, last: &Ending, elapsed: Duration) -> String {
+    let verdict = match (last.outstanding_count, last.files) {
+        (1.., _) => "incomplete",
+        (0, 0) => "nothing matches",
+        (0, _) => "up to date",
+    };
+    let (files, bytes) = (units::count(last.files, "file"), units::bytes(last.bytes));
+    let mut lines =
+        vec![format!("{}: {verdict}, {files}, {bytes}, in {}", job.target, units::elapsed(elapsed))];
+    lines.extend(summary::list("outstanding path", &last.outstanding, last.outstanding_count));
+    lines.join("\n")
+}

@@ -1,0 +1,119 @@
+//! The `[[job]]` tables.
+
+use jiff::tz::TimeZone;
+use longhaul_engine::{Action, Class};
+
+use super::shares::{self, Shares};
+use super::table::{Field, Keys, Problem, Table, closest};
+use super::{bandwidth, calendar, priorities, quantities, values};
+use crate::home::Home;
+use crate::jobs::{self, Definition, Order, SharePath, When};
+
+const KEYS: Keys = Keys {
+    known: &[
+        "name", "share", "action", "path", "include", "exclude", "list", "depth", "min_size", "max_size",
+        "priority", "rate", "cron", "at", "timezone",
+    ],
+    unsupported: &[],
+    mistaken: &[
+        ("schedule", "cron"),
+        ("every", "cron"),
+        ("when", "cron"),
+        ("time", "at"),
+        ("limit", "rate"),
+        ("pattern", "include"),
+        ("folder", "path"),
+        ("files_from", "list"),
+        ("max_depth", "depth"),
+        ("tz", "timezone"),
+    ],
+};
+
+/// `zone` is the agent's.
+pub(super) fn read(
+    top: &Table<'_>,
+    shares: &Shares,
+    zone: &TimeZone,
+    home: &Home,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<Definition>, Problem> {
+    let mut definitions = Vec::<Definition>::new();
+    for table in top.tables("job", &KEYS)? {
+        let field = table.require("name", "what `longhaul jobs` is to call it, such as \"nightly\"")?;
+        let name = field.parse(values::name)?;
+        if name.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(field.problem("numbers are the ids of `fetch` commands; put a letter in the name"));
+        }
+        if definitions.iter().any(|other| other.name == name) {
+            return Err(field.problem(format_args!("an earlier job is called {name:?} too")));
+        }
+        let order = order(&table, shares, home)?;
+        if let Some(Err(why)) = order.list.as_deref().map(jobs::read_list) {
+            warnings.push(format!("job `{name}` cannot run as things are: {why}"));
+        }
+        definitions.push(Definition { name, order, when: when(&table, zone)? });
+    }
+    Ok(definitions)
+}
+
+fn order(table: &Table<'_>, shares: &Shares, home: &Home) -> Result<Order, Problem> {
+    let share =
+        table.require("share", "the subscription to work on")?.parse(|name| subscription(name, shares))?;
+    let (include, exclude, _) = shares::filter(table)?;
+    let size = |key| table.optional(key, |field| field.parse(quantities::size));
+    let rate = table.optional("rate", |field| field.parse(quantities::moving_limit))?;
+    let order = Order {
+        share,
+        action: table.optional("action", |field| field.parse(action))?.unwrap_or_default(),
+        paths: table.optional("path", paths)?.unwrap_or_default(),
+        list: table.optional("list", |field| shares::path(field, home))?,
+        include,
+        exclude,
+        depth: table.optional("depth", |field| field.parse(quantities::depth))?,
+        min_bytes: size("min_size")?,
+        max_bytes: size("max_size")?,
+        priority: table.optional("priority", |field| field.parse(priorities::class))?.unwrap_or(Class::High),
+        bits_per_second: rate.unwrap_or_default().bits_per_second(),
+    };
+    order.check().map_err(|why| table.problem(format_args!("cannot be done: {why}")))?;
+    Ok(order)
+}
+
+fn subscription(name: &str, shares: &Shares) -> Result<String, String> {
+    if shares.subscribe.contains_key(name) {
+        return Ok(name.to_owned());
+    }
+    if shares.publish.contains_key(name) {
+        return Err(format!("{name:?} is published here; a job belongs at the site that subscribes to it"));
+    }
+    Err(match closest(name, shares.subscribe.keys().map(String::as_str)) {
+        Some(meant) => format!("there is no subscription {name:?}; did you mean {meant:?}?"),
+        None => format!("there is no subscription {name:?}; it needs a [subscribe.NAME] table"),
+    })
+}
+
+fn action(text: &str) -> Result<Action, String> {
+    [Action::Fetch, Action::Refresh, Action::Invalidate]
+        .into_iter()
+        .find(|&action| jobs::verb(action).eq_ignore_ascii_case(text))
+        .ok_or_else(|| format!("{text:?} is not an action; they are fetch, refresh and invalidate"))
+}
+
+fn paths(field: &Field<'_>) -> Result<Vec<SharePath>, Problem> {
+    let path = |item: &Field<'_>| SharePath::new(item.text()?.as_bytes()).map_err(|why| item.problem(why));
+    match &field.items()[..] {
+        [] => Err(field.problem("no path is named; for the whole share, leave `path` out")),
+        items => items.iter().map(path).collect(),
+    }
+}
+
+fn when(table: &Table<'_>, default_zone: &TimeZone) -> Result<When, Problem> {
+    let zone = bandwidth::zone(table, default_zone)?;
+    match (table.get("cron"), table.get("at"), table.get("timezone")) {
+        (Some(_), Some(at), _) => Err(at.problem("a job has `cron` or `at`, but not both")),
+        (Some(cron), None, _) => cron.parse(|text| When::cron(text, zone)),
+        (None, Some(at), _) => at.parse_time(|text| calendar::moment(text, &zone)).map(When::At),
+        (None, None, Some(zone)) => Err(zone.problem("it means nothing without `cron` or `at`")),
+        (None, None, None) => Ok(When::Configured),
+    }
+}
