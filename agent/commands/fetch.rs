@@ -105,7 +105,7 @@ fn as_share(job: &JobStatus, most_bytes: &mut u64) -> ShareStatus {
     let progress = job.progress.clone().unwrap_or_default();
     *most_bytes = progress.pending_bytes.max(*most_bytes);
     ShareStatus {
-        state: if job.reason.is_some() { ShareState::Waiting } else { ShareState::Fetching },
+        state: if job.reason.is_some() { ShareState::Paused } else { ShareState::Fetching },
         reason: job.reason.clone(),
         pending_files: progress.pending_files,
         pending_bytes: progress.pending_bytes,
