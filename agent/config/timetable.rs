@@ -81,7 +81,7 @@ fn rate(text: &str) -> Result<Limit, String> {
         return Ok(Limit::Unlimited);
     }
     let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
-    let power = match text[number.len()..].as_bytes() {
+    let power = match &text.as_bytes()[number.len()..] {
         [] => Some(1),
         [b'b' | b'B'] => Some(0),
         [letter] | [letter, b'i' | b'I'] | [letter, b'i', b'b' | b'B'] => {

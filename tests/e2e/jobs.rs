@@ -137,6 +137,7 @@ fn a_fetch_outlives_its_command_and_its_agent() {
     until("the command says what it waits for", || !waiting.stderr().is_empty());
     waiting.end_with(Signal::INT).exits(1).complains("jobs cancel 1");
     pair.branch.run(&["fetch", "data/top.txt", "--timeout", "1s"]).exits(1).complains("timed out");
+    await_json(&pair.branch, "jobs", "/jobs/1/state", "running");
     pair.branch.stop();
     pair.branch.start();
     pair.branch.run(&["fetch", "data/a/one.pdf", "--no-wait"]).exits(0).prints("accepted as job");
