@@ -70,6 +70,8 @@ pub(crate) enum State {
     Scanning,
     Fetching,
     Waiting,
+    Paused,
+    Deferred,
     Held,
     Failed,
     Incomplete,
