@@ -118,7 +118,7 @@ fn as_share(job: &JobStatus, most_bytes: &mut u64) -> ShareStatus {
 fn conclusion(job: &JobStatus, last: &Ending, elapsed: Duration) -> String {
     let verdict = match (last.outstanding_count, last.files) {
         (1.., _) => "incomplete",
-        (0, 0) => "nothing matches",
+        (0, 0) => "no regular file matches",
         (0, _) => "up to date",
     };
     let (files, bytes) = (units::count(last.files, "file"), units::bytes(last.bytes));

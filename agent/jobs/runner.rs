@@ -213,7 +213,7 @@ impl Jobs {
         }
         match job.run().await {
             Ok(JobProgress { files: 0, outstanding, .. }) if only_path && outstanding.len() == 1 => {
-                Err(Failure::Lasting(format!("{}: {}", outstanding[0].path, outstanding[0].reason)))
+                Err(Failure::Lasting(outstanding[0].reason.clone()))
             }
             Ok(progress) => Ok(progress),
             Err(error @ Error::NoSuchShare(_)) => Err(Failure::Lasting(error.to_string())),

@@ -265,6 +265,20 @@ fn a_list_is_read_at_each_run_and_a_failed_run_is_retried() {
 }
 
 #[test]
+fn priorities_come_from_the_subscribers_patterns_and_then_the_origins() {
+    let mut pair = on_demand(World::new())
+        .publishing("priorities.interactive = '*.pdf'")
+        .subscribing("priorities = { interactive = '/top.txt', low = '/b/' }");
+    pair.branch.set("bandwidth", "rate = 'paused'");
+    pair.start();
+    until("what is interactive passes the pause", || {
+        pair.mirror.has("a/one.pdf") && pair.mirror.has("top.txt")
+    });
+    await_json(&pair.branch, "status", "/shares/0/state", "paused");
+    assert_eq!(pair.mirror.names(), ["a/one.pdf", "top.txt"]);
+}
+
+#[test]
 fn a_mistake_in_a_job_or_a_priority_is_named() {
     let mut pair = Pair::new();
     let mistakes = [

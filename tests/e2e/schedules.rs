@@ -272,6 +272,18 @@ fn a_peer_has_its_own_schedule_in_the_agents_zone_and_its_own_override() {
 }
 
 #[test]
+fn a_peer_on_the_lan_is_exempt_only_by_choice() {
+    let mut pair = Pair::new();
+    pair.source.write("file", noise(1, 64 * KIB));
+    pair.branch.set("bandwidth", "rate = 'paused'");
+    pair.start();
+    await_json(&pair.branch, "status", "/shares/0/state", "paused");
+    pair.branch.set("bandwidth", "rate = 'paused'\nexempt_lan = true");
+    pair.branch.reload();
+    pair.converge();
+}
+
+#[test]
 fn what_a_newer_version_saved_is_refused_by_name_and_left_alone() {
     let agent = site("");
     for file in ["overrides.json", "jobs.json"] {
