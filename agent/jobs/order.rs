@@ -61,7 +61,7 @@ impl Order {
             ([], None) => self.share.clone(),
             ([], Some(_)) => format!("{} by list", self.share),
             ([one], None) if one.is_top() => self.share.clone(),
-([one], None) => format!("{}/{one}", self.share),
+            ([one], None) => format!("{}/{one}", self.share),
             ([first, ..], Some(_)) => format!("{}/{first} and a list", self.share),
             ([first, rest @ ..], None) => format!("{}/{first} and {} more", self.share, rest.len()),
         }

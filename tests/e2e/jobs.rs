@@ -265,17 +265,16 @@ fn a_list_is_read_at_each_run_and_a_failed_run_is_retried() {
 }
 
 #[test]
-fn priorities_come_from_the_subscribers_patterns_and_then_the_origins() {
+fn the_subscribers_patterns_can_pass_its_pause_and_the_origins_cannot() {
     let mut pair = on_demand(World::new())
         .publishing("priorities.interactive = '*.pdf'")
-        .subscribing("priorities = { interactive = '/top.txt', low = '/b/' }");
+        .subscribing("priorities = { interactive = '*.txt', low = '/a/' }");
     pair.branch.set("bandwidth", "rate = 'paused'");
     pair.start();
-    until("what is interactive passes the pause", || {
-        pair.mirror.has("a/one.pdf") && pair.mirror.has("top.txt")
-    });
+    pair.hq.sync();
+    until("the texts arrive", || pair.mirror.has("a/two.txt") && pair.mirror.has("top.txt"));
     await_json(&pair.branch, "status", "/shares/0/state", "paused");
-    assert_eq!(pair.mirror.names(), ["a/one.pdf", "top.txt"]);
+    assert_eq!(pair.mirror.names(), ["a/two.txt", "top.txt"]);
 }
 
 #[test]
