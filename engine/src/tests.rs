@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use longhaul_lar::{Filter, Hash, Origin, OriginSettings, Scan, Store};
-use longhaul_transport::{Endpoint, Identity, PeerId, SendStream};
+use longhaul_transport::{Connection, Endpoint, Identity, PeerId, SendStream};
 use prost::Message;
 use tempfile::TempDir;
 
@@ -115,8 +115,14 @@ impl Liar {
         (answer, Vec::new())
     }
 
-    async fn serve(self: Arc<Self>, endpoint: Endpoint) {
-        let connection = endpoint.accept().await.unwrap();
+    /// On a busy machine a caller may try TCP as well, and keep either connection.
+    async fn listen(self: Arc<Self>, endpoint: Endpoint) {
+        while let Some(connection) = endpoint.accept().await {
+            tokio::spawn(self.clone().serve(connection));
+        }
+    }
+
+    async fn serve(self: Arc<Self>, connection: Connection) {
         let mut following: Vec<SendStream> = Vec::new();
         while let Ok((mut send, mut receive)) = connection.accept().await {
             let Ok(request) = receive.read_to_end(wire::MAX_REQUEST_BYTES).await else { continue };
@@ -167,7 +173,7 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
         };
         let settings =
             settings(from, Some(endpoint.local_addr()), vec![("data", ShareSettings::Subscribe(share))]);
-        tokio::spawn(liar.clone().serve(endpoint));
+        tokio::spawn(liar.clone().listen(endpoint));
         let branch = Engine::start(Identity::generate(), loopback(), &path("state"), settings).await.unwrap();
 
         let said = format!("{:?}", branch.sync("data", false).await);
