@@ -1,5 +1,6 @@
 //! An origin and a mirror joined directly, with no network and no threads between them.
 
+mod claims;
 mod history;
 mod hostile;
 mod model;
