@@ -71,6 +71,19 @@ fn each_selector_brings_just_its_files() {
 }
 
 #[test]
+fn a_shares_time_left_is_that_of_what_was_asked_for_at_its_own_rate() {
+    let pair = running();
+    pair.source.write("asked.iso", noise(7, 4 * MIB));
+    pair.source.write("left.iso", noise(8, 64 * MIB));
+    pair.hq.sync();
+    let _fetch = pair.branch.spawn(&["fetch", "data/asked.iso", "--limit", "400 kbit/s"]);
+    until("the share tells the job's time", || {
+        let status: Value = pair.branch.run(&["status", "--json"]).json();
+        status["shares"][0]["seconds_left"].as_u64().is_some_and(|seconds| (40..200).contains(&seconds))
+    });
+}
+
+#[test]
 fn a_name_need_not_be_utf8() {
     let pair = running();
     let names = [b"caf\xe9", b"caf\xe8"].map(|name| OsStr::from_bytes(name));

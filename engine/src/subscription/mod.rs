@@ -20,7 +20,7 @@ use dashmap::DashMap;
 use download::Meter;
 pub(crate) use download::{Chunk, Failure, store_pieces};
 use follow::Following;
-use longhaul_lar::{Content, Mirror, MirrorSettings, Staging, Store};
+use longhaul_lar::{ClaimId, Content, Mirror, MirrorSettings, Staging, Store};
 use parking_lot::RwLock;
 use places::Places;
 use tokio::sync::watch;
@@ -29,6 +29,7 @@ use worker::{Command, Worker};
 
 use crate::error::Error;
 use crate::fetcher::Fetcher;
+use crate::job::Order;
 use crate::peer::Peer;
 use crate::settings::SubscribeSettings;
 use crate::share::Share;
@@ -42,6 +43,8 @@ pub(crate) struct Subscription {
     following: Arc<Following>,
     /// What is being fetched or waits in staging. Only the share's thread changes it.
     downloads: DashMap<Content, Arc<Meter>>,
+    /// The jobs and syncs that are running.
+    orders: DashMap<ClaimId, Arc<Order>>,
     sessions: AtomicU64,
     /// The best rank of the commands that wait for the share's thread. It ends a step of a worse one.
     called: Arc<AtomicU8>,
@@ -106,6 +109,7 @@ impl Subscription {
             commands,
             following: Arc::default(),
             downloads: DashMap::new(),
+            orders: DashMap::new(),
             sessions: AtomicU64::new(0),
             called: Arc::default(),
         });

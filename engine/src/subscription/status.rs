@@ -46,7 +46,11 @@ impl Subscription {
         match status.state {
             ShareState::Current if status.pending_files > 0 => status.state = ShareState::Deferred,
             ShareState::Fetching | ShareState::Paused if status.pending_bytes > 0 => {
-                status.seconds_left = self.seconds_for(status.pending_bytes, None, None);
+                // What no job asks for may not be coming at all, and a job may have a limit of its own.
+                let automatic = self.settings.read().automatic;
+                let all = automatic.then(|| self.seconds_for(status.pending_bytes, None, None)).flatten();
+                let jobs = self.orders.iter().filter_map(|order| self.job_progress(&order).seconds_left);
+                status.seconds_left = jobs.chain(all).max();
             }
             _ => {}
         }

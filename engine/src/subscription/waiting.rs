@@ -23,8 +23,16 @@ const ASK_AGAIN: Duration = Duration::from_millis(100);
 /// Ends a claim when it is dropped.
 struct Claimant<'a>(&'a Subscription, ClaimId);
 
+impl<'a> Claimant<'a> {
+    fn new(subscription: &'a Subscription, order: &Arc<Order>) -> Self {
+        subscription.orders.insert(order.id, order.clone());
+        Self(subscription, order.id)
+    }
+}
+
 impl Drop for Claimant<'_> {
     fn drop(&mut self) {
+        self.0.orders.remove(&self.1);
         let _ = self.0.commands.send(Command::EndClaim(self.1));
         self.0.fetcher.limit_job(self.1, None);
     }
@@ -38,7 +46,7 @@ impl Subscription {
             let (mismatched, ()) = tokio::try_join!(audit, self.catch_up())?;
             let (everything, automatic) =
                 (Order::new(Action::Fetch, Selection::default()), self.settings.read().automatic);
-            let _claimant = Claimant(self, everything.id);
+            let _claimant = Claimant::new(self, &everything);
             self.in_rounds(|| async {
                 if !automatic {
                     self.claim(&everything, Scope::All, false).await?;
@@ -56,7 +64,7 @@ impl Subscription {
     }
 
     pub(crate) async fn run_job(&self, order: &Arc<Order>) -> Result<()> {
-        let _claimant = Claimant(self, order.id);
+        let _claimant = Claimant::new(self, order);
         let (first, later) = match order.action {
             Action::Fetch => (Scope::All, Scope::All),
             Action::Refresh => (Scope::Held, Scope::Held),
