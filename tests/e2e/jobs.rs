@@ -76,7 +76,7 @@ fn a_shares_time_left_is_that_of_what_was_asked_for_at_its_own_rate() {
     pair.source.write("asked.iso", noise(7, 4 * MIB));
     pair.source.write("left.iso", noise(8, 64 * MIB));
     pair.hq.sync();
-    let _fetch = pair.branch.spawn(&["fetch", "data/asked.iso", "--limit", "400 kbit/s"]);
+    let _fetch = pair.branch.spawn(&["fetch", "data/asked.iso", "--rate", "400 kbit/s"]);
     until("the share tells the job's time", || {
         let status: Value = pair.branch.run(&["status", "--json"]).json();
         status["shares"][0]["seconds_left"].as_u64().is_some_and(|seconds| (40..200).contains(&seconds))

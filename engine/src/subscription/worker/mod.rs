@@ -198,7 +198,8 @@ impl<'a> Worker<'a> {
             Command::Steer(claim) => self.steer(claim)?,
             Command::EndClaim(claim) => self.end_claim(claim)?,
             Command::Reconfigure => self.reconfigure()?,
-            Command::Wake => {}
+            // The stop may have come since the last check, and nothing else would end the next wait.
+            Command::Wake => self.session.share.progress.check()?,
         }
         Ok(())
     }
