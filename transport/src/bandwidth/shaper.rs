@@ -168,9 +168,7 @@ impl Shaper {
             return None;
         }
         let starved = sender.wait.is_some_and(|wait| wait.starved);
-        if !starved {
-            self.served.entry(sender.urgency).and_modify(|served| *served = served.max(sender.served));
-        }
+        self.served.entry(sender.urgency).and_modify(|served| *served = served.max(sender.served));
         self.stop_waiting(id);
         let time = PASS_TIME.min(ROUND_TIME / (self.waiting.len() + 1) as f64);
         Some(if starved { PACKET_BYTES } else { (time * rate).max(PACKET_BYTES) })
