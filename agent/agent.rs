@@ -93,6 +93,10 @@ impl Agent {
 }
 
 impl View {
+    pub(crate) fn name(&self) -> String {
+        self.notes.borrow().name.clone()
+    }
+
     pub(crate) fn timezone(&self) -> Option<String> {
         self.notes.borrow().timezone.clone()
     }

@@ -2,6 +2,7 @@
 
 mod scheduling;
 
+use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -38,7 +39,7 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Run headquarters and two branches on this machine, and distribute a folder
+    /// Run headquarters, a regional office and two branches on this machine, and distribute a folder
     Demo(DemoArgs),
     /// Offer a file or folder with no set-up: print a ticket, and serve until stopped
     Send(SendArgs),
@@ -57,7 +58,8 @@ pub(crate) enum Command {
     /// Wait until a share is up to date
     ///
     /// At the origin, scans the folder and returns once the catalog matches it. At a subscriber,
-    /// learns the origin's current version and returns once the mirror matches it.
+    /// learns the origin's current version and returns once the mirror (for a cache, the catalog)
+    /// matches it.
     Sync(SyncArgs),
     /// Rehash what is held of a share, and repair it
     Verify(ErrandArgs),
@@ -65,6 +67,10 @@ pub(crate) enum Command {
     ///
     /// The agent does this as a job, which goes on if the command is interrupted, and after a restart.
     Fetch(FetchArgs),
+    /// Show which sites hold a file, and how much of it
+    ///
+    /// Asks this agent's peers, and theirs in turn, about the file's current version.
+    Where(WhereArgs),
     /// List jobs, or reprioritise, limit, cancel or start one
     Jobs(JobsArgs),
     /// Draw the week's bandwidth limits, with the rate now and the next change
@@ -194,6 +200,16 @@ pub(crate) struct ErrandArgs {
     /// Give up after this long, such as 30s or 2h [default: no limit]
     #[arg(long, value_name = "DURATION", value_parser = timeout)]
     pub(crate) timeout: Option<Duration>,
+
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(Args)]
+pub(crate) struct WhereArgs {
+    /// A share, and a file in it, such as media/video/intro.mp4
+    #[arg(value_name = "SHARE/PATH")]
+    pub(crate) target: OsString,
 
     #[command(flatten)]
     pub(crate) format: Format,

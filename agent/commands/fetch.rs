@@ -63,14 +63,7 @@ pub(crate) async fn run(home: &Home, args: FetchArgs) -> anyhow::Result<Done> {
 }
 
 fn order(args: &FetchArgs) -> Result<Order, String> {
-    let mut parts = args.target.as_encoded_bytes().splitn(2, |&byte| byte == b'/');
-    let share = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
-    if matches!(share.as_str(), "" | "." | "..") {
-        return Err(
-            "begin with the share's name, as in `media/video/intro.mp4`, and not with its folder".to_owned()
-        );
-    }
-    let path = SharePath::new(parts.next().unwrap_or_default())?;
+    let (share, path) = SharePath::with_share(&args.target)?;
     let mut paths = Vec::from_iter((!path.is_top()).then_some(path));
     // Read here, since the agent has neither this working folder nor this standard input.
     if let Some(list) = &args.list {

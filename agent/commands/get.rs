@@ -83,7 +83,8 @@ fn settings(ticket: &Ticket, folder: &Path, patterns: &Patterns) -> anyhow::Resu
         });
     let share = SubscribeSettings {
         from: ticket.sender,
-        mirror: folder.to_owned(),
+        mirror: Some(folder.to_owned()),
+        relay: false,
         filter: Filter::new(include, exclude).map_err(usage)?,
         setuid: false,
         automatic: true,

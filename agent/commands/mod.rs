@@ -11,3 +11,4 @@ pub(crate) mod schedule;
 pub(crate) mod send;
 pub(crate) mod status;
 pub(crate) mod sync;
+pub(crate) mod whereabouts;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use longhaul_engine::{BandwidthStatus, PeerStatus, Role, ShareState, ShareStatus};
+use longhaul_engine::{BandwidthStatus, PeerStatus, Role, ShareState, ShareStatus, Status};
 use longhaul_transport::{Allowance, Limit};
 
 use crate::cli::Format;
@@ -36,11 +36,18 @@ fn lines(status: &AgentStatus) -> Vec<String> {
     lines.extend(
         limits(&status.engine.bandwidth, &zone).map(|limits| format!("  limit for all peers: {limits}")),
     );
+    lines.extend(cache(&status.engine));
     lines.push(String::new());
     if status.engine.peers.is_empty() {
         lines.push("no peers are configured".to_owned());
     }
-    lines.extend(status.engine.peers.iter().flat_map(|one| [peer(one), peer_limits(one, &zone)].concat()));
+    lines.extend(
+        status
+            .engine
+            .peers
+            .iter()
+            .flat_map(|one| [peer(one), as_source(one), peer_limits(one, &zone)].concat()),
+    );
     if status.engine.shares.is_empty() {
         lines.push("no shares are configured".to_owned());
     }
@@ -56,6 +63,13 @@ fn lines(status: &AgentStatus) -> Vec<String> {
         lines.push(format!("and {more} more, which `longhaul jobs` lists"));
     }
     lines
+}
+
+/// `None` while nothing uses it.
+fn cache(status: &Status) -> Option<String> {
+    let (used, size) = (status.cache.used_bytes, status.cache.size_bytes);
+    (used > 0 || status.shares.iter().any(|share| share.role == Role::Cache))
+        .then(|| format!("  cache: {} used of {}", units::bytes(used), units::bytes(size)))
 }
 
 fn allowance(up: Option<u64>, down: Option<u64>, streams: Option<u32>) -> String {
@@ -77,6 +91,15 @@ fn peer_limits(peer: &PeerStatus, zone: &TimeZone) -> Vec<String> {
         limits(&peer.bandwidth, zone).map(|limits| format!("  our limit for it: {limits}")),
         peer.exempt.then(|| "  exempt from the limit for all peers".to_owned()),
         up.or(down).map(|_| format!("  its limit for us: {}", allowance(up, down, None))),
+    ];
+    lines.into_iter().flatten().collect()
+}
+
+fn as_source(peer: &PeerStatus) -> Vec<String> {
+    let lines = [
+        (peer.fetched_bytes > 0)
+            .then(|| format!("  supplied {} of content", units::bytes(peer.fetched_bytes))),
+        peer.source_problem.as_ref().map(|problem| format!("  avoided as a source for now: {problem}")),
     ];
     lines.into_iter().flatten().collect()
 }
@@ -126,11 +149,17 @@ fn share(share: &ShareStatus) -> Vec<String> {
         ShareState::Current => "current",
     };
     let (place, work) = match share.role {
-        Role::Origin => ("published from", "hash"),
-        Role::Mirror => ("mirrored in", "fetch"),
+        Role::Origin => (format!("published from {}", share.path), "hash"),
+        Role::Mirror => (format!("mirrored in {}", share.path), "fetch"),
+        Role::Cache => ("cached for other sites".to_owned(), "fetch"),
     };
-    let mut lines = vec![format!("share {}: {state}, {place} {}", share.name, share.path)];
+    let via = share.upstream.as_ref().map(|upstream| format!(", via {upstream}")).unwrap_or_default();
+    let mut lines = vec![format!("share {}: {state}, {place}{via}", share.name)];
     lines.extend(share.reason.iter().map(|reason| format!("  {reason}")));
+    if let Some(seconds) = share.stale_seconds {
+        let age = units::span(Duration::from_secs(seconds));
+        lines.push(format!("  may be stale: last known to be current {age} ago"));
+    }
     if share.version > 0 {
         lines.push(format!(
             "  version {}: {}, {}",
@@ -162,12 +191,12 @@ fn share(share: &ShareStatus) -> Vec<String> {
 
 #[cfg(test)]
 mod tests {
-    use longhaul_engine::{PathReport, Status};
+    use longhaul_engine::{CacheStatus, PathReport};
 
     use super::*;
 
     #[test]
-    fn every_reason_is_shown() {
+    fn every_reason_and_every_part_in_relaying_is_shown() {
         let report = |text: &str| vec![PathReport { path: "p".into(), reason: text.into() }];
         let share = ShareStatus {
             reason: Some("REASON".into()),
@@ -175,9 +204,16 @@ mod tests {
             outstanding_count: 1,
             notices: report("NOTICE"),
             notice_count: 1,
+            upstream: Some("regional".into()),
+            stale_seconds: Some(61),
             ..ShareStatus::default()
         };
-        let peer = PeerStatus { error: Some("PEER".into()), ..PeerStatus::default() };
+        let peer = PeerStatus {
+            error: Some("PEER".into()),
+            source_problem: Some("SOURCE".into()),
+            fetched_bytes: 2048,
+            ..PeerStatus::default()
+        };
         let status = AgentStatus {
             name: "hq".into(),
             id: String::new(),
@@ -191,11 +227,14 @@ mod tests {
                 peers: vec![peer],
                 shares: vec![share],
                 warnings: vec!["WARNING".into()],
+                cache: CacheStatus { size_bytes: 1 << 30, used_bytes: 1 << 20 },
                 ..Status::default()
             },
         };
         let text = lines(&status).join("\n");
-        for word in ["REASON", "OUTSTANDING", "NOTICE", "PEER", "RELOAD", "WARNING"] {
+        let reasons = ["REASON", "OUTSTANDING", "NOTICE", "PEER", "SOURCE", "RELOAD", "WARNING"];
+        let relaying = ["via regional", "current 1m 01s ago", "supplied 2.0 KiB", "1.0 MiB used of 1.0 GiB"];
+        for word in reasons.into_iter().chain(relaying) {
             assert!(text.contains(word), "{word} is missing from:\n{text}");
         }
     }

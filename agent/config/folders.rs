@@ -1,8 +1,9 @@
 //! Which folders may lie inside which.
 //!
 //! A mirror inside a published folder would be sent back out, two mirrors would fight over the same
-//! names, and a home inside either would give its key away or let a peer replace it. Folders are
-//! compared by where they really are, even through symlinks and before they exist.
+//! names, and a home inside either would give its key away or let a peer replace it. A cache
+//! inside either would be taken for files of the share. Folders are compared by where they really are,
+//! even through symlinks and before they exist.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -36,11 +37,7 @@ impl<'a> Folder<'a> {
     }
 
     fn shown(&self) -> String {
-        if self.real == self.written {
-            self.written.display().to_string()
-        } else {
-            format!("{} (really {})", self.written.display(), self.real.display())
-        }
+        shown(&self.written, &self.real)
     }
 
     /// Why this folder cannot be where it is, given the other.
@@ -108,6 +105,45 @@ pub(super) fn check(folders: &[Folder<'_>], home: &Home) -> Result<Vec<String>, 
     }
     warnings.reverse();
     Ok(warnings)
+}
+
+/// Refuses a cache among a share's files. It may hold other things, even the home, since the cache makes
+/// a folder of its own there.
+pub(super) fn check_cache(
+    path: &Path,
+    field: &Field<'_>,
+    folders: &[Folder<'_>],
+) -> Result<Option<String>, Problem> {
+    let real = resolve(path);
+    let shown = shown(path, &real);
+    if let Some(outer) = folders.iter().find(|folder| real.starts_with(&folder.real)) {
+        let (what, why) = match outer.used_as {
+            Use::Published => ("published folder", "what it holds would be published too"),
+            Use::Mirror => ("mirror", "its files would be in the way of the share's"),
+        };
+        return Err(field.problem(format_args!(
+            "{shown} is inside the {what} of share `{}`, {}; move the cache out, or {why}",
+            outer.share,
+            outer.shown()
+        )));
+    }
+    match fs::read_dir(path) {
+        Err(error) if error.kind() == ErrorKind::NotADirectory => {
+            Err(field.problem(format_args!("{shown} is not a folder")))
+        }
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            Ok(Some(format!("the folder of the cache, {shown}, cannot be read: {error}")))
+        }
+        _ => Ok(None),
+    }
+}
+
+fn shown(written: &Path, real: &Path) -> String {
+    if real == written {
+        written.display().to_string()
+    } else {
+        format!("{} (really {})", written.display(), real.display())
+    }
 }
 
 /// Where an absolute path leads, or will once its missing folders are made.

@@ -32,7 +32,7 @@ const KEYS: Keys = Keys {
 /// `zone` is the agent's.
 pub(super) fn read(
     top: &Table<'_>,
-    shares: &Shares,
+    shares: &Shares<'_>,
     zone: &TimeZone,
     home: &Home,
     warnings: &mut Vec<String>,
@@ -56,7 +56,7 @@ pub(super) fn read(
     Ok(definitions)
 }
 
-fn order(table: &Table<'_>, shares: &Shares, home: &Home) -> Result<Order, Problem> {
+fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, Problem> {
     let share =
         table.require("share", "the subscription to work on")?.parse(|name| subscription(name, shares))?;
     let (include, exclude, _) = shares::filter(table)?;
@@ -79,9 +79,9 @@ fn order(table: &Table<'_>, shares: &Shares, home: &Home) -> Result<Order, Probl
     Ok(order)
 }
 
-fn subscription(name: &str, shares: &Shares) -> Result<String, String> {
-    if shares.subscribe.contains_key(name) {
-        return Ok(name.to_owned());
+fn subscription(name: &str, shares: &Shares<'_>) -> Result<String, String> {
+    if let Some(share) = shares.subscribe.get(name) {
+        return share.settings.mirror.as_ref().map(|_| name.to_owned()).ok_or_else(|| jobs::no_mirror(name));
     }
     if shares.publish.contains_key(name) {
         return Err(format!("{name:?} is published here; a job belongs at the site that subscribes to it"));

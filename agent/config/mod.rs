@@ -3,6 +3,7 @@
 //! Nothing in the file is ignored: every key is either understood or refused, with its line.
 
 mod bandwidth;
+mod cache;
 pub(crate) mod calendar;
 mod folders;
 mod jobs;
@@ -21,23 +22,25 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use longhaul_engine::{PeerSettings, Settings};
+use longhaul_engine::{CacheSettings, PeerSettings, Settings};
 use longhaul_transport::{DEFAULT_PORT, PeerId, Schedule};
 use toml::de::DeTable;
 
+pub(crate) use self::peers::source_word;
 pub(crate) use self::shares::{DEFAULT_MAX_DELETION_PERCENT, DEFAULT_RESCAN, Publish, Subscribe};
 use self::table::{Keys, Problem, Table};
 use crate::home::Home;
 use crate::jobs::Definition;
 
 const KEYS: Keys = Keys {
-    known: &["name", "listen", "peers", "publish", "subscribe", "bandwidth", "job"],
-    unsupported: &["admin", "cache", "http", "multicast", "nfs"],
+    known: &["name", "listen", "peers", "publish", "subscribe", "cache", "bandwidth", "job"],
+    unsupported: &["admin", "http", "multicast", "nfs"],
     mistaken: &[
         ("port", "listen"),
         ("bind", "listen"),
         ("address", "listen"),
         ("share", "publish"),
+        ("cache_size", "cache"),
         ("schedule", "bandwidth"),
         ("window", "bandwidth"),
     ],
@@ -50,6 +53,7 @@ pub(crate) struct Config {
     pub(crate) peers: BTreeMap<String, PeerSettings>,
     pub(crate) publish: BTreeMap<String, Publish>,
     pub(crate) subscribe: BTreeMap<String, Subscribe>,
+    pub(crate) cache: CacheSettings,
     pub(crate) bandwidth: Schedule,
     pub(crate) exempt_lan: bool,
     pub(crate) jobs: Vec<Definition>,
@@ -91,12 +95,14 @@ impl Config {
         let shares = shares::read(&top, &peers, home)?;
         let jobs = jobs::read(&top, &shares, &bandwidth.zone, home, &mut warnings)?;
         warnings.extend(shares.warnings);
+        let cache = cache::read(&top, &shares.folders, home, &mut warnings)?;
         Ok(Self {
             name,
             listen: listen.unwrap_or_else(|| values::every_interface(DEFAULT_PORT)),
             peers,
             publish: shares.publish,
             subscribe: shares.subscribe,
+            cache,
             bandwidth,
             exempt_lan,
             jobs,
@@ -114,6 +120,7 @@ impl Config {
             bandwidth: self.bandwidth.clone(),
             exempt_lan: self.exempt_lan,
             clock: crate::clock::from_environment(),
+            cache: self.cache.clone(),
         }
     }
 }

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use jiff::tz::TimeZone;
-use longhaul_engine::PeerSettings;
+use longhaul_engine::{PeerSettings, SourcePolicy};
 use longhaul_transport::PeerId;
 
 use super::bandwidth;
 use super::table::{Field, Keys, Problem, Table, closest};
 
 const KEYS: Keys = Keys {
-    known: &["id", "address", "cost", "bandwidth"],
+    known: &["id", "address", "cost", "source", "bandwidth"],
     unsupported: &[],
     mistaken: &[
         ("key", "id"),
@@ -18,6 +18,8 @@ const KEYS: Keys = Keys {
         ("ip", "address"),
         ("port", "address"),
         ("url", "address"),
+        ("policy", "source"),
+        ("fallback", "source"),
     ],
 };
 
@@ -46,15 +48,36 @@ pub(super) fn read(
         let addresses = table
             .optional("address", |field| field.items().iter().map(|item| item.parse(str::parse)).collect())?;
         let cost = table.optional("cost", |field| field.parse(cost))?;
+        let source = table.optional("source", |field| field.parse(source))?.unwrap_or_default();
         let (bandwidth, exempt) = bandwidth::of_peer(&table, zone, warnings)?;
         let (addresses, cost) = (addresses.unwrap_or_default(), cost.unwrap_or(0));
-        peers.insert(name, PeerSettings { id, addresses, cost, bandwidth, exempt });
+        peers.insert(name, PeerSettings { id, addresses, cost, source, bandwidth, exempt });
     }
     Ok(peers)
 }
 
 fn cost(text: &str) -> Result<u32, String> {
     text.parse().map_err(|_| format!("{text:?} is not a whole number from 0 to {}", u32::MAX))
+}
+
+fn source(text: &str) -> Result<SourcePolicy, String> {
+    [SourcePolicy::Auto, SourcePolicy::Fallback, SourcePolicy::Never]
+        .into_iter()
+        .find(|&policy| source_word(policy).eq_ignore_ascii_case(text))
+        .ok_or_else(|| {
+            format!(
+                "{text:?} is not a policy; write \"auto\", \"fallback\" (only for what no other peer can \
+                 supply) or \"never\""
+            )
+        })
+}
+
+pub(crate) fn source_word(policy: SourcePolicy) -> &'static str {
+    match policy {
+        SourcePolicy::Auto => "auto",
+        SourcePolicy::Fallback => "fallback",
+        SourcePolicy::Never => "never",
+    }
 }
 
 /// The id of the peer that `field` names.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use longhaul_engine::{PublishSettings, Readers, ShareSettings, SubscribeSettings};
+use longhaul_engine::{PublishSettings, Readers, ShareSettings, SourcePolicy, SubscribeSettings};
 use longhaul_lar::Filter;
 
 use super::folders::{self, Folder, Use};
@@ -34,6 +34,7 @@ const SUBSCRIBE_KEYS: Keys = Keys {
     known: &[
         "from",
         "mirror",
+        "relay",
         "include",
         "exclude",
         "rescan",
@@ -51,8 +52,14 @@ const SUBSCRIBE_KEYS: Keys = Keys {
         ("origin", "from"),
         ("peer", "from"),
         ("ignore", "exclude"),
+        ("serve", "relay"),
+        ("forward", "relay"),
     ],
 };
+
+/// The keys of a subscription that say what a mirror takes, and how.
+const MIRROR_KEYS: &[&str] =
+    &["include", "exclude", "rescan", "setuid", "automatic", "priority", "priorities"];
 
 /// A share's settings, beside the names and patterns that they were made from.
 #[derive(Debug, PartialEq)]
@@ -84,22 +91,22 @@ impl From<&Subscribe> for ShareSettings {
 }
 
 #[derive(Default)]
-pub(super) struct Shares {
+pub(super) struct Shares<'a> {
     pub(super) publish: BTreeMap<String, Publish>,
     pub(super) subscribe: BTreeMap<String, Subscribe>,
+    pub(super) folders: Vec<Folder<'a>>,
     pub(super) warnings: Vec<String>,
 }
 
-pub(super) fn read(top: &Table<'_>, peers: &Peers, home: &Home) -> Result<Shares, Problem> {
+pub(super) fn read<'a>(top: &Table<'a>, peers: &Peers, home: &Home) -> Result<Shares<'a>, Problem> {
     let mut shares = Shares::default();
-    let mut folders = Vec::new();
     for (name, table) in top.named_tables("publish", &PUBLISH_KEYS)? {
         let field = table.require("path", "the folder to publish")?;
         let share = publish(&table, path(&field, home)?, peers, home.confirm_command(&name))?;
         if share.to.is_empty() {
             shares.warnings.push(format!("nobody may read share `{name}`, since its `to` is empty"));
         }
-        folders.push(Folder::new(&name, Use::Published, &share.settings.path, field));
+        shares.folders.push(Folder::new(&name, Use::Published, &share.settings.path, field));
         shares.publish.insert(name, share);
     }
     for (name, table) in top.named_tables("subscribe", &SUBSCRIBE_KEYS)? {
@@ -108,15 +115,15 @@ pub(super) fn read(top: &Table<'_>, peers: &Peers, home: &Home) -> Result<Shares
                 "has the same name as [publish.{name}]; an agent cannot both publish a share and subscribe to it"
             )));
         }
-        let field = table.require(
-            "mirror",
-            "the folder to keep the share in. Caching on demand is not supported by this version of longhaul",
-        )?;
-        let share = subscribe(&table, path(&field, home)?, peers, home.confirm_command(&name))?;
-        folders.push(Folder::new(&name, Use::Mirror, &share.settings.mirror, field));
+        let mirror = table.optional("mirror", |field| path(field, home))?;
+        let share = subscribe(&table, mirror, peers, home.confirm_command(&name))?;
+        if let Some((mirror, field)) = share.settings.mirror.as_ref().zip(table.get("mirror")) {
+            shares.folders.push(Folder::new(&name, Use::Mirror, mirror, field));
+        }
+        shares.warnings.extend(futility(&name, &share.settings, peers));
         shares.subscribe.insert(name, share);
     }
-    shares.warnings.extend(folders::check(&folders, home)?);
+    shares.warnings.extend(folders::check(&shares.folders, home)?);
     Ok(shares)
 }
 
@@ -153,15 +160,22 @@ fn publish(
 
 fn subscribe(
     table: &Table<'_>,
-    mirror: PathBuf,
+    mirror: Option<PathBuf>,
     peers: &Peers,
     confirm_command: String,
 ) -> Result<Subscribe, Problem> {
     let from = table.require("from", "the peer that publishes the share")?;
+    if let (None, Some(field)) = (&mirror, MIRROR_KEYS.iter().find_map(|key| table.get(key))) {
+        return Err(field.problem(
+            "it applies only to a mirror, and without `mirror` the share is only cached for other sites; \
+             add `mirror`, the folder to keep the share in, or remove this key",
+        ));
+    }
     let (include, exclude, filter) = filter(table)?;
     let settings = SubscribeSettings {
         from: peers::find(peers, &from)?,
         mirror,
+        relay: table.optional("relay", Field::boolean)?.unwrap_or(true),
         filter,
         setuid: table.optional("setuid", Field::boolean)?.unwrap_or(false),
         automatic: table.optional("automatic", Field::boolean)?.unwrap_or(true),
@@ -170,6 +184,16 @@ fn subscribe(
         confirm_command,
     };
     Ok(Subscribe { settings, from: from.parse(values::name)?, include, exclude })
+}
+
+/// Why no file would ever come of a subscription.
+fn futility(name: &str, share: &SubscribeSettings, peers: &Peers) -> Option<String> {
+    if peers.values().all(|peer| peer.source == SourcePolicy::Never) {
+        return Some(format!("share `{name}` cannot be fetched, since every peer has `source = \"never\"`"));
+    }
+    (share.mirror.is_none() && !share.relay).then(|| {
+        format!("only the catalog of share `{name}` is kept, since it has no `mirror` and is not relayed")
+    })
 }
 
 fn rescan(table: &Table<'_>) -> Result<Duration, Problem> {

@@ -2,7 +2,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::time::Duration;
 
-use longhaul_engine::Readers;
+use longhaul_engine::{Readers, SourcePolicy};
 use longhaul_transport::Identity;
 use tempfile::TempDir;
 
@@ -17,6 +17,7 @@ listen = "127.0.0.1:0"
 id = "HQ"
 address = "hq.example.com:4747"
 cost = 10
+source = "Fallback"
 [publish.scans]
 path = "../scäns"
 to = ["hq"]
@@ -29,6 +30,10 @@ from = "hq"
 mirror = "media"
 include = "/video/"
 setuid = true
+relay = false
+[cache]
+size = "200 GiB"
+path = "spool"
 "#;
 
 fn id(seed: u8) -> PeerId {
@@ -76,6 +81,10 @@ fn subscribe(name: &str, path: &str) -> String {
     format!("[subscribe.{name}]\nmirror = \"{path}\"\nfrom = \"hq\"\n")
 }
 
+fn cache(path: &str) -> String {
+    format!("[cache]\npath = \"{path}\"\n")
+}
+
 #[test]
 fn every_key_reaches_the_settings() {
     let site = Site::new();
@@ -85,7 +94,12 @@ fn every_key_reaches_the_settings() {
     let bandwidth = config.bandwidth.clone();
     assert_eq!(
         config.peers["hq"],
-        PeerSettings { cost: 10, bandwidth, ..PeerSettings::new(id(1), addresses) }
+        PeerSettings {
+            cost: 10,
+            source: SourcePolicy::Fallback,
+            bandwidth,
+            ..PeerSettings::new(id(1), addresses)
+        }
     );
     let scans = &config.publish["scans"].settings;
     assert_eq!(scans.path, site.root.path().canonicalize().unwrap().join("etc/scäns"));
@@ -96,23 +110,27 @@ fn every_key_reaches_the_settings() {
     );
     assert_eq!(scans.filter, longhaul_lar::Filter::new(&[], &["*.tmp".to_owned()]).unwrap());
     let media = &config.subscribe["media"].settings;
-    assert_eq!((media.from, media.setuid, &media.mirror), (id(1), true, &site.home.folder().join("media")));
+    assert_eq!((media.from, media.setuid, media.relay), (id(1), true, false));
+    assert_eq!(media.mirror, Some(site.home.folder().join("media")));
     assert_eq!(media.filter, longhaul_lar::Filter::new(&["/video/".to_owned()], &[]).unwrap());
     assert_eq!(media.confirm_command, site.home.confirm_command("media"));
     assert_eq!(config.settings().shares.len(), 2);
+    let cache = CacheSettings { size_bytes: 200 << 30, path: Some(site.home.folder().join("spool")) };
+    assert_eq!(config.settings().cache, cache);
 }
 
 #[test]
 fn the_defaults_are_the_documented_ones() {
     let config = Site::new().load(&format!("{START}{}{}", publish("a", "a"), subscribe("b", "b"))).unwrap();
     assert!(config.listen.ip().is_unspecified() && config.listen.port() == 4747);
-    assert_eq!(config.peers["hq"].cost, 0);
+    assert_eq!((config.peers["hq"].cost, config.peers["hq"].source), (0, SourcePolicy::Auto));
+    assert_eq!(config.cache, CacheSettings { size_bytes: 1 << 30, path: None });
     let (a, b) = (&config.publish["a"].settings, &config.subscribe["b"].settings);
     assert_eq!(
         (&a.to, a.rescan.as_secs(), a.watch, a.max_deletion_percent),
         (&Readers::AnyPeer, 600, true, 50)
     );
-    assert_eq!((b.rescan.as_secs(), b.setuid), (600, false));
+    assert_eq!((b.rescan.as_secs(), b.setuid, b.relay), (600, false, true));
 }
 
 #[test]
@@ -168,6 +186,8 @@ fn a_wrong_key_gives_its_line_and_likely_meaning() {
         ("[subscribe.m]\nfrom = \"hq\"\nmirorr = \"m\"", 6, "did you mean `mirror`?"),
         ("[subscribe.m]\npath = \"m\"", 5, "did you mean `mirror`?"),
         ("[publish.m]\nmax-deletion = \"5%\"", 5, "did you mean `max_deletion`?"),
+        ("[cache]\nlimit = 0", 5, "did you mean `size`?"),
+        ("[[cache]]\nsize = 0", 4, "one table, headed [cache]"),
         ("[publish]\npath = \"m\"", 5, "[publish.NAME]"),
         ("[[publish]]\npath = \"m\"", 4, "[publish.NAME]"),
     ] {
@@ -180,13 +200,11 @@ fn features_that_this_version_lacks_are_refused() {
     let site = Site::new();
     for (rest, line) in [
         ("[multicats]", 4),
-        ("[cache]", 4),
         ("[multicast]", 4),
         ("[nfs]", 4),
         ("[http]", 4),
         ("[admin]", 4),
         ("[publish.a]\nwriters = [\"hq\"]", 5),
-        ("[subscribe.a]\nfrom = \"hq\"", 4),
     ] {
         site.refuses(&format!("{START}{rest}\n"), line, "not supported by this version");
     }
@@ -207,11 +225,48 @@ fn a_wrong_value_names_its_key_and_what_is_expected() {
     }
     site.refuses("name = \"a\"\nlisten = 4747\n", 2, "0.0.0.0:4747");
     site.refuses(&format!("{START}cost = -1\n"), 4, "whole number");
+    site.refuses(&format!("{START}source = \"last\"\n"), 4, "write \"auto\", \"fallback\"");
+    site.refuses(&format!("{START}{}relay = \"hq\"\n", subscribe("a", "a")), 7, "true or false");
+    site.refuses(&format!("{START}[cache]\nsize = \"200G\"\n"), 5, "\"200 GB\" or \"200 GiB\"");
     site.refuses(&format!("{START}[publish.a]\npath = \"a\"\n"), 4, "needs `to`");
     site.refuses(&format!("{START}{}", publish("a", "~/a")), 5, "not expanded");
     site.refuses(&format!("{START}{}", publish("a", "/srv/a ")), 5, "stray space");
     site.refuses(&format!("{START}{}", publish("\"../a\"", "a")), 4, "cannot be a name");
     assert!(site.load("").unwrap_err().message.contains("needs `name`"));
+}
+
+#[test]
+fn a_subscription_without_a_mirror_takes_nothing_that_needs_one() {
+    let site = Site::new();
+    let start = format!("{START}[subscribe.a]\nfrom = \"hq\"\n");
+    let config = site.load(&format!("{start}[cache]\nsize = 0\n")).unwrap();
+    assert_eq!((&config.subscribe["a"].settings.mirror, config.cache.size_bytes), (&None, 0));
+    assert_eq!(config.warnings, [""; 0]);
+    for key in [
+        "include = 'a'",
+        "exclude = 'a'",
+        "rescan = '1h'",
+        "setuid = false",
+        "automatic = true",
+        "priority = 'low'",
+        "priorities = { low = 'a' }",
+    ] {
+        site.refuses(&format!("{start}{key}\n"), 6, "applies only to a mirror");
+    }
+    site.refuses(&format!("{start}[[job]]\nname = 'j'\nshare = 'a'\n"), 8, "has no `mirror`");
+}
+
+#[test]
+fn what_could_never_be_of_use_is_a_warning() {
+    let site = Site::new();
+    for (rest, words) in [
+        (format!("source = 'never'\n{}", subscribe("a", "a")), "cannot be fetched"),
+        ("[subscribe.a]\nfrom = 'hq'\nrelay = false".to_owned(), "only the catalog"),
+        ("[cache]\nsize = 200".to_owned(), "give `size` a unit"),
+    ] {
+        let warnings = site.load(&format!("{START}{rest}\n")).unwrap().warnings;
+        assert!(matches!(&warnings[..], [one] if one.contains(words)), "{warnings:?}");
+    }
 }
 
 #[test]
@@ -251,6 +306,10 @@ fn folders_may_not_overlap_harmfully_even_through_symlinks_or_before_they_exist(
         (publish("a", "ROOT/settings"), String::new(), 5, "private key"),
         (subscribe("a", "."), String::new(), 5, "private key"),
         (subscribe("a", "state/x"), String::new(), 5, "the agent's state"),
+        (publish("a", "ROOT/real"), cache("ROOT/link/new"), 8, "inside the published folder of share `a`"),
+        (subscribe("a", "ROOT/x"), cache("ROOT/x"), 8, "inside the mirror of share `a`"),
+        (cache("ROOT/x/.longhaul"), subscribe("a", "ROOT/x"), 5, "inside the mirror"),
+        (cache("longhaul.toml"), String::new(), 5, "not a folder"),
         (publish("a", "longhaul.toml"), String::new(), 5, "not a folder"),
     ] {
         site.refuses(&format!("{START}{first}{second}"), line, words);
@@ -265,6 +324,7 @@ fn harmless_overlaps_are_allowed() {
         (publish("a", "ROOT/x/part"), subscribe("b", "ROOT/x")),
         (publish("a", "ROOT/x"), publish("b", "ROOT/x/y")),
         (subscribe("a", "ROOT/x"), subscribe("b", "ROOT/xy")),
+        (subscribe("a", "ROOT/x"), cache("ROOT")),
     ] {
         site.load(&format!("{START}{first}{second}")).unwrap();
     }

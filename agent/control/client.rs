@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use longhaul_engine::{Outcome, ShareStatus};
+use longhaul_engine::{Outcome, ShareStatus, Whereabouts};
 use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -13,7 +13,7 @@ use super::{AgentStatus, JobList, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Req
 use crate::errand::Errand;
 use crate::exit::usage;
 use crate::home::Home;
-use crate::jobs::{Instruction, JobStatus, Order};
+use crate::jobs::{Instruction, JobStatus, Order, SharePath};
 use crate::overrides::Change;
 
 const ANSWER_TIME: Duration = Duration::from_secs(10);
@@ -77,6 +77,14 @@ pub(crate) async fn change_limits(
 ) -> anyhow::Result<String> {
     match exchange(home, &Request::Limits { peer, change }, START_UP_TIME).await? {
         Reply::Limits(text) => Ok(text),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
+/// It has no time limit of its own: the engine bounds its wait for peers.
+pub(crate) async fn locate(home: &Home, share: String, path: SharePath) -> anyhow::Result<Whereabouts> {
+    match receive(&mut ask(home, &Request::Locate { share, path }, START_UP_TIME).await?).await? {
+        Reply::Located(found) => Ok(found),
         _ => bail!("the agent answered another question"),
     }
 }

@@ -11,14 +11,14 @@ mod socket;
 use std::net::SocketAddr;
 
 use jiff::tz::TimeZone;
-use longhaul_engine::{Outcome, ShareStatus, Status};
+use longhaul_engine::{Outcome, ShareStatus, Status, Whereabouts};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::client::{change_limits, fetch, jobs, run_errand, status};
+pub(crate) use self::client::{change_limits, fetch, jobs, locate, run_errand, status};
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::Listener;
 use crate::errand::Errand;
-use crate::jobs::{Instruction, JobStatus, Order};
+use crate::jobs::{Instruction, JobStatus, Order, SharePath};
 use crate::overrides::Change;
 
 /// Room for the longest list of paths, however it is escaped.
@@ -40,6 +40,10 @@ enum Request {
         peer: Option<String>,
         change: Change,
     },
+    Locate {
+        share: String,
+        path: SharePath,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -53,6 +57,7 @@ enum Reply {
     Jobs(JobList),
     /// What is now in force, in words.
     Limits(String),
+    Located(Whereabouts),
     /// The request itself is wrong.
     Refused(String),
     Failed(String),

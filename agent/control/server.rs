@@ -13,7 +13,7 @@ use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Reques
 use crate::agent::View;
 use crate::errand::{Errand, PROGRESS_INTERVAL};
 use crate::exit::Usage;
-use crate::jobs::{Instruction, Jobs, Order};
+use crate::jobs::{Instruction, Jobs, Order, SharePath};
 
 /// Further clients wait in the listener's backlog.
 const MAX_CLIENTS: usize = 512;
@@ -67,6 +67,7 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
         Ok(Request::Limits { peer, change }) => {
             view.limits.change(peer.as_deref(), change).await.map_or_else(refusal, Reply::Limits)
         }
+        Ok(Request::Locate { share, path }) => locate(&view, &share, path).await,
         Err(error) => Reply::Failed(error.to_string()),
     };
     match frame::write(&mut stream, &reply, MAX_REPLY_BYTES).await {
@@ -133,6 +134,20 @@ async fn jobs(view: &View, instruction: Option<(String, Instruction)>) -> anyhow
         None => view.jobs.list(),
     };
     Ok(Reply::Jobs(JobList { timezone: view.timezone(), jobs }))
+}
+
+async fn locate(view: &View, share: &str, path: SharePath) -> Reply {
+    match view.engine.locate(share, &path.into_bytes()).await {
+        Ok(mut found) => {
+            // The engine does not know what this site is called.
+            if let Some(here) = found.sites.first_mut() {
+                here.name = view.name();
+            }
+            Reply::Located(found)
+        }
+        Err(Error::NoSuchShare(name)) => Reply::Refused(no_such_share(&view.engine, &name)),
+        Err(error) => Reply::Failed(error.to_string()),
+    }
 }
 
 fn refusal(error: anyhow::Error) -> Reply {

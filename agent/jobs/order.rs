@@ -43,6 +43,14 @@ pub(crate) fn verb(action: Action) -> &'static str {
     }
 }
 
+/// Why there can be no job on a share that is only cached.
+pub(crate) fn no_mirror(share: &str) -> String {
+    format!(
+        "share {share:?} has no `mirror` to bring files into, and is only cached for other sites; give it \
+         one, with `automatic = false` if only jobs are to fill it"
+    )
+}
+
 impl Order {
     pub(crate) fn check(&self) -> Result<(), String> {
         if self.min_bytes.zip(self.max_bytes).is_some_and(|(min, max)| min > max) {

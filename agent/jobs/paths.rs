@@ -1,5 +1,6 @@
 //! Paths within a share as people give them, singly or in a list file. They need not be UTF-8.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::fs::File;
 use std::io::Read;
@@ -42,6 +43,19 @@ impl SharePath {
         Ok(Self(names.join(&b'/')))
     }
 
+    /// Takes `SHARE[/PATH]` apart.
+    pub(crate) fn with_share(target: &OsStr) -> Result<(String, Self), String> {
+        let mut parts = target.as_encoded_bytes().splitn(2, |&byte| byte == b'/');
+        let share = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
+        if matches!(share.as_str(), "" | "." | "..") {
+            return Err(
+                "begin with the share's name, as in `media/video/intro.mp4`, and not with its folder"
+                    .to_owned(),
+            );
+        }
+        Ok((share, Self::new(parts.next().unwrap_or_default())?))
+    }
+
     pub(crate) fn is_top(&self) -> bool {
         self.0.is_empty()
     }
@@ -50,7 +64,7 @@ impl SharePath {
         String::from_utf8_lossy(&self.0)
     }
 
-    pub(super) fn into_bytes(self) -> Vec<u8> {
+    pub(crate) fn into_bytes(self) -> Vec<u8> {
         self.0
     }
 }

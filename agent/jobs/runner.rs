@@ -2,7 +2,7 @@
 //!
 //! Work starts, and its end is reported, without waiting for the disk.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use tracing::{info, warn};
 
 use super::ledger::Failure;
 use super::record::Record;
-use super::{Definition, Instruction, JobStatus, Ledger, Order, verb};
+use super::{Definition, Instruction, JobStatus, Ledger, Order, no_mirror, verb};
 use crate::exit::{failure, usage};
 use crate::saved;
 
@@ -41,7 +41,8 @@ struct Inner {
 #[derive(Default)]
 struct State {
     ledger: Ledger,
-    subscriptions: BTreeSet<String>,
+    /// Whether each has a mirror.
+    subscriptions: BTreeMap<String, bool>,
     attempts: HashMap<u64, Attempt>,
     /// The `fetch` commands that wait, by their jobs' ids.
     waiting: HashMap<String, oneshot::Sender<JobStatus>>,
@@ -86,10 +87,12 @@ impl Jobs {
 
     /// The engine must have the settings already.
     pub(crate) fn configure(&self, settings: &Settings, definitions: Vec<Definition>) {
-        let subscribed =
-            settings.shares.iter().filter(|(_, share)| matches!(share, ShareSettings::Subscribe(_)));
+        let subscribed = settings.shares.iter().filter_map(|(name, share)| match share {
+            ShareSettings::Subscribe(share) => Some((name.clone(), share.mirror.is_some())),
+            ShareSettings::Publish(_) => None,
+        });
         self.change(|state, now| {
-            state.subscriptions = subscribed.map(|(name, _)| name.clone()).collect();
+            state.subscriptions = subscribed.collect();
             state.ledger.configure(definitions, now);
         });
     }
@@ -97,13 +100,16 @@ impl Jobs {
     /// Starts a `fetch`. The receiver is told when its first attempt ends.
     pub(crate) fn submit(&self, order: Order) -> anyhow::Result<(String, oneshot::Receiver<JobStatus>)> {
         self.change(|state, now| {
-            if !state.subscriptions.contains(&order.share) {
-                let names = Vec::from_iter(state.subscriptions.iter().map(String::as_str)).join(", ");
+            let Some(&mirrored) = state.subscriptions.get(&order.share) else {
+                let names = Vec::from_iter(state.subscriptions.keys().map(String::as_str)).join(", ");
                 let known = if names.is_empty() { "none" } else { &names };
                 return Err(usage(format_args!(
                     "the agent subscribes to no share {:?} (it has: {known})",
                     order.share
                 )));
+            };
+            if !mirrored {
+                return Err(usage(no_mirror(&order.share)));
             }
             let id = state.ledger.submit(order, now).map_err(failure)?;
             let (tell, ended) = oneshot::channel();

@@ -32,6 +32,7 @@ fn lines(label: &str, Finished { task, outcome, work, elapsed }: &Finished) -> V
         (0, Task::Verify, _) => "verified",
         (0, _, Role::Origin) => "published",
         (0, _, Role::Mirror) => "up to date",
+        (0, _, Role::Cache) => "the catalog is up to date",
     };
     let mut effort = Vec::new();
     if share.role == Role::Origin || *task == Task::Verify {
@@ -44,6 +45,9 @@ fn lines(label: &str, Finished { task, outcome, work, elapsed }: &Finished) -> V
             units::bytes(work.wire_bytes)
         ));
         effort.push(format!("reused {}", units::bytes(work.reused_bytes)));
+    }
+    if effort.is_empty() {
+        effort.push("done".to_owned());
     }
     let mut lines = vec![
         format!("{label}: {verdict}, {}, {}", units::count(share.files, "file"), units::bytes(share.bytes)),

@@ -11,6 +11,23 @@ pub(crate) fn bytes(bytes: u64) -> String {
     scaled(bytes, 1024.0, &["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"])
 }
 
+/// Exact, and as the configuration takes it.
+pub(crate) fn size(bytes: u64) -> String {
+    const UNITS: [(u64, &str); 8] = [
+        (1 << 40, "TiB"),
+        (1_000_000_000_000, "TB"),
+        (1 << 30, "GiB"),
+        (1_000_000_000, "GB"),
+        (1 << 20, "MiB"),
+        (1_000_000, "MB"),
+        (1 << 10, "KiB"),
+        (1_000, "kB"),
+    ];
+    let fitting = UNITS.into_iter().find(|&(step, _)| bytes > 0 && bytes.is_multiple_of(step));
+    let (step, unit) = fitting.unwrap_or((1, "B"));
+    format!("{} {unit}", bytes / step)
+}
+
 pub(crate) fn bit_rate(bits_per_second: u64) -> String {
     scaled(bits_per_second, 1000.0, &["bit/s", "kbit/s", "Mbit/s", "Gbit/s", "Tbit/s"])
 }
@@ -101,6 +118,7 @@ mod tests {
             [0, 1023, 1024, (1 << 20) - 1, u64::MAX].map(bytes),
             ["0 B", "1023 B", "1.0 KiB", "1.0 MiB", "16.0 EiB"]
         );
+        assert_eq!([0, 1025, 200 << 30, 1_500_000_000].map(size), ["0 B", "1025 B", "200 GiB", "1500 MB"]);
         assert_eq!(bit_rate(169_400_000), "169.4 Mbit/s");
         assert_eq!([count(1, "file"), count(12_000, "file")], ["1 file", "12,000 files"]);
         assert_eq!(

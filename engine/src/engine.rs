@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dashmap::DashMap;
 use longhaul_lar::{Scan, escape};
 use longhaul_transport::{Endpoint, Identity, PeerId};
 
@@ -19,7 +18,8 @@ use crate::peer::Peer;
 use crate::publication::Publication;
 use crate::serve::Server;
 use crate::settings::{Settings, ShareSettings};
-use crate::status::{Outcome, Status};
+use crate::share::Share;
+use crate::status::{Outcome, Status, Whereabouts};
 use crate::subscription::Subscription;
 
 /// Strangers are logged no more often than this, so that they cannot flood the log.
@@ -34,7 +34,6 @@ struct Inner {
     endpoint: Endpoint,
     server: Arc<Server>,
     fetcher: Arc<Fetcher>,
-    peers: Arc<DashMap<PeerId, Arc<Peer>>>,
     shares: parking_lot::RwLock<BTreeMap<String, Running>>,
     reconfiguring: tokio::sync::Mutex<()>,
 }
@@ -46,12 +45,22 @@ pub(crate) enum Running {
 }
 
 impl Running {
-    fn is(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Publication(a), Self::Publication(b)) => Arc::ptr_eq(a, b),
-            (Self::Subscription(a), Self::Subscription(b)) => Arc::ptr_eq(a, b),
-            _ => false,
+    pub(crate) fn share(&self) -> &Arc<Share> {
+        match self {
+            Self::Publication(it) => &it.share,
+            Self::Subscription(it) => &it.share,
         }
+    }
+
+    pub(crate) fn may_read(&self, peer: PeerId) -> bool {
+        match self {
+            Self::Publication(it) => it.may_read(peer),
+            Self::Subscription(it) => it.may_read(peer),
+        }
+    }
+
+    fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(self.share(), other.share())
     }
 
     async fn stop(&self) {
@@ -81,12 +90,12 @@ impl Engine {
             endpoint: endpoint.clone(),
             server: Server::new(identity, governor.clone()),
             fetcher: Fetcher::new(governor),
-            peers: Arc::default(),
+
             shares: parking_lot::RwLock::default(),
             reconfiguring: tokio::sync::Mutex::default(),
         }));
         engine.reconfigure(settings).await;
-        tokio::spawn(admit(endpoint, engine.0.peers.clone(), engine.0.server.clone()));
+        tokio::spawn(admit(endpoint, engine.0.server.clone()));
         Ok(engine)
     }
 
@@ -96,9 +105,12 @@ impl Engine {
 
     /// Peers and shares whose settings are unchanged are not disturbed.
     pub async fn reconfigure(&self, settings: Settings) {
-        let Inner { state, endpoint, server, fetcher, peers, shares, reconfiguring } = &*self.0;
+        let Inner { state, endpoint, server, fetcher, shares, reconfiguring } = &*self.0;
+        let peers = &server.peers;
         let _alone = reconfiguring.lock().await;
         fetcher.governor.reconfigure(&settings);
+        let (own, cache) = (self.0.clone(), settings.cache.clone());
+        let _ = tokio::task::spawn_blocking(move || own.fetcher.cache.reconfigure(&cache, &own.state)).await;
         peers.retain(|id, peer| {
             let stays = settings.peers.values().any(|listed| listed.id == *id);
             if !stays {
@@ -127,28 +139,31 @@ impl Engine {
         for (name, share) in settings.shares.iter().filter(|(name, _)| !shares.read().contains_key(*name)) {
             let share = match share.clone() {
                 ShareSettings::Publish(settings) => {
-                    let share = Publication::start(name, state, settings);
-                    server.publications.insert(name.clone(), share.clone());
-                    Running::Publication(share)
+                    Running::Publication(Publication::start(name, state, settings))
                 }
                 ShareSettings::Subscribe(settings) => {
                     let Some(origin) = peers.get(&settings.from).map(|peer| peer.clone()) else {
                         tracing::error!("share {name} is not started: its origin is not among the peers");
                         continue;
                     };
-                    Running::Subscription(Subscription::start(name, state, settings, origin, fetcher.clone()))
+                    let (own, fetcher) = (server.id(), fetcher.clone());
+                    Running::Subscription(Subscription::start(name, state, settings, own, origin, fetcher))
                 }
             };
             shares.write().insert(name.clone(), share);
         }
+        let (running, peers) = (shares.read().clone(), Vec::from_iter(peers.iter().map(|peer| peer.clone())));
+        for share in running.values() {
+            if let Running::Subscription(share) = share {
+                share.meet(&peers);
+            }
+        }
         // Only now, so that a share that restarts is never said not to exist.
-        server
-            .publications
-            .retain(|name, _| matches!(settings.shares.get(name), Some(ShareSettings::Publish(_))));
+        server.shares.send_replace(running);
     }
 
     pub fn status(&self) -> Status {
-        let mut peers: Vec<_> = self.0.peers.iter().map(|peer| peer.status()).collect();
+        let mut peers: Vec<_> = self.0.server.peers.iter().map(|peer| peer.status()).collect();
         peers.sort_by(|a, b| a.name.cmp(&b.name));
         let status = |share: &Running| match share {
             Running::Publication(share) => share.status(),
@@ -157,8 +172,9 @@ impl Engine {
         Status {
             peers,
             shares: self.0.shares.read().values().map(status).collect(),
-            warnings: self.0.endpoint.warnings(),
+            warnings: self.0.endpoint.warnings().into_iter().chain(self.0.fetcher.cache.problem()).collect(),
             bandwidth: self.0.fetcher.governor.status(),
+            cache: self.0.fetcher.cache.status(),
         }
     }
 
@@ -187,6 +203,11 @@ impl Engine {
         .await
     }
 
+    /// Asks the peers, and theirs in turn, how much they hold of the file at `path` in a share.
+    pub async fn locate(&self, share: &str, path: &[u8]) -> Result<Whereabouts> {
+        self.across_reloads(share, |share| async move { self.0.server.locate(&share, path).await }).await
+    }
+
     /// Prepares a job. Nothing happens until it is run.
     pub fn job(&self, settings: JobSettings) -> Job {
         Job::new(self.clone(), settings)
@@ -198,7 +219,7 @@ impl Engine {
         let shares = self.0.shares.read().clone();
         let stopping = shares.into_values().map(|share| async move { share.stop().await });
         stopping.collect::<tokio::task::JoinSet<()>>().join_all().await;
-        self.0.peers.iter().for_each(|peer| peer.remove(None));
+        self.0.server.peers.iter().for_each(|peer| peer.remove(None));
         self.0.endpoint.close().await;
     }
 
@@ -237,11 +258,11 @@ fn unlisted(id: PeerId) -> String {
     )
 }
 
-async fn admit(endpoint: Endpoint, peers: Arc<DashMap<PeerId, Arc<Peer>>>, server: Arc<Server>) {
+async fn admit(endpoint: Endpoint, server: Arc<Server>) {
     let mut logged: Option<Instant> = None;
     while let Some(connection) = endpoint.accept().await {
         let id = connection.peer();
-        if let Some(peer) = peers.get(&id) {
+        if let Some(peer) = server.peers.get(&id) {
             peer.keep(connection, server.clone());
             continue;
         }

@@ -6,6 +6,8 @@
 
 mod admission;
 mod buffers;
+mod cache;
+mod charter;
 mod class;
 mod clock;
 mod compression;
@@ -17,14 +19,18 @@ mod job;
 mod link;
 mod peer;
 mod publication;
+mod routing;
 mod scheduler;
 mod serve;
 mod settings;
 mod share;
+#[cfg(test)]
+mod simulation;
 mod status;
 mod subscription;
 #[cfg(test)]
 mod tests;
+mod whereabouts;
 mod wire;
 mod workers;
 
@@ -33,8 +39,11 @@ pub use clock::Clock;
 pub use engine::Engine;
 pub use error::Error;
 pub use job::{Action, Job, JobProgress, JobSettings};
-pub use settings::{PeerSettings, PublishSettings, Readers, Settings, ShareSettings, SubscribeSettings};
+pub use settings::{
+    CacheSettings, PeerSettings, PublishSettings, Readers, Settings, ShareSettings, SourcePolicy,
+    SubscribeSettings,
+};
 pub use status::{
-    BandwidthStatus, Counters, Outcome, PathReport, PeerStatus, Role, ShareState, ShareStatus, Status,
-    Transfer,
+    BandwidthStatus, CacheStatus, Counters, Holds, Outcome, PathReport, PeerStatus, Role, ShareState,
+    ShareStatus, Site, Status, Transfer, Whereabouts,
 };

@@ -13,10 +13,10 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::{Error, Result};
-use crate::fetcher::Fetcher;
+use crate::fetcher::{Fetcher, SourceReport};
 use crate::link::Link;
 use crate::serve::Server;
-use crate::settings::PeerSettings;
+use crate::settings::{PeerSettings, SourcePolicy};
 use crate::status::PeerStatus;
 
 /// A connection that ends sooner than this counts as a failed attempt.
@@ -80,7 +80,24 @@ impl Peer {
 
     pub(crate) fn reconfigure(&self, name: &str, settings: &PeerSettings) {
         let new = (name.to_owned(), settings.clone());
-        self.settings.send_if_modified(|old| std::mem::replace(old, new.clone()) != new);
+        if self.settings.send_if_modified(|old| std::mem::replace(old, new.clone()) != new) {
+            self.route(&self.links.borrow());
+        }
+    }
+
+    pub(crate) fn preference(&self) -> (u32, SourcePolicy) {
+        let settings = &self.settings.borrow().1;
+        (settings.cost, settings.source)
+    }
+
+    pub(crate) fn is_dialled(&self) -> bool {
+        !self.settings.borrow().1.addresses.is_empty()
+    }
+
+    /// Its connection, unless that is silent or the peer keeps turning us away.
+    pub(crate) fn answering_link(&self) -> Option<Link> {
+        let links = self.links.borrow();
+        links.current().filter(|link| !link.is_silent() && links.error.as_ref().is_none_or(Error::is_passing))
     }
 
     /// With a reason, the peer is told that it is no longer welcome.
@@ -211,22 +228,24 @@ impl Peer {
     /// Resolves once `connection` is silent while another answers. Each end finds that out for
     /// itself, and closing the connection has its requests asked again. One that is merely silent
     /// is kept, since the link may be down and come back.
-    async fn outlived(&self, connection: &Connection) {
+    async fn outlived(&self, connection: &Link) {
         let mut links = self.links.subscribe();
         loop {
             connection.until_silent_is(true).await;
             // The dialling and the other connections wait for such changes.
-            self.links.send_modify(|_| {});
+            let announce = || self.links.send_modify(|_| self.fetcher.restrict(connection));
+            announce();
             tokio::select! {
                 biased;
-                () = connection.until_silent_is(false) => self.links.send_modify(|_| {}),
+                () = connection.until_silent_is(false) => announce(),
                 _ = links.wait_for(Links::is_answering) => return,
             }
         }
     }
 
     fn route(&self, links: &Links) {
-        self.fetcher.route(self.id, self.settings.borrow().1.cost, links.connections.last());
+        let (name, settings) = self.settings.borrow().clone();
+        self.fetcher.route(&name, &settings, links.connections.last());
     }
 
     /// Logs an error once, however often it recurs.
@@ -267,7 +286,8 @@ impl Peer {
     pub(crate) fn status(&self) -> PeerStatus {
         let connection = self.links.borrow().current();
         let path = connection.as_ref().map(|link| link.stats());
-        let ([sent_bytes, received_bytes], load) = (self.totals(), self.fetcher.load(self.id));
+        let [sent_bytes, received_bytes] = self.totals();
+        let SourceReport { load, fetched_bytes, trouble } = self.fetcher.report(self.id);
         let per_second = if connection.is_some() { self.traffic.lock().per_second } else { [0; 2] };
         PeerStatus {
             name: self.name(),
@@ -282,6 +302,8 @@ impl Peer {
             receive_bits_per_second: per_second[1] * 8,
             block_bytes: load.map(|(block_bytes, _)| block_bytes),
             blocks_in_flight: load.map_or(0, |(_, blocks)| blocks as u64),
+            fetched_bytes,
+            source_problem: trouble.map(|trouble| trouble.to_string()),
             sent_bytes,
             received_bytes,
             ..self.fetcher.governor.peer_status(self.id, connection.as_ref())

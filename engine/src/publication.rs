@@ -2,35 +2,35 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use longhaul_lar::{Error as LarError, Key, Origin, OriginSettings, Reader, Reports, Scan, Store};
+use longhaul_lar::{Cursor, Error as LarError, Origin, OriginSettings, Reports, Scan, is_outrun};
 use longhaul_transport::PeerId;
 use parking_lot::RwLock;
-use tokio::sync::watch;
 
+use crate::charter::Charter;
 use crate::error::{Error, Result};
 use crate::settings::PublishSettings;
-use crate::share::{self, Reply, Share, View, paths};
+use crate::share::{self, Finding, Reply, Share, View, paths};
 use crate::status::{Outcome, Role, ShareState, ShareStatus};
-use crate::wire::Advice;
 
 /// How often change events are taken in.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct Publication {
-    share: Arc<Share>,
+    pub(crate) share: Arc<Share>,
     settings: RwLock<PublishSettings>,
     commands: Sender<Command>,
 }
 
 enum Command {
     Scan(Scan, Reply<Reports>),
-    Doubt(Vec<Key>),
-    /// A reader has found the index damaged.
-    Rebuild(String),
+    Found(Finding),
+    /// A subscriber knows a run that seems later than ours.
+    Outrun(Cursor),
+    Reconfigure,
     Wake,
 }
 
@@ -49,18 +49,17 @@ impl share::Command for Command {
 impl Publication {
     pub(crate) fn start(name: &str, state: &Path, settings: PublishSettings) -> Arc<Self> {
         let (share, (commands, received)) = (Share::new(name, state), mpsc::channel());
-        let PublishSettings { path, filter, rescan, watch, max_deletion_percent, confirm_command, .. } =
-            settings.clone();
-        let origin = OriginSettings { path, filter, rescan, watch, max_deletion_percent, confirm_command };
-        let own = share.clone();
-        share.spawn(received, move |commands, carried| publish(&own, origin.clone(), commands, carried));
-        Arc::new(Self { share, settings: RwLock::new(settings), commands })
+        let publication = Arc::new(Self { share, settings: RwLock::new(settings), commands });
+        let own = publication.clone();
+        publication.share.spawn(received, move |commands, carried| publish(&own, commands, carried));
+        publication
     }
 
     /// Returns `false` if the change takes a restart of the share.
     pub(crate) fn reconfigure(&self, new: &PublishSettings) -> bool {
         let mut settings = self.settings.write();
         (settings.to, settings.priorities) = (new.to.clone(), new.priorities.clone());
+        let _ = self.commands.send(Command::Reconfigure);
         // Those who follow the catalog check again that they may.
         self.share.view.send_modify(|_| {});
         *settings == *new
@@ -72,64 +71,20 @@ impl Publication {
         self.share.stopped().await;
     }
 
-    pub(crate) fn name(&self) -> &str {
-        &self.share.name
-    }
-
     pub(crate) fn may_read(&self, peer: PeerId) -> bool {
         self.settings.read().to.include(peer)
     }
 
-    pub(crate) fn advice(&self) -> Advice {
-        Advice::from(&self.settings.read().priorities)
+    pub(crate) fn on_finding(&self, finding: Finding) {
+        let _ = self.commands.send(Command::Found(finding));
     }
 
-    pub(crate) fn changes(&self) -> watch::Receiver<View> {
-        self.share.view.subscribe()
-    }
-
-    pub(crate) fn count_served(&self, bytes: u64) {
-        self.share.tally.served_bytes.fetch_add(bytes, Relaxed);
-    }
-
-    /// Waits while the index is being opened.
-    pub(crate) async fn store(&self) -> Result<Arc<Store>> {
-        let mut changes = self.changes();
-        let opened = changes.wait_for(|view| view.store.is_some() || view.fault.is_some());
-        let view = self
-            .share
-            .stopping
-            .run_until_cancelled(opened)
-            .await
-            .and_then(Result::ok)
-            .ok_or(Error::Stopped)?;
-        view.store.clone().ok_or_else(|| {
-            Error::Share(format!("its share has failed: {}", view.fault.as_deref().unwrap_or("")))
-        })
-    }
-
-    /// Reads from the store, and has the share look into whatever that finds wrong.
-    pub(crate) fn read<T>(
-        &self,
-        store: &Store,
-        work: impl FnOnce(&mut Reader<'_>) -> Result<T, LarError>,
-    ) -> Result<T> {
-        let result = store.reader().and_then(|mut reader| {
-            let result = work(&mut reader);
-            if !reader.suspects().is_empty() {
-                let _ = self.commands.send(Command::Doubt(reader.suspects().to_vec()));
-            }
-            result
-        });
-        match result {
-            Err(LarError::Damaged(how)) => drop(self.commands.send(Command::Rebuild(how))),
-            Err(LarError::Index(_)) if !self.share.index.exists() => {
-                drop(self.commands.send(Command::Rebuild("its file has been removed".into())));
-            }
-            result => return Ok(result?),
+    /// Call it with the cursor of each subscriber that asks.
+    pub(crate) fn on_cursor(&self, cursor: Option<Cursor>) {
+        let head = self.share.view.borrow().summary.cursor;
+        if let Some(cursor) = cursor.filter(|cursor| head.is_none_or(|head| is_outrun(&head, cursor))) {
+            let _ = self.commands.send(Command::Outrun(cursor));
         }
-        // The stream is reset, and the peer asks again.
-        Err(Error::Stopped)
     }
 
     pub(crate) async fn publish_known_changes(&self) -> Result<()> {
@@ -152,11 +107,23 @@ impl Publication {
 
 /// The share's thread.
 fn publish(
-    share: &Share,
-    settings: OriginSettings,
+    publication: &Publication,
     commands: &Receiver<Command>,
     carried: &mut Vec<Command>,
 ) -> Result<(), LarError> {
+    let (share, charter) = (&publication.share, || Charter::text(&publication.settings.read()));
+    let PublishSettings { path, filter, rescan, watch, max_deletion_percent, confirm_command, .. } =
+        publication.settings.read().clone();
+    let settings = OriginSettings {
+        path,
+        filter,
+        rescan,
+        watch,
+        max_deletion_percent,
+        confirm_command,
+        charter: charter(),
+    };
+    let show = |summary| share.view.send_modify(|view| view.summary = summary);
     let (mut origin, store) = Origin::open(&share.index, settings, share.progress.clone())?;
     let summary = origin.summary()?;
     share.view.send_replace(View {
@@ -170,13 +137,20 @@ fn publish(
         let (scan, reply) = match carried.pop().or_else(|| commands.try_recv().ok()) {
             Some(Command::Scan(_, reply)) if reply.is_closed() => continue,
             Some(Command::Scan(scan, reply)) => (scan, Some(reply)),
-            Some(Command::Doubt(keys)) => {
-                keys.into_iter().try_for_each(|key| origin.doubt(key))?;
+            Some(Command::Found(Finding::Suspects(suspects))) => {
+                suspects.into_iter().try_for_each(|suspect| origin.doubt(suspect))?;
                 continue;
             }
-            Some(Command::Rebuild(how)) => {
-                // It may speak of the index before this one.
+            Some(Command::Found(Finding::Damage(how))) => {
                 origin.check_index().map_err(|_| LarError::Damaged(how))?;
+                continue;
+            }
+            Some(Command::Outrun(cursor)) => {
+                show(origin.outrun(&cursor)?);
+                continue;
+            }
+            Some(Command::Reconfigure) => {
+                show(origin.set_charter(&charter())?);
                 continue;
             }
             None if origin.is_due() => (Scan::Due, None),
@@ -187,7 +161,7 @@ fn publish(
         };
         let was_frozen = share.view.borrow().summary.notes.frozen.clone();
         share.view.send_if_modified(|view| view.activity.replace(ShareState::Scanning).is_some());
-        let result = origin.scan(scan, |summary| share.view.send_modify(|view| view.summary = summary));
+        let result = origin.scan(scan, show);
         share.view.send_if_modified(|view| view.activity.take().is_none());
         let frozen = share.view.borrow().summary.notes.frozen.clone();
         let result = match result {

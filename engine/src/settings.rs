@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use longhaul_lar::Filter;
 use longhaul_transport::{Address, PeerId, Schedule};
+use serde::{Deserialize, Serialize};
 
 use crate::class::Priorities;
 use crate::clock::Clock;
@@ -21,6 +22,34 @@ pub struct Settings {
     /// Whether a peer is exempt while its address is on one of this host's own subnets.
     pub exempt_lan: bool,
     pub clock: Clock,
+    pub cache: CacheSettings,
+}
+
+/// Where content is kept that was fetched for others, and that no mirror here wants.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CacheSettings {
+    /// For all shares together. With 0, content only passes through.
+    pub size_bytes: u64,
+    /// The cache makes a folder of its own in it. With `None`, that is in the state folder.
+    pub path: Option<PathBuf>,
+}
+
+impl Default for CacheSettings {
+    fn default() -> Self {
+        Self { size_bytes: 1 << 30, path: None }
+    }
+}
+
+/// When a peer may be asked for content.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SourcePolicy {
+    /// Whenever that helps, by its cost and its measured rate.
+    #[default]
+    Auto,
+    /// Only for what no other peer can supply.
+    Fallback,
+    Never,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +59,7 @@ pub struct PeerSettings {
     pub addresses: Vec<Address>,
     /// Cheaper sources are used first.
     pub cost: u32,
+    pub source: SourcePolicy,
     /// For this peer alone. It applies even if the peer is exempt.
     pub bandwidth: Schedule,
     /// Whether it is outside the agent's own schedule. With `None`, `exempt_lan` decides.
@@ -39,7 +69,14 @@ pub struct PeerSettings {
 impl PeerSettings {
     /// With no cost and no limits.
     pub fn new(id: PeerId, addresses: Vec<Address>) -> Self {
-        Self { id, addresses, cost: 0, bandwidth: Schedule::default(), exempt: None }
+        Self {
+            id,
+            addresses,
+            cost: 0,
+            source: SourcePolicy::Auto,
+            bandwidth: Schedule::default(),
+            exempt: None,
+        }
     }
 }
 
@@ -84,10 +121,13 @@ impl Readers {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SubscribeSettings {
-    /// The origin, whose key signs the catalog. It must be one of the peers.
+    /// The origin, whose key signs the catalog. It must be one of the peers, but need not be reachable.
     pub from: PeerId,
-    /// Created if it is missing.
-    pub mirror: PathBuf,
+    /// Created if it is missing. Without it, only the catalog is kept, and content that peers ask
+    /// for goes through the cache.
+    pub mirror: Option<PathBuf>,
+    /// Whether peers that may read the share can have it from here.
+    pub relay: bool,
     pub filter: Filter,
     /// Whether files keep their setuid and setgid bits.
     pub setuid: bool,

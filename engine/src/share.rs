@@ -7,7 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{Error as LarError, Progress, Reports, Store, Summary, discard_state, escape};
+use longhaul_lar::{
+    Error as LarError, Progress, Reader, Reports, Store, Summary, Suspect, discard_state, escape,
+};
 use longhaul_transport::Backoff;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
@@ -49,6 +51,13 @@ pub(crate) struct Share {
     pub(crate) tally: Tally,
     pub(crate) stopping: CancellationToken,
     stopped: CancellationToken,
+}
+
+/// What a reader has found wrong, for the share's thread to look into.
+pub(crate) enum Finding {
+    Suspects(Vec<Suspect>),
+    /// Of the index. It may speak of the one before this.
+    Damage(String),
 }
 
 /// What a share's thread is told to do.
@@ -122,6 +131,41 @@ impl Share {
         });
     }
 
+    pub(crate) fn read<T>(
+        &self,
+        store: &Store,
+        on_finding: impl Fn(Finding),
+        work: impl FnOnce(&mut Reader<'_>) -> Result<T, LarError>,
+    ) -> Result<T> {
+        let result = store.reader().and_then(|mut reader| {
+            let result = work(&mut reader);
+            if !reader.suspects().is_empty() {
+                on_finding(Finding::Suspects(reader.suspects().to_vec()));
+            }
+            result
+        });
+        match result {
+            Err(LarError::Damaged(how)) => on_finding(Finding::Damage(how)),
+            Err(LarError::Index(_)) if !self.index.exists() => {
+                on_finding(Finding::Damage("its file has been removed".into()));
+            }
+            result => return Ok(result?),
+        }
+        // The stream is reset, and the peer asks again.
+        Err(Error::Stopped)
+    }
+
+    /// Waits while the index is being opened.
+    pub(crate) async fn store(&self) -> Result<Arc<Store>> {
+        let mut changes = self.view.subscribe();
+        let opened = changes.wait_for(|view| view.store.is_some() || view.fault.is_some());
+        let view =
+            self.stopping.run_until_cancelled(opened).await.and_then(Result::ok).ok_or(Error::Stopped)?;
+        view.store.clone().ok_or_else(|| {
+            Error::Share(format!("its share has failed: {}", view.fault.as_deref().unwrap_or("")))
+        })
+    }
+
     fn report(&self, error: &LarError) -> Error {
         let fault = match error {
             LarError::Index(_) | LarError::Damaged(_) => {
@@ -165,6 +209,8 @@ impl Share {
             path: escape(path.as_os_str().as_encoded_bytes()),
             state,
             reason,
+            upstream: None,
+            stale_seconds: None,
             generation: summary.cursor.map_or(0, |cursor| cursor.generation).to_string(),
             version: summary.cursor.map_or(0, |cursor| cursor.version),
             files: summary.files,

@@ -14,6 +14,13 @@ pub struct Status {
     pub bandwidth: BandwidthStatus,
     /// Limits of this host that slow the agent down, each with its remedy.
     pub warnings: Vec<String>,
+    pub cache: CacheStatus,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub size_bytes: u64,
+    pub used_bytes: u64,
 }
 
 /// The limits in force. A rate of 0 is a pause, and none is no limit.
@@ -46,6 +53,10 @@ pub struct PeerStatus {
     /// The wire bytes that we ask this peer for in one request.
     pub block_bytes: Option<u64>,
     pub blocks_in_flight: u64,
+    /// Content that it has supplied since the agent started, after decompression.
+    pub fetched_bytes: u64,
+    /// Why others are asked for content in its place for now: it stalled, or sent something wrong.
+    pub source_problem: Option<String>,
     /// Our limits for this peer alone.
     pub bandwidth: BandwidthStatus,
     /// Whether it is outside our limits for all peers together.
@@ -62,7 +73,7 @@ pub struct PeerStatus {
 pub struct ShareStatus {
     pub name: String,
     pub role: Role,
-    /// The published folder or the mirror.
+    /// The published folder or the mirror. Empty for a cache.
     pub path: String,
     pub state: ShareState,
     /// What keeps the share as a whole from being current, and what to do about it.
@@ -70,6 +81,10 @@ pub struct ShareStatus {
     /// The catalog's generation and version. Both are 0 before there is a catalog.
     pub generation: String,
     pub version: u64,
+    /// At a subscriber: the peer that new content comes through, be it the origin or a relay.
+    pub upstream: Option<String>,
+    /// While no peer leads to the origin: how long ago the catalog was last known to be current.
+    pub stale_seconds: Option<u64>,
     /// Regular files in the catalog, and their total size.
     pub files: u64,
     pub bytes: u64,
@@ -96,6 +111,7 @@ pub enum Role {
     #[default]
     Origin,
     Mirror,
+    Cache,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,7 +122,7 @@ pub enum ShareState {
     Scanning,
     /// Receiving the catalog or content.
     Fetching,
-    /// The origin cannot be reached, or refuses us.
+    /// The origin cannot be reached, even through relays, or refuses us.
     Waiting,
     /// There is content to fetch, and a schedule or a command has paused that.
     Paused,
@@ -154,4 +170,39 @@ pub struct Outcome {
     pub share: ShareStatus,
     /// Files that `verify` found to differ from their records. The list is bounded.
     pub mismatched: Vec<String>,
+}
+
+/// Who holds the current version of a file.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Whereabouts {
+    pub path: String,
+    pub bytes: u64,
+    /// This agent comes first, with an empty name.
+    pub sites: Vec<Site>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Site {
+    /// As we call it or, if it is not our peer, as the agent that asked it does.
+    pub name: String,
+    pub id: String,
+    pub is_origin: bool,
+    /// Our peer through which it was asked, unless it is one itself.
+    pub via: Option<String>,
+    pub holds: Holds,
+    pub held_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Holds {
+    All,
+    /// It is fetching the file, or is about to.
+    Fetching,
+    /// It has some, and is not fetching the rest.
+    Part,
+    Nothing,
+    /// It is not connected, or has not answered.
+    #[default]
+    Unknown,
 }

@@ -10,7 +10,10 @@ use longhaul_transport::{Connection, Endpoint, Identity, PeerId, SendStream};
 use prost::Message;
 use tempfile::TempDir;
 
-use crate::wire::{self, Answer, BlockHeader, BlockWanted, Pages, Question, Range, Request, SignedPage};
+use crate::wire::{
+    self, Answer, BlockHeader, BlockWanted, Pages, Question, Range, Request, SignedHead, SignedPage,
+    TableNews,
+};
 use crate::*;
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -23,6 +26,7 @@ enum Lie {
     LongBlock,
     ZstdBomb,
     OtherManifest,
+    OldHead,
 }
 
 fn loopback() -> std::net::SocketAddr {
@@ -73,9 +77,19 @@ impl Liar {
         let mut reader = self.store.reader().unwrap();
         let hash = |bytes: &[u8]| Hash::from_slice(bytes).unwrap();
         let answer = match question {
-            Question::Head(_) => Answer::Head(reader.catalog_page(None, 100).unwrap().unwrap().0.cursor()),
+            Question::Head(wanted) => {
+                let cursor = reader.catalog_page(None, 100).unwrap().unwrap().0.cursor().encode_to_vec();
+                let mut head = SignedHead { cursor, signature: Vec::new() };
+                let nonce = wanted.nonce ^ u64::from(self.tells(Lie::OldHead));
+                head.signature = self.identity.sign(wire::HEAD_CONTEXT, &head.text("data", nonce)).into();
+                Answer::Head(head)
+            }
+            Question::Table(_) | Question::Where(_) => {
+                Answer::Table(TableNews { headline: Some(Default::default()), ..TableNews::default() })
+            }
             Question::Follow(follow) => {
-                let page = reader.catalog_page(follow.cursor, 100).unwrap().unwrap().0.encode().unwrap();
+                let page =
+                    reader.catalog_page(follow.position.cursor, 100).unwrap().unwrap().0.encode().unwrap();
                 let signer = if self.tells(Lie::SignedByAnother) {
                     Identity::generate()
                 } else {
@@ -84,11 +98,18 @@ impl Liar {
                 let share = if self.tells(Lie::SignedForAnotherShare) { "other" } else { "data" };
                 let signature =
                     signer.sign(wire::CATALOG_CONTEXT, &wire::signed_text(share, &page)).to_vec().into();
-                Answer::Catalog(SignedPage { page: page.into(), signature, manifest: Pages::pack(&[]) })
+                Answer::Catalog(SignedPage {
+                    page: page.into(),
+                    signature,
+                    manifest: Pages::pack(&[]),
+                    more: false,
+                })
             }
             Question::Terms(_) | Question::Usage(()) => Answer::Usage(wire::Usage::default()),
             Question::Manifest(wanted) => {
-                let mut pages = reader.manifest(hash(&wanted.content), wanted.offset, 1000).unwrap();
+                let mut pages = reader
+                    .manifest(wire::content_in(&wanted.content, wanted.size).unwrap(), wanted.offset, 1000)
+                    .unwrap();
                 if self.tells(Lie::OtherManifest) {
                     let mut bytes = pages[0].bytes().to_vec();
                     bytes[10] ^= 1;
@@ -127,7 +148,7 @@ impl Liar {
         while let Ok((mut send, mut receive)) = connection.accept().await {
             let Ok(request) = receive.read_to_end(wire::MAX_REQUEST_BYTES).await else { continue };
             let (answer, body) = self.reply_to(Request::decode(&request[..]).unwrap().question.unwrap());
-            let stays_open = matches!(answer, Answer::Catalog(_));
+            let stays_open = matches!(answer, Answer::Catalog(_) | Answer::Table(_));
             let _ = (wire::answer(&mut send, answer).await, send.write(Bytes::from(body)).await);
             if stays_open { following.push(send) } else { send.finish() }
         }
@@ -143,6 +164,7 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
         (Lie::LongBlock, "not of the size asked for"),
         (Lie::ZstdBomb, "does not decompress to the size"),
         (Lie::OtherManifest, "cannot be read there"),
+        (Lie::OldHead, "signature"),
     ];
     for (lie, complaint) in lies {
         let scratch = scratch_with_source();
@@ -155,6 +177,7 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
             watch: false,
             max_deletion_percent: 50,
             confirm_command: String::new(),
+            charter: Vec::new(),
         };
         let (mut origin, store) = Origin::open(&path("liar.db"), source, Arc::default()).unwrap();
         origin.scan(Scan::Full, |_| {}).unwrap();
@@ -163,7 +186,8 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
         let (from, endpoint) = (liar.identity.id(), Endpoint::bind(loopback(), &liar.identity).unwrap());
         let share = SubscribeSettings {
             from,
-            mirror: path("mirror"),
+            mirror: Some(path("mirror")),
+            relay: true,
             filter,
             setuid: false,
             automatic: true,
@@ -178,9 +202,12 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
 
         let said = format!("{:?}", branch.sync("data", false).await);
         assert!(said.contains(complaint), "{lie:?}: {said}");
-        assert!(
-            !path("mirror/large").exists() && path("mirror/small").exists() == (lie == Lie::OtherManifest)
-        );
+        if lie != Lie::OldHead {
+            assert!(
+                !path("mirror/large").exists()
+                    && path("mirror/small").exists() == (lie == Lie::OtherManifest)
+            );
+        }
 
         liar.repentant.store(true, Relaxed);
         assert_eq!(branch.sync("data", false).await.unwrap().share.outstanding_count, 0, "{lie:?}");
@@ -226,8 +253,8 @@ async fn knowing_a_hash_gets_nothing_out_of_a_share_that_one_may_not_read() {
     let connection = endpoint.connect(&[hq.local_addr().into()], identity.id()).await.unwrap();
     let connection = link::Link::new(connection, longhaul_transport::Limiter::start().budget());
     let ask = async |share: &str, offset: u64, length: u32| {
-        let ranges = vec![Range { content: Hash::of(b"a small file").0.to_vec(), offset, length }];
-        wire::call(&connection, share, Question::Block(BlockWanted { ranges, class: 0 }))
+        let ranges = vec![Range { content: Hash::of(b"a small file").0.to_vec(), offset, length, rest: 0 }];
+        wire::call(&connection, share, Question::Block(BlockWanted { ranges, class: 0, through: false }))
             .await
             .map(|(_, body)| body)
     };

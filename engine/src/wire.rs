@@ -4,13 +4,15 @@
 //! of four bytes, then a [`Reply`]. A block's bytes follow its frame.
 
 use bytes::{Buf, BufMut, Bytes};
-use longhaul_lar::{Cursor, Page, printable};
+use longhaul_lar::{Content, Cursor, Delta, Hash, Mark, Page, Position, printable};
 use longhaul_transport::{Priority, RecvStream, SendStream};
 use prost::{Message, Oneof};
 
-use crate::class::{Class, Priorities};
+use crate::class::Class;
 use crate::error::{Error, Result};
 use crate::link::Link;
+use crate::routing::Headline;
+use crate::whereabouts::{Sites, WhereWanted};
 
 pub(crate) const MAX_REQUEST_BYTES: usize = 128 << 10;
 const MAX_FRAME_BYTES: usize = 5 << 20;
@@ -20,8 +22,8 @@ pub(crate) const MAX_BLOCK_BYTES: u64 = 4 << 20;
 pub(crate) const MAX_BLOCK_RANGES: usize = 1024;
 pub(crate) const MAX_MANIFEST_BYTES: usize = 64 << 10;
 const MAX_REASON_CHARS: usize = 1024;
-/// For each class.
-const MAX_ADVISED_PATTERNS: usize = 1024;
+/// The relays that a route or a question may pass.
+pub(crate) const MAX_HOPS: u32 = 64;
 
 /// Catalogs and manifests go ahead of content, since no content can be asked for without them.
 pub(crate) const METADATA: Priority = Priority(1);
@@ -32,8 +34,9 @@ pub(crate) fn priority(class: Class) -> Priority {
 }
 
 pub(crate) const CATALOG_CONTEXT: &str = "longhaul catalog page";
+pub(crate) const HEAD_CONTEXT: &str = "longhaul catalog head";
 
-/// What the origin signs: the page, bound to the share that it is of.
+/// What the origin signs: a page or a head, bound to the share that it is of.
 pub(crate) fn signed_text(share: &str, page: &[u8]) -> Vec<u8> {
     [share.as_bytes(), &[0], page].concat()
 }
@@ -43,7 +46,7 @@ pub(crate) struct Request {
     #[prost(string, tag = "1")]
     pub(crate) share: String,
     /// `None` when it is a question of a later version.
-    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7, 8, 9")]
     pub(crate) question: Option<Question>,
     /// Every request repeats it, so that no answer can begin without it.
     #[prost(message, optional, tag = "15")]
@@ -52,12 +55,12 @@ pub(crate) struct Request {
 
 #[derive(Clone, PartialEq, Oneof)]
 pub(crate) enum Question {
-    /// The catalog from a cursor on, and every later change for as long as the stream is open.
+    /// The catalog from a position on, and every later change for as long as the stream is open.
     #[prost(message, tag = "2")]
     Follow(Follow),
     /// The origin's version, once it has published the changes that it knows of.
     #[prost(message, tag = "3")]
-    Head(Follow),
+    Head(HeadWanted),
     #[prost(message, tag = "4")]
     Manifest(ManifestWanted),
     #[prost(message, tag = "5")]
@@ -67,6 +70,11 @@ pub(crate) enum Question {
     Terms(Terms),
     #[prost(message, tag = "7")]
     Usage(()),
+    /// The answerer's LAR table, and every later change for as long as the stream is open.
+    #[prost(message, tag = "8")]
+    Table(TableWanted),
+    #[prost(message, tag = "9")]
+    Where(WhereWanted),
 }
 
 /// How fast the asker may be sent to, over this connection.
@@ -115,44 +123,62 @@ pub(crate) struct Usage {
     pub(crate) wants_more: bool,
 }
 
-/// An origin's [`Priorities`].
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Advice {
-    #[prost(uint32, optional, tag = "1")]
-    default: Option<u32>,
-    /// For each class in turn, its patterns, each ended by a newline.
-    #[prost(string, repeated, tag = "2")]
-    patterns: Vec<String>,
-}
-
-impl From<&Priorities> for Advice {
-    fn from(priorities: &Priorities) -> Self {
-        let of_class = |class: Class| {
-            let lists = priorities.patterns.iter().filter(|(own, _)| *own == class);
-            lists.flat_map(|(_, list)| list).flat_map(|pattern| [pattern, "\n"]).collect()
-        };
-        let patterns =
-            if priorities.patterns.is_empty() { Vec::new() } else { Class::ALL.map(of_class).into() };
-        Self { default: priorities.default.map(|class| class.index() as u32), patterns }
-    }
-}
-
-impl From<Advice> for Priorities {
-    /// No peer may lift a pause here, so what it calls interactive is merely urgent.
-    fn from(advice: Advice) -> Self {
-        let lines = |text: &str| text.lines().take(MAX_ADVISED_PATTERNS).map(String::from).collect();
-        let lists = Class::ALL.into_iter().zip(&advice.patterns).filter(|(_, text)| !text.is_empty());
-        Self {
-            default: advice.default.map(|number| Class::from_number(number).max(Class::Urgent)),
-            patterns: lists.map(|(class, text)| (class.max(Class::Urgent), lines(text))).collect(),
-        }
-    }
-}
-
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Follow {
+    #[prost(message, required, tag = "1")]
+    pub(crate) position: Position,
+    /// The key of the share's origin, since two origins may use one name.
+    #[prost(bytes = "vec", tag = "2")]
+    pub(crate) origin: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct HeadWanted {
     #[prost(message, optional, tag = "1")]
     pub(crate) cursor: Option<Cursor>,
+    #[prost(bytes = "vec", tag = "2")]
+    pub(crate) origin: Vec<u8>,
+    /// Signed with the answer, so that a relay cannot give an old one.
+    #[prost(fixed64, tag = "3")]
+    pub(crate) nonce: u64,
+    /// The relays that it has passed.
+    #[prost(uint32, tag = "4")]
+    pub(crate) hops: u32,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct SignedHead {
+    /// An encoded [`Cursor`].
+    #[prost(bytes = "vec", tag = "1")]
+    pub(crate) cursor: Vec<u8>,
+    #[prost(bytes = "vec", tag = "2")]
+    pub(crate) signature: Vec<u8>,
+}
+
+impl SignedHead {
+    pub(crate) fn text(&self, share: &str, nonce: u64) -> Vec<u8> {
+        signed_text(share, &[&nonce.to_be_bytes()[..], &self.cursor].concat())
+    }
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct TableWanted {
+    #[prost(message, required, tag = "1")]
+    pub(crate) known: Mark,
+    #[prost(bytes = "vec", tag = "2")]
+    pub(crate) origin: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct TableNews {
+    /// `None` while the answerer has nothing of that share for the asker.
+    #[prost(message, optional, tag = "1")]
+    pub(crate) headline: Option<Headline>,
+    #[prost(message, optional, tag = "2")]
+    pub(crate) delta: Option<Delta>,
+    /// While it is out of touch with the origin: how long ago its catalog was last known to be current.
+    #[prost(uint64, optional, tag = "3")]
+    pub(crate) stale_seconds: Option<u64>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -166,6 +192,10 @@ pub(crate) struct ManifestWanted {
     pub(crate) budget_bytes: u32,
     #[prost(uint32, tag = "4")]
     pub(crate) class: u32,
+    #[prost(uint64, tag = "5")]
+    pub(crate) size: u64,
+    #[prost(bool, tag = "6")]
+    pub(crate) through: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -174,6 +204,9 @@ pub(crate) struct BlockWanted {
     pub(crate) ranges: Vec<Range>,
     #[prost(uint32, tag = "2")]
     pub(crate) class: u32,
+    /// Whether a relay is to fetch what it lacks. Only an agent's upstream is asked that.
+    #[prost(bool, tag = "3")]
+    pub(crate) through: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -184,11 +217,19 @@ pub(crate) struct Range {
     pub(crate) offset: u64,
     #[prost(uint32, tag = "3")]
     pub(crate) length: u32,
+    /// The content's bytes after the range, which gives its size.
+    #[prost(uint64, tag = "4")]
+    pub(crate) rest: u64,
+}
+
+pub(crate) fn content_in(hash: &[u8], size: u64) -> Result<Content> {
+    let hash = Hash::from_slice(hash).ok_or_else(|| broken("a hash has the wrong length"))?;
+    Ok(Content { hash, size })
 }
 
 #[derive(Clone, PartialEq, Message)]
 struct Reply {
-    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
     answer: Option<Answer>,
 }
 
@@ -199,16 +240,17 @@ pub(crate) enum Answer {
     #[prost(message, tag = "2")]
     Catalog(SignedPage),
     #[prost(message, tag = "3")]
-    Head(Cursor),
+    Head(SignedHead),
     #[prost(message, tag = "4")]
     Manifest(Pages),
     #[prost(message, tag = "5")]
     Block(BlockHeader),
     #[prost(message, tag = "6")]
     Usage(Usage),
-    /// Among the pages of a catalog: before the first, and whenever it changes.
     #[prost(message, tag = "7")]
-    Advice(Advice),
+    Table(TableNews),
+    #[prost(message, tag = "8")]
+    Sites(Sites),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -220,6 +262,9 @@ pub(crate) struct SignedPage {
     /// The start of a manifest that the subscriber would ask for next. It saves a round trip.
     #[prost(message, required, tag = "3")]
     pub(crate) manifest: Pages,
+    /// A relay has later pages to send.
+    #[prost(bool, tag = "4")]
+    pub(crate) more: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]

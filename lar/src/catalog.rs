@@ -4,6 +4,7 @@
 //! whose latest change lies between two versions, so its size follows what changed and not how
 //! often. Whoever has applied all pages up to a settled one has exactly the origin's tree.
 
+use bytes::Bytes;
 use prost::Message;
 
 use crate::chunker::CHUNKER_VERSION;
@@ -11,6 +12,7 @@ use crate::content::Content;
 use crate::entry::{Entry, EntryId, EntryMessage};
 use crate::error::{Doing, Error, Result};
 use crate::path::printable;
+use crate::position::{Cursor, Span};
 
 const CATALOG_FORMAT: u8 = 1;
 /// The most that a page may take once decompressed.
@@ -18,29 +20,6 @@ const MAX_PAGE_BYTES: usize = 4 << 20;
 const COMPRESSION_LEVEL: i32 = 3;
 const MAX_LISTED_REPORTS: usize = 200;
 const MAX_REPORT_CHARS: usize = 1024;
-
-/// How far a subscriber has come in an origin's history.
-#[derive(Clone, Copy, PartialEq, Eq, Message)]
-pub struct Cursor {
-    /// When the origin's index was created, in microseconds since 1970. Ids belong to it.
-    #[prost(uint64, tag = "1")]
-    pub generation: u64,
-    /// Drawn each time the origin opens its index. An index restored from a backup repeats
-    /// version numbers, but not runs.
-    #[prost(fixed64, tag = "2")]
-    pub run: u64,
-    #[prost(uint64, tag = "3")]
-    pub version: u64,
-    /// The origin's version when this subscriber began from nothing. It needs no earlier removal.
-    #[prost(uint64, tag = "4")]
-    pub base: u64,
-}
-
-impl Cursor {
-    pub fn has_reached(&self, other: &Cursor) -> bool {
-        (self.generation, self.run) == (other.generation, other.run) && self.version >= other.version
-    }
-}
 
 /// A path, escaped, and what is to be said of it.
 #[derive(Clone, PartialEq, Eq, Message)]
@@ -101,26 +80,35 @@ pub struct Notes {
     pub notices: Reports,
 }
 
+/// What the origin lays down for all who hold the share, such as who may read it.
+#[derive(Clone, PartialEq, Eq, Message)]
+pub(crate) struct Charter {
+    /// When it last changed. A page that begins the catalog has it ahead of its turn.
+    #[prost(uint64, tag = "1")]
+    pub(crate) version: u64,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub(crate) text: Bytes,
+}
+
 /// The step from one cursor to another.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct CatalogPage {
-    /// `None`: forget every entry and begin again.
-    pub(crate) from: Option<Cursor>,
-    pub(crate) to: Cursor,
-    /// Whether `to` is the end of a finished scan. Until then, what is missing may yet come.
+    pub(crate) span: Span,
+    /// Whether it ends at the end of a finished scan. Until then, what is missing may yet come.
     pub(crate) settled: bool,
     pub(crate) entries: Vec<Entry>,
     pub(crate) removed: Vec<EntryId>,
-    /// Present when they have changed.
+    /// These two are present when they have changed.
     pub(crate) notes: Option<Notes>,
+    pub(crate) charter: Option<Charter>,
 }
 
 #[derive(Clone, PartialEq, Message)]
 struct PageMessage {
-    #[prost(message, optional, tag = "1")]
-    from: Option<Cursor>,
-    #[prost(message, required, tag = "2")]
-    to: Cursor,
+    #[prost(message, required, tag = "1")]
+    span: Span,
+    #[prost(message, optional, tag = "2")]
+    charter: Option<Charter>,
     #[prost(bool, tag = "3")]
     settled: bool,
     #[prost(uint32, tag = "4")]
@@ -136,14 +124,14 @@ struct PageMessage {
 }
 
 impl CatalogPage {
-    /// The cursor of whoever applies this page.
+    /// Where it leads the subscriber for whom it was made.
     pub fn cursor(&self) -> Cursor {
-        self.to
+        self.span.to
     }
 
     /// Whether it replaces the whole catalog.
     pub fn starts_over(&self) -> bool {
-        self.from.is_none()
+        self.span.from.is_none()
     }
 
     pub fn contents(&self) -> impl Iterator<Item = Content> {
@@ -153,8 +141,8 @@ impl CatalogPage {
     /// The bytes that the origin signs.
     pub fn encode(&self) -> Result<Vec<u8>> {
         let message = PageMessage {
-            from: self.from,
-            to: self.to,
+            span: self.span.clone(),
+            charter: self.charter.clone(),
             settled: self.settled,
             chunker: CHUNKER_VERSION,
             entries: self
@@ -181,7 +169,13 @@ impl CatalogPage {
             let entry = EntryMessage::decode_length_delimited(&mut rest).map_err(|error| bad(&error))?;
             entries.push(Entry::try_from(entry).map_err(Error::BadCatalog)?);
         }
-        if message.removed.iter().chain([&message.to.version]).any(|&number| number > i64::MAX as u64) {
+        let (span, charter) = (message.span, message.charter);
+        if message
+            .removed
+            .iter()
+            .chain([&span.to.run, &span.to.version])
+            .any(|&number| number > i64::MAX as u64)
+        {
             return Err(bad(&"a number is out of range"));
         }
         let notes = message.notes.map(|theirs| {
@@ -191,7 +185,7 @@ impl CatalogPage {
             notes
         });
         let removed = message.removed.into_iter().map(EntryId).collect();
-        Ok(Self { from: message.from, to: message.to, settled: message.settled, entries, removed, notes })
+        Ok(Self { span, settled: message.settled, entries, removed, notes, charter })
     }
 }
 
@@ -214,7 +208,7 @@ mod tests {
         let node = Node { kind: Kind::Folder, attributes: Attributes::default() };
         let entries = vec![Entry { id: EntryId(2), parent: EntryId::TOP, name: name.to_vec(), node }];
         let removed = vec![EntryId(9)];
-        CatalogPage { from: None, to: Cursor::default(), settled: true, entries, removed, notes: None }
+        CatalogPage { settled: true, entries, removed, ..CatalogPage::default() }
     }
 
     #[test]

@@ -19,8 +19,8 @@ impl Hash {
         bytes.try_into().ok().map(Self)
     }
 
-    /// A short key for indexes. Whoever looks it up compares the whole hash afterwards.
-    pub(crate) fn key(&self) -> i64 {
+    /// A short key for indexes and tables. Whoever relies on a match compares the whole hash.
+    pub fn key(&self) -> i64 {
         i64::from_le_bytes(std::array::from_fn(|i| self.0[i]))
     }
 

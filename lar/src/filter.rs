@@ -65,7 +65,7 @@ impl Filter {
         &self.description
     }
 
-    pub(crate) fn wants_everything(&self) -> bool {
+    pub fn wants_everything(&self) -> bool {
         matches!(self.rule, Rule::Everything)
     }
 

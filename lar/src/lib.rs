@@ -1,9 +1,11 @@
 //! Locally available resources: what exists, and what this agent holds of it.
 //!
 //! An [`Origin`] keeps a catalog equal to a published folder. A [`Mirror`] keeps a folder equal to
-//! a catalog. A [`Store`] reads checked content out of either. Nothing here knows the network, and
-//! every call may block on the disk.
+//! a catalog, and a [`Listing`] keeps only the catalog. A [`Store`] reads checked content out of them or
+//! out of a [`Cache`], and a [`Table`] tells neighbours what there is. Nothing here knows the network,
+//! and every call but a table's may block on the disk.
 
+mod cache;
 mod catalog;
 mod chunker;
 mod content;
@@ -15,25 +17,30 @@ mod manifest;
 mod mirror;
 mod origin;
 mod path;
+mod position;
 mod progress;
 mod selection;
 mod state;
 mod store;
+mod table;
 #[cfg(test)]
 mod tests;
 
-pub use catalog::{CatalogPage, Cursor, Notes, Report, Reports};
+pub use cache::{Cache, Evicted};
+pub use catalog::{CatalogPage, Notes, Report, Reports};
 pub use content::{Content, Hash, MAX_CHUNK_BYTES};
 pub use error::Error;
 pub use filter::{Filter, FilterError};
 pub use manifest::{Extent, Page, Step, Walk};
 pub use mirror::{
-    Basis, ClaimId, Claimed, Mirror, MirrorSettings, Need, Rank, Ranking, Reservation, Scope, Staged,
-    Staging, Standing,
+    Arrival, Basis, ClaimId, Claimed, Listing, Logged, Mirror, MirrorSettings, Need, Notebook, Rank, Ranking,
+    Reservation, Scope, Staged, Staging, Standing, Subscriber,
 };
-pub use origin::{Origin, OriginSettings, Scan};
+pub use origin::{Origin, OriginSettings, Scan, is_outrun};
 pub use path::{WORK_FOLDER, escape, printable};
+pub use position::{Cursor, Moment, Position};
 pub use progress::{Progress, Summary};
 pub use selection::Selection;
-pub use state::{Key, discard_state};
-pub use store::{Reader, Store};
+pub use state::discard_state;
+pub use store::{Presence, Reader, Store, Suspect};
+pub use table::{Delta, Holding, MAX_TABLE_ITEMS, Mark, Table, TableCopy};

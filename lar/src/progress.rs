@@ -1,9 +1,13 @@
 //! What a share tells its watchers, and how they stop it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::SystemTime;
 
-use crate::catalog::{Cursor, Notes};
+use bytes::Bytes;
+
+use crate::catalog::Notes;
 use crate::error::{Error, Result};
+use crate::position::Cursor;
 
 /// Shared with a share's thread, so that it can be read in the middle of a long scan.
 #[derive(Debug, Default)]
@@ -54,4 +58,7 @@ pub struct Summary {
     /// Why a deletion here awaits confirmation.
     pub held: Option<String>,
     pub notes: Notes,
+    /// At a subscriber: the origin's charter, and when the catalog was last known to be current.
+    pub charter: Bytes,
+    pub confirmed: Option<SystemTime>,
 }

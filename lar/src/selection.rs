@@ -18,9 +18,6 @@ pub struct Selection {
 impl Selection {
     /// Each path as its names, without those that another already covers.
     pub(crate) fn roots(&self) -> Vec<Vec<&[u8]>> {
-        fn names(path: &[u8]) -> Vec<&[u8]> {
-            path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect()
-        }
         let mut roots: Vec<_> = self.paths.iter().map(|path| names(path)).collect();
         roots.extend(self.paths.is_empty().then(Vec::new));
         roots.sort_unstable();
@@ -32,6 +29,11 @@ impl Selection {
         (self.min_bytes.unwrap_or(0)..=self.max_bytes.unwrap_or(u64::MAX)).contains(&bytes)
             && (self.filter.wants_everything() || self.filter.wants_with_folders(path, Some(false)))
     }
+}
+
+/// The names in a path as somebody has typed it.
+pub(crate) fn names(path: &[u8]) -> Vec<&[u8]> {
+    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect()
 }
 
 #[cfg(test)]

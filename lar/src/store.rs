@@ -1,31 +1,80 @@
 //! Reads content out of a share's plain files, checking every chunk on the way.
 
+use std::collections::HashMap;
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
-use crate::catalog::{CatalogPage, Cursor};
-use crate::content::{Content, Hash};
+use crate::catalog::{CatalogPage, Charter};
+use crate::content::{Content, Hash, MAX_CHUNK_BYTES};
+use crate::entry::EntryId;
 use crate::error::{Doing, Result};
 use crate::folder::Folder;
 use crate::manifest::{Extent, Page, Step, Walk};
+use crate::mirror::Logged;
 use crate::path::shown;
+use crate::position::{Cursor, Position};
+use crate::selection::names;
 use crate::state::{Held, Index, Key, Owner};
 
 const MAX_IDLE_CONNECTIONS: usize = 4;
+/// Twice this many manifest pages are remembered, of some 5 KiB each.
+const RECENT_PAGES: usize = 512;
 
 /// The read side of one share, for use from any thread.
 pub struct Store {
     index: PathBuf,
     top: PathBuf,
+    names: Names,
     idle: Mutex<Vec<Index>>,
+    /// The newer half first.
+    recent: Mutex<[HashMap<Hash, Page>; 2]>,
+}
+
+/// The table that is a share's catalog.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Names {
+    Held,
+    Wanted,
+}
+
+/// A file that was found not to match its record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Suspect {
+    pub(crate) key: Key,
+    pub(crate) hash: Hash,
+    /// If not, it could not be opened, and may merely have been renamed.
+    pub(crate) differs: bool,
+}
+
+/// What a share's records say of some content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    Held,
+    /// The mirror is fetching it, or has yet to look at its entry.
+    Awaited,
+    /// It is in the catalog, and is not being fetched.
+    Listed,
+    Unknown,
 }
 
 impl Store {
-    pub(crate) fn new(index: &Path, top: &Path) -> Self {
-        Self { index: index.into(), top: top.into(), idle: Mutex::default() }
+    pub(crate) fn new(index: &Path, top: &Path, names: Names) -> Self {
+        Self { index: index.into(), top: top.into(), names, idle: Mutex::default(), recent: Mutex::default() }
+    }
+
+    /// Lets readers see manifest pages before the share's thread has stored them.
+    pub fn remember(&self, pages: &[Page]) {
+        let [newer, older] = &mut *self.recent.lock();
+        for page in pages {
+            if newer.len() >= RECENT_PAGES {
+                *older = std::mem::take(newer);
+            }
+            newer.insert(page.hash(), page.clone());
+        }
     }
 
     /// A view of the share as it is now. Keep it briefly: it holds a read transaction.
@@ -43,7 +92,7 @@ pub struct Reader<'a> {
     index: Option<Index>,
     /// The last folder used; files that are asked for together mostly share one.
     folder: Option<(Key, Folder)>,
-    suspects: Vec<Key>,
+    suspects: Vec<Suspect>,
 }
 
 impl Drop for Reader<'_> {
@@ -62,7 +111,7 @@ impl Reader<'_> {
     }
 
     /// The files that were found not to match their records. Their share should look at them.
-    pub fn suspects(&self) -> &[Key] {
+    pub fn suspects(&self) -> &[Suspect] {
         &self.suspects
     }
 
@@ -81,15 +130,62 @@ impl Reader<'_> {
         crate::origin::head_for(self.index(), cursor)
     }
 
-    pub fn page(&self, hash: Hash) -> Result<Option<Page>> {
-        self.index().page(hash)
+    /// At a subscriber: the signed page that another at `position` should apply next.
+    pub fn logged_page(&self, position: Position) -> Result<Option<Logged>> {
+        crate::mirror::logged_after(self.index(), position)
     }
 
-    /// The manifest pages that a walk from `offset` meets, until they pass `budget_bytes`.
-    /// There are none if this share does not hold the content.
-    pub fn manifest(&mut self, hash: Hash, offset: u64, budget_bytes: usize) -> Result<Vec<Page>> {
-        let Some((held, content)) = self.holders(hash)?.into_iter().next() else { return Ok(Vec::new()) };
-        let (mut walk, mut pages, mut bytes) = (Walk::new(content, offset), Vec::new(), 0);
+    /// The origin's charter, as of the same moment as the pages.
+    pub fn charter(&self) -> Result<bytes::Bytes> {
+        Ok(self.index().setting::<Charter>("charter")?.text)
+    }
+
+    pub fn page(&self, hash: Hash) -> Result<Option<Page>> {
+        let recent = self.store.recent.lock().iter().find_map(|pages| pages.get(&hash).cloned());
+        recent.map_or_else(|| self.index().page(hash), |page| Ok(Some(page)))
+    }
+
+    pub fn presence(&self, content: Content) -> Result<Presence> {
+        if self.holders(content.hash)?.iter().any(|(_, held)| *held == content) {
+            return Ok(Presence::Held);
+        }
+        let lacked =
+            if self.store.names == Names::Wanted { self.index().lacks_content(content)? } else { None };
+        Ok(lacked
+            .map_or(Presence::Unknown, |awaited| if awaited { Presence::Awaited } else { Presence::Listed }))
+    }
+
+    /// What the catalog has at a path: nothing, something that is not a file, or a file's content.
+    pub fn content_at(&self, path: &[u8]) -> Result<Option<Option<Content>>> {
+        let (mut id, mut content) = (EntryId::TOP, None);
+        for name in names(path) {
+            let found = match self.store.names {
+                Names::Wanted => self.index().named(id, name)?.map(|entry| (entry.id, entry.node)),
+                Names::Held => {
+                    let held = self.index().held_at(Key(id.0 as i64), name)?.filter(|held| held.version > 0);
+                    held.map(|held| (EntryId(held.key.0 as u64), held.node))
+                }
+            };
+            let Some(found) = found else { return Ok(None) };
+            (id, content) = (found.0, found.1.content());
+        }
+        Ok(Some(content))
+    }
+
+    /// Some of the contents with a manifest that are on this disk, the largest first.
+    pub fn large_contents(&self, limit: usize) -> Result<Vec<Content>> {
+        let query = "SELECT * FROM held WHERE size > ? AND owner > 0 ORDER BY size DESC LIMIT ?";
+        let held = self.index().held_all(query, (MAX_CHUNK_BYTES, limit))?;
+        Ok(held.iter().filter_map(|held| held.node.content()).collect())
+    }
+
+    /// The manifest pages that a walk from `offset` meets, until they pass `budget_bytes` or one is
+    /// missing. There are none unless they lead to an extent, of content that belongs to this share.
+    pub fn manifest(&mut self, content: Content, offset: u64, budget_bytes: usize) -> Result<Vec<Page>> {
+        if self.presence(content)? == Presence::Unknown {
+            return Ok(Vec::new());
+        }
+        let (mut walk, mut pages, mut bytes, mut of_use) = (Walk::new(content, offset), Vec::new(), 0, 0);
         loop {
             let step = walk.next(|hash| {
                 let page = self.page(hash)?;
@@ -98,11 +194,17 @@ impl Reader<'_> {
                 Ok(page)
             })?;
             match step {
-                Step::Extent(_) if bytes < budget_bytes => {}
+                Step::Extent(_) if bytes < budget_bytes => of_use = pages.len(),
                 Step::Extent(_) | Step::End => return Ok(pages),
                 Step::Missing => {
-                    self.suspects.push(held.key);
-                    return Ok(Vec::new());
+                    let (hash, holders) = (content.hash, self.holders(content.hash)?);
+                    self.suspects.extend(holders.first().map(|(held, _)| Suspect {
+                        key: held.key,
+                        hash,
+                        differs: true,
+                    }));
+                    pages.truncate(of_use);
+                    return Ok(pages);
                 }
             }
         }
@@ -111,20 +213,35 @@ impl Reader<'_> {
     /// Appends a range of some content to `out`. Returns `false`, leaving `out` as it was, if no
     /// file here holds those bytes now.
     pub fn read(&mut self, hash: Hash, offset: u64, length: u64, out: &mut Vec<u8>) -> Result<bool> {
-        let start = out.len();
         for (held, content) in self.holders(hash)? {
-            if offset.checked_add(length).is_none_or(|end| end > content.size) {
+            let Some(end) = offset.checked_add(length).filter(|&end| end <= content.size) else {
                 return Ok(false);
-            }
-            if let Some(file) = self.open(&held)?
-                && self.read_from(&file, content, offset..offset + length, out)?
+            };
+            let file = self.open(&held)?;
+            if let Some(file) = &file
+                && self.read_from(file, content, offset..end, out)?
             {
                 return Ok(true);
             }
-            out.truncate(start);
-            self.suspects.push(held.key);
+            self.suspects.push(Suspect { key: held.key, hash, differs: file.is_some() });
         }
         Ok(false)
+    }
+
+    /// The same out of any file that may have the range in its place, such as one that is being fetched.
+    pub fn read_from(
+        &self,
+        file: &File,
+        content: Content,
+        range: Range<u64>,
+        out: &mut Vec<u8>,
+    ) -> Result<bool> {
+        let start = out.len();
+        let is_whole = self.append(file, content, range, out)?;
+        if !is_whole {
+            out.truncate(start);
+        }
+        Ok(is_whole)
     }
 
     fn holders(&self, hash: Hash) -> Result<Vec<(Held, Content)>> {
@@ -143,13 +260,7 @@ impl Reader<'_> {
         Ok(self.folder.as_ref().and_then(|(_, folder)| folder.file(&held.name).ok()).map(|(file, _)| file))
     }
 
-    fn read_from(
-        &self,
-        file: &File,
-        content: Content,
-        range: std::ops::Range<u64>,
-        out: &mut Vec<u8>,
-    ) -> Result<bool> {
+    fn append(&self, file: &File, content: Content, range: Range<u64>, out: &mut Vec<u8>) -> Result<bool> {
         let mut walk = Walk::new(content, range.start);
         while walk.offset() < range.end {
             let Step::Extent(extent) = walk.next(|hash| self.page(hash))? else { return Ok(false) };

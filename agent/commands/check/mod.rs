@@ -3,16 +3,17 @@
 mod bandwidth;
 mod jobs;
 
+use std::path::Path;
 use std::time::Duration;
 
 use longhaul_transport::{PeerId, Schedule};
 use serde_json::{Map, Value, json};
 
 use crate::cli::Format;
-use crate::config::Config;
+use crate::config::{Config, source_word};
 use crate::exit::{Done, usage};
 use crate::home::Home;
-use crate::report;
+use crate::report::{self, units};
 
 pub(crate) fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
     let id = home.find_identity()?.map(|identity| identity.id());
@@ -44,10 +45,11 @@ fn as_toml(config: &Config) -> String {
             several => format!("address = {}", list(several)),
         };
         tables.push(format!(
-            "[{}]\nid = \"{}\"\n{address}\ncost = {}",
+            "[{}]\nid = \"{}\"\n{address}\ncost = {}\nsource = {}",
             heading("peers", name),
             peer.id,
-            peer.cost
+            peer.cost,
+            text(source_word(peer.source))
         ));
         let unlimited = Schedule { zone: config.bandwidth.zone.clone(), ..Schedule::default() };
         if peer.bandwidth != unlimited || peer.exempt.is_some() {
@@ -72,16 +74,27 @@ fn as_toml(config: &Config) -> String {
             share.settings.max_deletion_percent, jobs::priorities_as_toml(&share.settings.priorities)));
     }
     for (name, share) in &config.subscribe {
-        tables.push(format!(
-            "[{}]\nfrom = {}\nmirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}\nautomatic = {}{}",
-            heading("subscribe", name),
-            text(&share.from),
-            text(&share.settings.mirror.to_string_lossy()),
-            list(&share.include),
-            list(&share.exclude),
-            time(share.settings.rescan),
-            share.settings.setuid, share.settings.automatic, jobs::priorities_as_toml(&share.settings.priorities)));
+        let mirror = match &share.settings.mirror {
+            Some(mirror) => format!(
+                "mirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}\nautomatic = {}{}",
+                text(&mirror.to_string_lossy()),
+                list(&share.include),
+                list(&share.exclude),
+                time(share.settings.rescan),
+                share.settings.setuid,
+                share.settings.automatic,
+                jobs::priorities_as_toml(&share.settings.priorities)
+            ),
+            None => "# no mirror: it is only cached for other sites".to_owned(),
+        };
+        let (heading, from, relay) = (heading("subscribe", name), text(&share.from), share.settings.relay);
+        tables.push(format!("[{heading}]\nfrom = {from}\nrelay = {relay}\n{mirror}"));
     }
+    let place = match &config.cache.path {
+        Some(path) => format!("path = {}", text(&path.to_string_lossy())),
+        None => "# no path: it is kept with the agent's state".to_owned(),
+    };
+    tables.push(format!("[cache]\nsize = {}\n{place}", text(&units::size(config.cache.size_bytes))));
     let exemption = format!("exempt_lan = {}", config.exempt_lan);
     tables.push(bandwidth::as_toml("bandwidth", &config.bandwidth, Some(exemption)));
     tables.extend(config.jobs.iter().map(jobs::as_toml));
@@ -99,6 +112,7 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "id": peer.id.to_string(),
             "addresses": addresses,
             "cost": peer.cost,
+            "source": source_word(peer.source),
             "bandwidth": bandwidth::as_json(&peer.bandwidth, ("exempt", peer.exempt)),
         });
         (name.clone(), fields)
@@ -120,7 +134,8 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
     let subscribe = config.subscribe.iter().map(|(name, share)| {
         let fields = json!({
             "from": share.from,
-            "mirror": share.settings.mirror.to_string_lossy(),
+            "mirror": share.settings.mirror.as_deref().map(Path::to_string_lossy),
+            "relay": share.settings.relay,
             "include": share.include,
             "exclude": share.exclude,
             "rescan_seconds": share.settings.rescan.as_secs_f64(),
@@ -140,6 +155,10 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
         "peers": Map::from_iter(peers),
         "publish": Map::from_iter(publish),
         "subscribe": Map::from_iter(subscribe),
+        "cache": {
+            "size_bytes": config.cache.size_bytes,
+            "path": config.cache.path.as_deref().map(Path::to_string_lossy),
+        },
         "bandwidth": bandwidth::as_json(&config.bandwidth, ("exempt_lan", Some(config.exempt_lan))),
         "jobs": Vec::from_iter(config.jobs.iter().map(jobs::as_json)),
         "warnings": config.warnings,
@@ -164,10 +183,12 @@ mod tests {
         let config = load(&format!(
             r#"name = "x"
             peers."a.b" = {{ id = "{a}", address = ["::1", "hq.example.com"], cost = 3 }}
-            peers.b = {{ id = "{b}", address = "192.0.2.1" }}
+            peers.b = {{ id = "{b}", address = "192.0.2.1", source = "never" }}
             peers.c.id = "{c}"
             publish.p = {{ path = 'it"s\here', to = "b", exclude = "*.tmp", rescan = "90s", max_deletion = "5%" }}
-            subscribe.s = {{ from = "a.b", mirror = "m", include = ["/a/", "b"], setuid = true }}
+            subscribe.s = {{ from = "a.b", mirror = "m", include = ["/a/", "b"], setuid = true, relay = false }}
+            subscribe.u.from = "c"
+            cache = {{ size = "1.5 TB", path = "spool" }}
             peers.c.bandwidth = {{ timetable = "Mon-00:00,512 Sat-10:00,1M:off 23:00,off", exempt = true }}
             [subscribe.t]
             from = "b"

@@ -19,11 +19,13 @@ use crate::exit::{Done, usage};
 use crate::report::{self, summary, units};
 use crate::signals::Stop;
 
-/// The origin is first, and every site comes after those that it dials.
+/// The origin is first, and every site comes after those that it dials. On loopback no link is dearer than
+/// another, so the branches are told which one stands for the ocean.
 const TOPOLOGY: &[Plan] = &[
-    Plan { name: "hq", dials: &[] },
-    Plan { name: "haifa", dials: &["hq"] },
-    Plan { name: "lisbon", dials: &["hq"] },
+    Plan { name: "hq", dials: &[], fallback: None },
+    Plan { name: "regional", dials: &["hq"], fallback: None },
+    Plan { name: "haifa", dials: &["regional"], fallback: Some("hq") },
+    Plan { name: "lisbon", dials: &["regional"], fallback: Some("hq") },
 ];
 
 const MAX_DIFFERENCES_SHOWN: usize = 20;
@@ -109,13 +111,24 @@ async fn distribute(
          What crossed each link, with all overhead:"
     ))?;
     let before = std::mem::replace(links, measure_links(sites).await?);
-    let rows = links.iter().enumerate().map(|(index, link)| {
-        let (down, up) = before.get(index).map_or((0, 0), |old| (old.down_bytes, old.up_bytes));
-        let (down, up) = (link.down_bytes.saturating_sub(down), link.up_bytes.saturating_sub(up));
-        [link.label.clone(), units::bytes(down), format!("({} back)", units::bytes(up))]
-    });
-    print_indented(&rows.collect::<Vec<_>>())?;
+    let round: Vec<Link> =
+        links.iter().enumerate().map(|(index, link)| link.since(before.get(index))).collect();
+    print_traffic(&round, sites[0].name())?;
     Ok(done)
+}
+
+fn print_traffic(links: &[Link], origin: &str) -> anyhow::Result<()> {
+    let row = |Link { from, to, down_bytes, up_bytes }: &Link| {
+        [format!("{from} -> {to}"), units::bytes(*down_bytes), format!("({} back)", units::bytes(*up_bytes))]
+    };
+    print_indented(&links.iter().map(row).collect::<Vec<_>>())?;
+    let total: u64 = links.iter().map(|link| link.down_bytes).sum();
+    let direct: u64 = links.iter().filter(|link| link.from == origin).map(|link| link.down_bytes).sum();
+    report::print(format_args!(
+        "Of the {} that the sites received, {origin} sent {}, and the regional office the rest.",
+        units::bytes(total),
+        units::bytes(direct)
+    ))
 }
 
 async fn check_copy(site: &Site, source: &Path, excused: &[PathReport]) -> anyhow::Result<()> {
@@ -140,20 +153,35 @@ async fn check_copy(site: &Site, source: &Path, excused: &[PathReport]) -> anyho
 
 /// Bytes since the start, as the site that dialled counts them.
 struct Link {
-    label: String,
+    from: String,
+    to: &'static str,
     down_bytes: u64,
     up_bytes: u64,
+}
+
+impl Link {
+    fn since(&self, earlier: Option<&Self>) -> Self {
+        let (down, up) = earlier.map_or((0, 0), |old| (old.down_bytes, old.up_bytes));
+        Self {
+            from: self.from.clone(),
+            to: self.to,
+            down_bytes: self.down_bytes.saturating_sub(down),
+            up_bytes: self.up_bytes.saturating_sub(up),
+        }
+    }
 }
 
 async fn measure_links(sites: &[Site]) -> anyhow::Result<Vec<Link>> {
     let mut links = Vec::new();
     for site in sites {
         links.extend(site.dialled_peers().await?.into_iter().map(|peer| Link {
-            label: format!("{} -> {}", peer.name, site.name()),
+            from: peer.name,
+            to: site.name(),
             down_bytes: peer.received_bytes,
             up_bytes: peer.sent_bytes,
         }));
     }
+    links.sort_by_key(|link| sites.iter().position(|site| site.name() == link.from));
     Ok(links)
 }
 

@@ -31,6 +31,14 @@ const LOG_LINES_SHOWN: usize = 10;
 pub(super) struct Plan {
     pub(super) name: &'static str,
     pub(super) dials: &'static [&'static str],
+    /// It is dialled too, but is a source only for what the others cannot supply.
+    pub(super) fallback: Option<&'static str>,
+}
+
+impl Plan {
+    fn reaches(&self, name: &str) -> bool {
+        self.dials.contains(&name) || self.fallback == Some(name)
+    }
 }
 
 pub(super) struct Site {
@@ -74,8 +82,11 @@ fn configuration(
     let mut text = format!("name = \"{}\"\nlisten = \"127.0.0.1:0\"\n", plan.name);
     for (name, id) in ids.iter().filter(|(name, _)| *name != plan.name) {
         text += &format!("[peers.{name}]\nid = \"{id}\"\n");
-        if let Some(site) = started.iter().find(|site| site.name() == *name && plan.dials.contains(name)) {
+        if let Some(site) = started.iter().find(|site| site.name() == *name && plan.reaches(name)) {
             text += &format!("address = \"{}\"\n", site.listen);
+        }
+        if plan.fallback == Some(name) {
+            text += "source = \"fallback\"\n";
         }
     }
     Ok(match started.first() {
@@ -137,9 +148,11 @@ impl Site {
     }
 
     pub(super) fn description(&self) -> [String; 3] {
+        let fallback =
+            self.plan.fallback.map(|name| format!(", with {name} as a fallback")).unwrap_or_default();
         let part = match self.plan.dials {
             [] => "publishes".to_owned(),
-            dials => format!("dials {}, and keeps a mirror", dials.join(" and ")),
+            dials => format!("keeps a mirror, fetched from {}{fallback}", dials.join(" and ")),
         };
         [self.name().to_owned(), self.listen.to_string(), part]
     }
@@ -160,7 +173,7 @@ impl Site {
 
     pub(super) async fn dialled_peers(&self) -> anyhow::Result<Vec<PeerStatus>> {
         let mut peers = control::status(&self.home).await?.engine.peers;
-        peers.retain(|peer| self.plan.dials.contains(&peer.name.as_str()));
+        peers.retain(|peer| self.plan.reaches(&peer.name));
         Ok(peers)
     }
 

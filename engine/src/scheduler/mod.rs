@@ -1,34 +1,43 @@
 //! Decides what to ask of which source next. A pure state machine: it does no I/O and reads no
-//! clock, and the same events always give the same blocks.
+//! clock, and the same seed and events always give the same blocks.
 //!
-//! A batch is some pieces that the same sources can serve. Each source is kept busy up to its
-//! window, cheapest and then fastest first. A higher class always goes first, and does not wait for
-//! room that a lower one takes. Within a class the batch with the least left goes first, except that
-//! every few blocks go to the oldest, so none starves.
+//! A batch is some pieces of one share. Its [atlas](atlas) says who may be asked for which of them, and
+//! each such source is kept busy up to its window. [`choice`] picks the blocks, and [`oversight`] deals
+//! with sources that let us down.
 
+mod atlas;
+mod choice;
+mod flow;
+mod oversight;
 mod pace;
+mod queue;
 mod source;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod throttle;
+mod trial;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use longhaul_lar::ClaimId;
+use atlas::{Atlas, Refusals};
+pub(crate) use atlas::{Subject, Supplier};
+use longhaul_lar::{ClaimId, Delta, Mark};
 use longhaul_transport::Rate;
-pub(crate) use source::Restrictions;
-use source::{Load, Source};
+pub(crate) use oversight::TICK;
+pub(crate) use queue::Piece;
+use queue::Queue;
+use source::Source;
+pub(crate) use source::{Restrictions, Trouble};
+use survey::Survey;
+pub(crate) use survey::{Guidance, Relation, ShareId};
 use throttle::Throttle;
 
 use crate::class::Class;
 use crate::governor::Speed;
-use crate::wire::MAX_BLOCK_RANGES;
 
-/// One block in this many goes to the oldest batch of the highest class.
-const OLDEST_BATCH_EVERY: u64 = 4;
-/// More urgent blocks may pass the budget by this much while less urgent ones hold it.
-const URGENT_HEADROOM_BYTES: u64 = 16 << 20;
 /// Reads come in bursts, so after one the background asks for nothing more for this long.
 const READ_GRACE: Duration = Duration::from_millis(100);
 
@@ -52,23 +61,19 @@ pub(crate) struct BatchId(u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Ticket(u64);
 
-/// A chunk, or a slice of one.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Piece<T> {
-    pub(crate) chunk: T,
-    pub(crate) start: u64,
-    pub(crate) length: u64,
-}
-
 /// One request.
 #[derive(Clone, Debug)]
 pub(crate) struct Block<S, T> {
     pub(crate) ticket: Ticket,
     pub(crate) source: S,
+    /// Whether the source is our upstream relay, and so is to fetch what it lacks.
+    pub(crate) through: bool,
     pub(crate) urgency: Urgency,
     pub(crate) pieces: Vec<Piece<T>>,
     pub(crate) bytes: u64,
-    batch: BatchId,
+    pub(crate) batch: BatchId,
+    /// Whether the source is known to lack it as yet.
+    awaited: bool,
     /// What its job's limit was charged for it.
     charged_bytes: f64,
     recalled: bool,
@@ -83,53 +88,71 @@ pub(crate) struct Delivery {
 }
 
 struct Batch<S> {
-    sources: Vec<S>,
+    subject: Subject,
     /// With what has not been queued yet.
     bytes_left: u64,
+    refusals: Refusals<S>,
+    /// `None` when it has to be drawn anew.
+    atlas: Option<Atlas<S>>,
 }
 
-type QueueId = (Urgency, BatchId);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct QueueId {
+    batch: BatchId,
+    urgency: Urgency,
+    /// Whether a peer waits for its pieces.
+    pressed: bool,
+}
 
 /// `S` names a source, and `T` a chunk.
 pub(crate) struct Scheduler<S, T> {
     batches: BTreeMap<BatchId, Batch<S>>,
     /// None is empty.
-    queues: BTreeMap<QueueId, VecDeque<Piece<T>>>,
+    queues: BTreeMap<QueueId, Queue<T>>,
     sources: BTreeMap<S, Source>,
+    surveys: BTreeMap<ShareId, Survey<S>>,
     flying: BTreeMap<Ticket, Block<S, T>>,
     recalls: Vec<Ticket>,
     throttles: BTreeMap<ClaimId, Throttle>,
     /// The most content that may be asked for and not yet written, over all sources.
     budget_bytes: u64,
     grace_until: Option<Instant>,
+    seed: u64,
     batches_made: u64,
     blocks_made: u64,
+    /// Counts the changes in who may be asked for what.
+    revision: u64,
 }
 
 impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
-    pub(crate) fn new(budget_bytes: u64) -> Self {
+    /// Agents with different seeds fetch a file that they share in different orders.
+    pub(crate) fn new(budget_bytes: u64, seed: u64) -> Self {
         Self {
             batches: BTreeMap::new(),
             queues: BTreeMap::new(),
             sources: BTreeMap::new(),
+            surveys: BTreeMap::new(),
             flying: BTreeMap::new(),
             recalls: Vec::new(),
             throttles: BTreeMap::new(),
             budget_bytes,
             grace_until: None,
+            seed,
             batches_made: 0,
             blocks_made: 0,
+            revision: 0,
         }
     }
 
-    /// Also for a new connection to a source that is up: nothing measured carries over.
-    pub(crate) fn source_up(&mut self, id: S, cost: u32, rtt: Duration) {
-        let load = self.sources.get(&id).map(|source| source.load).unwrap_or_default();
-        self.sources.insert(id, Source::new(cost, rtt, load));
+    /// Also for a new connection to a source that is up: no rate carries over.
+    pub(crate) fn source_up(&mut self, id: S, rtt: Duration) {
+        self.sources.entry(id).or_insert_with(|| Source::new(rtt)).reconnect(rtt);
+        self.rearrange();
     }
 
     pub(crate) fn source_down(&mut self, id: S) {
-        self.sources.entry(id).and_modify(|source| source.up = false);
+        self.sources.entry(id).and_modify(Source::disconnect);
+        self.rearrange();
     }
 
     pub(crate) fn restrict(&mut self, id: S, restrictions: Restrictions) {
@@ -142,6 +165,39 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             let stops = restrictions.paused || narrowed.is_some_and(|streams| kept > streams);
             block.source == id && block.urgency.class > Class::Interactive && stops
         });
+        if restrictions != before {
+            self.rearrange();
+        }
+    }
+
+    /// With `None`, the share and its neighbours' tables are forgotten.
+    pub(crate) fn guide(&mut self, share: ShareId, guidance: Option<Guidance<S>>) {
+        let Some(guidance) = guidance else { return drop(self.surveys.remove(&share)) };
+        let survey = self.surveys.entry(share).or_insert_with(|| Survey::new(guidance.clone(), self.seed));
+        let subjects = self.batches.values().map(|batch| &batch.subject).filter(|it| it.share == share);
+        survey.guide(guidance, subjects);
+        self.rearrange();
+    }
+
+    /// How much of a neighbour's table is known.
+    pub(crate) fn mark(&self, share: ShareId, id: S) -> Mark {
+        self.surveys.get(&share).map(|survey| survey.mark(id)).unwrap_or_default()
+    }
+
+    /// With `None`, the neighbour no longer has a table for us.
+    pub(crate) fn on_table(&mut self, share: ShareId, id: S, delta: Option<&Delta>) {
+        let Some(survey) = self.surveys.get_mut(&share) else { return };
+        let is_sweeping = survey.on_table(id, delta);
+        let keys: HashSet<i64> = delta.into_iter().flat_map(Delta::keys).collect();
+        for batch in self.batches.values_mut().filter(|batch| batch.subject.share == share) {
+            if is_sweeping || batch.subject.content.is_some_and(|it| keys.contains(&it.hash.key())) {
+                if !survey.is_authority(id) {
+                    batch.refusals.forget(id);
+                }
+                batch.atlas = None;
+                self.revision += 1;
+            }
+        }
     }
 
     pub(crate) fn limit_job(&mut self, job: ClaimId, rate: Option<Rate>, now: Instant) {
@@ -166,37 +222,84 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         Some((source.block_wire_bytes(), source.load.blocks(Class::Low)))
     }
 
-    pub(crate) fn speed(&self, id: S) -> Speed {
-        self.sources.get(&id).map(|source| source.pace.speed()).unwrap_or_default()
-    }
-
-    pub(crate) fn add_batch(&mut self, sources: Vec<S>, bytes: u64) -> BatchId {
-        self.batches_made += 1;
-        self.batches.insert(BatchId(self.batches_made), Batch { sources, bytes_left: bytes });
-        BatchId(self.batches_made)
-    }
-
-    pub(crate) fn push(&mut self, batch: BatchId, chunks: impl IntoIterator<Item = (T, u64)>) {
-        for (chunk, length) in chunks {
-            self.enqueue(batch, Piece { chunk, start: 0, length }, VecDeque::push_back);
+    /// Of `lead` and all other sources that are sending something of a share, together.
+    pub(crate) fn speed(&self, share: ShareId, lead: S) -> Speed {
+        let mut speed = self.sources.get(&lead).map(|source| source.pace.speed()).unwrap_or_default();
+        for id in self.busy_sources(share).into_iter().filter(|id| *id != lead) {
+            let other = self.sources[&id].pace.speed();
+            (speed.recent, speed.best) = (speed.recent + other.recent, speed.best + other.best);
         }
+        speed
+    }
+
+    pub(crate) fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub(crate) fn add_batch(&mut self, subject: Subject, bytes: u64) -> BatchId {
+        self.batches_made += 1;
+        let id = BatchId(self.batches_made);
+        self.batches.insert(id, Batch { subject, bytes_left: bytes, refusals: Refusals::new(), atlas: None });
+        if self.surveys.get_mut(&subject.share).is_some_and(|survey| survey.on_batch(&subject)) {
+            self.rearrange();
+        }
+        id
+    }
+
+    /// Also for a chunk that has to be fetched again.
+    pub(crate) fn push(&mut self, batch: BatchId, pieces: impl IntoIterator<Item = Piece<T>>) {
+        pieces.into_iter().for_each(|piece| self.enqueue(batch, piece));
+    }
+
+    /// Puts the chunks that touch a range first, and in `class` at least, since a peer waits for them.
+    pub(crate) fn press(&mut self, batch: BatchId, range: &Range<u64>, class: Class) {
+        let gains = |piece: &Piece<T>| piece.touches(range) && piece.pressed.is_none_or(|own| class < own);
+        let ids: Vec<_> =
+            self.queues_of(batch).filter(|id| !id.pressed || class < id.urgency.class).collect();
+        for id in ids {
+            let Some(queue) = self.queues.get_mut(&id) else { continue };
+            let taken = queue.take(range);
+            if queue.is_empty() {
+                self.queues.remove(&id);
+            }
+            self.push(batch, taken.into_iter().map(|piece| Piece { pressed: Some(class), ..piece }));
+        }
+        let covers = |block: &Block<S, T>| {
+            block.pieces[0].at < range.end && block.pieces.last().is_some_and(|it| it.end() > range.start)
+        };
+        self.recall_with(|block| {
+            let mut pressed = false;
+            if block.batch == batch && covers(block) {
+                for piece in block.pieces.iter_mut().filter(|piece| gains(piece)) {
+                    (piece.pressed, pressed) = (Some(class), true);
+                }
+            }
+            pressed && class < block.urgency.class
+        });
     }
 
     /// What has been asked for of it still comes, unless it is no longer wanted.
     pub(crate) fn remove_batch(&mut self, batch: BatchId) {
         self.batches.remove(&batch);
-        self.queues.retain(|(_, own), _| *own != batch);
-        self.recall(|block| {
-            block.batch == batch && block.pieces.iter().all(|it| it.chunk.urgency().is_none())
-        });
+        for id in self.queues_of(batch).collect::<Vec<_>>() {
+            self.queues.remove(&id);
+        }
+        self.recall(|block| block.batch == batch && block.pieces.iter().all(|it| it.urgency().is_none()));
     }
 
     /// Takes note of chunks whose urgency has changed, those on their way included.
     pub(crate) fn regroup(&mut self) {
-        for ((_, batch), queue) in std::mem::take(&mut self.queues) {
-            queue.into_iter().for_each(|piece| self.enqueue(batch, piece, VecDeque::push_back));
+        for (id, queue) in std::mem::take(&mut self.queues) {
+            self.push(id.batch, queue.into_pieces());
         }
-        self.recall(|block| block.pieces.iter().any(|piece| piece.chunk.urgency() != Some(block.urgency)));
+        self.recall(|block| {
+            let differs = |it: &Piece<T>| it.urgency() != Some(block.urgency);
+            block.pieces.iter().any(|it| {
+                differs(it)
+                    && (it.pressed.is_none()
+                        || it.urgency().is_none_or(|now| now.class < block.urgency.class))
+            })
+        });
     }
 
     /// The requests to give up. Each is then [lost](Self::on_lost), unless it has arrived meanwhile.
@@ -204,42 +307,24 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         std::mem::take(&mut self.recalls)
     }
 
-    /// The next request to send, if any source has room for one.
-    pub(crate) fn poll(&mut self, now: Instant) -> Option<Block<S, T>> {
-        let all: Load = self.sources.values().map(|source| source.load).sum();
-        let shared = self.sources.values().filter(|source| source.restrictions.shared_streams.is_some());
-        let shared: Load = shared.map(|source| source.load).sum();
-        let (mut candidates, mut starved) = (Vec::new(), Vec::new());
-        for (&id, source) in self.sources.iter().filter(|(_, source)| source.up) {
-            let queue = self.queue_for(id, source, now);
-            let class = queue.map_or(Class::Low, |(urgency, _)| urgency.class);
-            let budget_left = (self.budget_bytes.saturating_sub(all.bytes(class)))
-                .min((self.budget_bytes + URGENT_HEADROOM_BYTES).saturating_sub(all.bytes(Class::Low)));
-            if source.has_room(class, budget_left, &shared) {
-                match queue {
-                    Some(queue) => candidates.push(((class, source.rank()), id, queue)),
-                    None => starved.push(id),
-                }
-            }
-        }
-        for id in starved {
-            self.sources.entry(id).and_modify(Source::on_starved);
-        }
-        let (_, source, queue) = candidates.into_iter().min_by_key(|(rank, ..)| *rank)?;
-        self.cut(now, source, queue)
-    }
-
     /// When [`poll`](Self::poll) may have a request although nothing else has happened.
     pub(crate) fn next_wake(&self, now: Instant) -> Option<Instant> {
-        let jobs = self.queues.keys().filter_map(|(urgency, _)| self.throttles.get(&urgency.job?));
+        let jobs = self.queues.keys().filter_map(|id| self.throttles.get(&id.urgency.job?));
         let grace = self.grace_until.filter(|_| !self.queues.is_empty());
         jobs.map(Throttle::opens).chain(grace).filter(|time| *time > now).min()
     }
 
+    /// Pieces that were not in it, or were wrong, are then [refused](Self::on_refused).
     pub(crate) fn on_delivered(&mut self, ticket: Ticket, now: Instant, delivery: Delivery) {
         let Some(block) = self.land(ticket) else { return };
         let Urgency { class, job } = block.urgency;
-        self.sources.entry(block.source).and_modify(|it| it.pace.on_block(block.bytes, delivery.wire_bytes));
+        let survey =
+            self.batches.get(&block.batch).and_then(|batch| self.surveys.get_mut(&batch.subject.share));
+        survey.into_iter().for_each(|survey| survey.trial.on_delivered(block.bytes));
+        if self.sources.get_mut(&block.source).is_some_and(|it| it.on_block(block.bytes, delivery.wire_bytes))
+        {
+            self.rearrange();
+        }
         if let Some(throttle) = job.and_then(|job| self.throttles.get_mut(&job)) {
             throttle.on_delivered(now, block.bytes, block.charged_bytes, delivery);
         }
@@ -247,96 +332,57 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             self.grace_until = Some(now + READ_GRACE);
         }
         // Behind a backlog, less urgent blocks would only hold memory at both ends.
-        if self.queues.contains_key(&(block.urgency, block.batch))
-            && job.is_none_or(|job| !self.throttles.contains_key(&job))
-        {
+        let backlog = QueueId { batch: block.batch, urgency: block.urgency, pressed: false };
+        if self.queues.contains_key(&backlog) && job.is_none_or(|job| !self.throttles.contains_key(&job)) {
             self.recall(|other| other.source == block.source && other.urgency.class > class);
         }
     }
 
-    /// Its pieces go back to the front of their batch, as far as they are still wanted.
-    pub(crate) fn on_lost(&mut self, ticket: Ticket) {
-        let Some(block) = self.land(ticket) else { return };
-        self.batches.entry(block.batch).and_modify(|batch| batch.bytes_left += block.bytes);
-        block
-            .pieces
-            .into_iter()
-            .rev()
-            .for_each(|piece| self.enqueue(block.batch, piece, VecDeque::push_front));
+    /// For a request that was answered with an error. Its pieces are then [refused](Self::on_refused).
+    pub(crate) fn on_failed(&mut self, ticket: Ticket) {
+        self.land(ticket);
     }
 
-    fn enqueue(&mut self, batch: BatchId, piece: Piece<T>, put: fn(&mut VecDeque<Piece<T>>, Piece<T>)) {
-        if let Some(urgency) = piece.chunk.urgency().filter(|_| self.batches.contains_key(&batch)) {
-            put(self.queues.entry((urgency, batch)).or_default(), piece);
+    /// Its pieces go back to their batch, as far as they are still wanted.
+    pub(crate) fn on_lost(&mut self, ticket: Ticket) {
+        let Some(block) = self.land(ticket) else { return };
+        self.put_back(block.batch, block.pieces);
+    }
+
+    fn put_back(&mut self, batch: BatchId, pieces: Vec<Piece<T>>) {
+        let bytes: u64 = pieces.iter().map(|piece| piece.length).sum();
+        self.batches.entry(batch).and_modify(|batch| batch.bytes_left += bytes);
+        self.push(batch, pieces);
+    }
+
+    fn enqueue(&mut self, batch: BatchId, piece: Piece<T>) {
+        if let Some(urgency) = piece.urgency().filter(|_| self.batches.contains_key(&batch)) {
+            let id = QueueId { batch, urgency, pressed: piece.pressed.is_some() };
+            self.queues.entry(id).or_insert_with(|| Queue::new(self.blocks_made)).insert(piece);
         }
+    }
+
+    fn queues_of(&self, batch: BatchId) -> impl Iterator<Item = QueueId> {
+        let first =
+            QueueId { batch, urgency: Urgency { class: Class::Interactive, job: None }, pressed: false };
+        self.queues.range(first..).map(|(id, _)| *id).take_while(move |id| id.batch == batch)
     }
 
     /// `is_recalled` sees the blocks in the order in which they were asked for.
     fn recall(&mut self, mut is_recalled: impl FnMut(&Block<S, T>) -> bool) {
+        self.recall_with(|block| is_recalled(block));
+    }
+
+    fn recall_with(&mut self, mut is_recalled: impl FnMut(&mut Block<S, T>) -> bool) {
         for block in self.flying.values_mut().filter(|block| !block.recalled) {
             block.recalled = is_recalled(block);
             self.recalls.extend(block.recalled.then_some(block.ticket));
         }
     }
 
-    fn queue_for(&self, id: S, source: &Source, now: Instant) -> Option<QueueId> {
-        let in_grace =
-            self.grace_until.is_some_and(|until| now < until) && source.load.blocks(Class::Low) > 0;
-        let lowest = match (source.restrictions.paused, in_grace) {
-            (true, _) => Class::Interactive,
-            (_, true) => Class::Urgent,
-            _ => Class::Low,
-        };
-        let is_open = |job: ClaimId| self.throttles.get(&job).is_none_or(|throttle| throttle.opens() <= now);
-        let servable = self.queues.keys().take_while(|(urgency, _)| urgency.class <= lowest).filter(
-            |(urgency, batch)| self.batches[batch].sources.contains(&id) && urgency.job.is_none_or(is_open),
-        );
-        let by_size = !(self.blocks_made + 1).is_multiple_of(OLDEST_BATCH_EVERY);
-        let size = |batch| if by_size { self.batches[batch].bytes_left } else { 0 };
-        servable.min_by_key(|(urgency, batch)| (urgency.class, size(batch), *batch)).copied()
-    }
-
-    fn cut(&mut self, now: Instant, id: S, (urgency, batch): QueueId) -> Option<Block<S, T>> {
-        let (source, queue) = (self.sources.get_mut(&id)?, self.queues.get_mut(&(urgency, batch))?);
-        let throttle = urgency.job.and_then(|job| self.throttles.get_mut(&job));
-        let size = throttle.as_ref().map_or(u64::MAX, |throttle| throttle.block_bytes());
-        let pieces = cut_block(queue, source.block_bytes().min(size));
-        if queue.is_empty() {
-            self.queues.remove(&(urgency, batch));
-        }
-        let bytes = pieces.iter().map(|piece| piece.length).sum();
-        self.batches
-            .entry(batch)
-            .and_modify(|batch| batch.bytes_left = batch.bytes_left.saturating_sub(bytes));
-        self.blocks_made += 1;
-        source.on_asked(urgency.class, bytes, self.blocks_made);
-        let charged_bytes = throttle.map_or(0.0, |throttle| throttle.on_asked(now, bytes));
-        let ticket = Ticket(self.blocks_made);
-        let block =
-            Block { ticket, source: id, urgency, pieces, bytes, batch, charged_bytes, recalled: false };
-        self.flying.insert(ticket, block.clone());
-        Some(block)
-    }
-
     fn land(&mut self, ticket: Ticket) -> Option<Block<S, T>> {
         let block = self.flying.remove(&ticket)?;
-        self.sources.get_mut(&block.source)?.load.remove(block.urgency.class, block.bytes);
+        self.sources.get_mut(&block.source)?.on_landed(block.urgency.class, block.bytes, block.awaited);
         Some(block)
     }
-}
-
-/// Whole pieces up to `size`, or a slice of the first if that alone is larger.
-fn cut_block<T: Clone>(queue: &mut VecDeque<Piece<T>>, size: u64) -> Vec<Piece<T>> {
-    if let Some(first) = queue.front_mut().filter(|first| first.length > size) {
-        let slice = Piece { length: size, ..first.clone() };
-        (first.start, first.length) = (first.start + size, first.length - size);
-        return vec![slice];
-    }
-    let mut bytes = 0;
-    let fitting = queue.iter().take(MAX_BLOCK_RANGES).take_while(|piece| {
-        bytes += piece.length;
-        bytes <= size
-    });
-    let count = fitting.count();
-    queue.drain(..count).collect()
 }

@@ -32,6 +32,8 @@ const STEADY_TIME: f64 = 5.0;
 pub(super) struct Pace {
     /// Seconds.
     rtt: f64,
+    /// What a relay adds to that by fetching on our behalf.
+    beyond: f64,
     /// Wire bytes a second: the average, and the last sample.
     rate: f64,
     latest_rate: f64,
@@ -64,6 +66,7 @@ impl Pace {
         let startup = Some(Startup::default());
         Self {
             rtt: rtt.as_secs_f64(),
+            beyond: 0.0,
             rate: 0.0,
             latest_rate: 0.0,
             steady: (0.0, 0.0),
@@ -79,7 +82,7 @@ impl Pace {
         let fresh = Sample { since: now, received, starved: false };
         let sample = *self.sample.get_or_insert(fresh);
         let elapsed = now - sample.since;
-        if elapsed < rtt.max(MIN_SAMPLE_TIME) {
+        if elapsed < (rtt + Duration::from_secs_f64(self.beyond)).max(MIN_SAMPLE_TIME) {
             return;
         }
         self.sample = Some(fresh);
@@ -115,6 +118,10 @@ impl Pace {
         }
     }
 
+    pub(super) fn set_beyond(&mut self, rtt: Duration) {
+        self.beyond = rtt.as_secs_f64();
+    }
+
     pub(super) fn on_starved(&mut self, idle: bool) {
         self.sample = self.sample.filter(|_| !idle).map(|sample| Sample { starved: true, ..sample });
     }
@@ -138,12 +145,21 @@ impl Pace {
         ((block_wire_bytes as f64 * self.expansion) as u64).min(MAX_BLOCK_BYTES)
     }
 
+    /// The content that comes in so many round trips.
+    pub(super) fn round_trips_bytes(&self, round_trips: f64) -> u64 {
+        (self.rate.max(self.latest_rate)
+            * (self.rtt + self.beyond + HANDLING_TIME)
+            * round_trips
+            * self.expansion) as u64
+    }
+
     /// In content bytes.
     pub(super) fn window_bytes(&self) -> u64 {
-        let steady = self.rate.max(self.latest_rate) * (self.rtt + HANDLING_TIME) * WINDOW_ROUND_TRIPS;
+        let rtt = self.rtt + self.beyond;
+        let steady = self.round_trips_bytes(WINDOW_ROUND_TRIPS) as f64 / self.expansion;
         // The sender's ramp runs a round trip and a half ahead of what we can measure.
-        let first = (FIRST_WINDOW_RATE * self.rtt)
-            .clamp(*FIRST_WINDOW_WIRE_BYTES.start(), *FIRST_WINDOW_WIRE_BYTES.end());
+        let first =
+            (FIRST_WINDOW_RATE * rtt).clamp(*FIRST_WINDOW_WIRE_BYTES.start(), *FIRST_WINDOW_WIRE_BYTES.end());
         let ramp = self.startup.map_or(0.0, |startup| first + 3.0 * startup.wire_bytes);
         let ramp = if self.rate > 0.0 { ramp.min(first + 2.0 * steady) } else { ramp };
         (steady.max(ramp).max(MIN_WINDOW_WIRE_BYTES) * self.expansion) as u64

@@ -1,17 +1,20 @@
-//! One content on its way into staging. Nothing is written there before it matches its hash.
+//! One content on its way into staging.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use longhaul_lar::{Content, Extent, Hash, Need, Reservation, Staged, Standing};
+use longhaul_lar::{Extent, Hash, Holding, Need, Reservation, Staged, Standing};
 use parking_lot::Mutex;
-use tokio::sync::OwnedSemaphorePermit;
+use rangemap::RangeMap;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::worker::Command;
 use super::{Session, ranks};
+use crate::class::Class;
 use crate::error::Error;
-use crate::scheduler::{Piece, Urgency, Wanted};
+use crate::scheduler::{BatchId, Urgency};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Failure {
@@ -52,6 +55,14 @@ pub(super) struct Meter {
     pub(super) need: Need,
     pub(super) standing: Mutex<Standing>,
     pub(super) done_bytes: AtomicU64,
+    /// What is in staging.
+    held: watch::Sender<Holding>,
+    /// What peers have asked for, and in which class.
+    wishes: Mutex<RangeMap<u64, Class>>,
+    /// Its batch, and its place there.
+    pub(super) place: OnceLock<(BatchId, u64)>,
+    /// The offset up to which its chunks have been queued.
+    pub(super) planned: AtomicU64,
     pub(super) ended: CancellationToken,
     /// Cancelled once nothing can write to its file any more.
     pub(super) released: CancellationToken,
@@ -67,6 +78,36 @@ impl Meter {
     pub(super) fn urgency(&self) -> Urgency {
         ranks::urgency(self.standing())
     }
+
+    pub(super) fn holds(&self, range: &Range<u64>) -> bool {
+        self.held.borrow().covers(range)
+    }
+
+    pub(super) fn is_whole(&self) -> bool {
+        self.done_bytes.load(Relaxed) == self.need.content.size
+    }
+
+    /// Returns `false` if the download has ended without it.
+    pub(super) async fn until_held(&self, range: &Range<u64>) -> bool {
+        let mut held = self.held.subscribe();
+        tokio::select! {
+            biased;
+            _ = held.wait_for(|held| held.covers(range)) => true,
+            () = self.ended.cancelled() => false,
+            () = self.released.cancelled() => self.holds(range),
+        }
+    }
+
+    /// Notes that a peer waits for a range. Returns what to press, once its chunks may have been queued.
+    pub(super) fn wish(&self, range: &Range<u64>, class: Class) -> Option<(BatchId, Range<u64>)> {
+        let class = self.wished_class(range).map_or(class, |other| other.min(class));
+        self.wishes.lock().insert(range.clone(), class);
+        self.place.get().map(|&(batch, at)| (batch, at + range.start..at + range.end))
+    }
+
+    pub(super) fn wished_class(&self, range: &Range<u64>) -> Option<Class> {
+        self.wishes.lock().overlapping(range).map(|(_, class)| *class).min()
+    }
 }
 
 /// Reports its outcome when it is dropped, that is, once nothing can write to its file any more.
@@ -81,10 +122,15 @@ pub(super) struct Download {
 
 impl Download {
     pub(super) fn new(session: &Arc<Session>, need: Need, standing: Standing) -> Arc<Self> {
+        session.list(need.content, |holding| *holding = Holding { coming: true, ..Holding::default() });
         let meter = Arc::new(Meter {
             need,
             standing: Mutex::new(standing),
             done_bytes: AtomicU64::new(0),
+            held: watch::Sender::default(),
+            wishes: Mutex::default(),
+            place: OnceLock::new(),
+            planned: AtomicU64::new(0),
             ended: session.ended.child_token(),
             released: CancellationToken::new(),
             inherits: Mutex::default(),
@@ -109,7 +155,7 @@ impl Download {
 
     /// Call it before anything is fetched.
     pub(super) fn reserve_space(&self) -> Result<(), longhaul_lar::Error> {
-        let _ = self.space.set(self.session.staging.reserve(self.need())?);
+        let _ = self.space.set(self.session.staging().reserve(self.need())?);
         Ok(())
     }
 
@@ -119,20 +165,27 @@ impl Download {
 
     /// Counts an extent that did not have to be fetched.
     pub(super) fn found(&self, extent: Extent) {
-        self.meter.done_bytes.fetch_add(extent.length, Relaxed);
+        self.gain(extent.offset..extent.offset + extent.length);
         if extent.hash.is_some() {
             self.session.share.tally.reused_bytes.fetch_add(extent.length, Relaxed);
         }
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), Failure> {
+    /// The caller has checked the bytes.
+    pub(super) fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), Failure> {
         match self.staged.get() {
             Some(staged) => staged.write(offset, bytes)?,
-            None => self.session.staging.put(self.need().content, bytes)?,
+            None => self.session.staging().put(self.need().content, bytes)?,
         }
         self.spend_space(bytes.len() as u64);
-        self.meter.done_bytes.fetch_add(bytes.len() as u64, Relaxed);
+        self.gain(offset..offset + bytes.len() as u64);
         Ok(())
+    }
+
+    fn gain(&self, range: Range<u64>) {
+        self.meter.done_bytes.fetch_add(range.end - range.start, Relaxed);
+        self.meter.held.send_modify(|held| held.add(range.clone()));
+        self.session.list(self.need().content, |holding| holding.add(range));
     }
 }
 
@@ -141,8 +194,14 @@ impl Drop for Download {
         self.space.take();
         self.meter.released.cancel();
         let content = self.need().content;
-        let whole = self.meter.done_bytes.load(Relaxed) == content.size;
-        let failure = self.failure.take().or((!whole).then_some(Failure::Interrupted));
+        let failure = self.failure.take().or((!self.meter.is_whole()).then_some(Failure::Interrupted));
+        self.session.list(content, |holding| {
+            let ranges = std::mem::take(&mut holding.ranges);
+            *holding = Holding {
+                ranges: if failure.is_none() { ranges } else { rangemap::RangeSet::new() },
+                coming: false,
+            };
+        });
         let _ = self.session.commands.send(Command::Downloaded {
             session: self.session.number,
             content,
@@ -150,92 +209,4 @@ impl Drop for Download {
         });
         self.session.called.fetch_min(self.meter.standing().rank.0, Relaxed);
     }
-}
-
-/// A chunk that is to be fetched.
-pub(crate) struct Chunk {
-    download: Arc<Download>,
-    pub(crate) extent: Extent,
-    /// If it comes in slices: its bytes, and how many have come.
-    slices: Mutex<(Vec<u8>, u64)>,
-    /// Tells whoever queued it when it is done with.
-    _queued: OwnedSemaphorePermit,
-}
-
-impl Chunk {
-    pub(super) fn new(download: &Arc<Download>, extent: Extent, queued: OwnedSemaphorePermit) -> Arc<Self> {
-        Arc::new(Self { download: download.clone(), extent, slices: Mutex::default(), _queued: queued })
-    }
-
-    pub(crate) fn content(&self) -> Content {
-        self.download.need().content
-    }
-
-    pub(crate) fn share(&self) -> &str {
-        &self.download.session.share.name
-    }
-
-    pub(crate) fn is_wanted(&self) -> bool {
-        !self.download.meter.ended.is_cancelled()
-    }
-
-    pub(crate) fn fail(&self, failure: Failure) {
-        self.download.fail(failure);
-    }
-
-    pub(crate) fn count_wire_bytes(&self, bytes: u64) {
-        self.download.session.share.tally.wire_bytes.fetch_add(bytes, Relaxed);
-    }
-
-    fn check(&self, bytes: &[u8]) -> Result<(), Failure> {
-        if Some(Hash::of(bytes)) == self.extent.hash { Ok(()) } else { Err(Failure::Corrupt) }
-    }
-
-    /// Returns the whole chunk with its last slice.
-    fn add_slice(&self, start: u64, bytes: &[u8]) -> Option<Vec<u8>> {
-        let (whole, filled) = &mut *self.slices.lock();
-        whole.resize(self.extent.length as usize, 0);
-        whole[start as usize..][..bytes.len()].copy_from_slice(bytes);
-        *filled += bytes.len() as u64;
-        (*filled == self.extent.length).then(|| std::mem::take(whole))
-    }
-}
-
-impl Wanted for Arc<Chunk> {
-    fn urgency(&self) -> Option<Urgency> {
-        self.is_wanted().then(|| self.download.meter.urgency())
-    }
-}
-
-/// Takes pieces that follow each other in one content, and exactly their bytes.
-pub(crate) fn store_pieces(pieces: &[Piece<Arc<Chunk>>], bytes: &[u8]) {
-    let download = &pieces[0].chunk.download;
-    download.session.share.tally.fetched_bytes.fetch_add(bytes.len() as u64, Relaxed);
-    if let Err(failure) = check_and_write(download, pieces, bytes) {
-        download.fail(failure);
-    }
-}
-
-fn check_and_write(
-    download: &Download,
-    pieces: &[Piece<Arc<Chunk>>],
-    mut bytes: &[u8],
-) -> Result<(), Failure> {
-    let is_whole = |piece: &Piece<Arc<Chunk>>| piece.length == piece.chunk.extent.length;
-    for run in pieces.chunk_by(|a, b| is_whole(a) && is_whole(b)) {
-        let first = &run[0];
-        let own;
-        (own, bytes) = bytes.split_at(run.iter().map(|piece| piece.length as usize).sum());
-        if is_whole(first) {
-            for piece in run {
-                let start = (piece.chunk.extent.offset - first.chunk.extent.offset) as usize;
-                piece.chunk.check(&own[start..][..piece.length as usize])?;
-            }
-            download.write(first.chunk.extent.offset, own)?;
-        } else if let Some(whole) = first.chunk.add_slice(first.start, own) {
-            first.chunk.check(&whole)?;
-            download.write(first.chunk.extent.offset, &whole)?;
-        }
-    }
-    Ok(())
 }

@@ -1,20 +1,22 @@
-//! Keeps a subscription's catalog in step with its origin's. No page is used before its
-//! signature is checked.
+//! Keeps a subscription's catalog in step with its origin's, by way of whichever peer is followed. No
+//! page is used before the origin's signature on it is checked.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use longhaul_lar::CatalogPage;
-use longhaul_transport::Backoff;
+use longhaul_lar::{Arrival, CatalogPage, Position};
+use longhaul_transport::{Backoff, PeerId, RecvStream};
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::sync::{Notify, watch};
 
-use super::Session;
+use super::records::Record;
 use super::worker::Command;
-use crate::class::Priorities;
+use super::{Session, blame};
 use crate::error::{Error, Result};
 use crate::link::Link;
+use crate::peer::Peer;
 use crate::share;
 use crate::wire::{self, Answer, Follow, Question, SignedPage};
 
@@ -22,31 +24,83 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
 /// A page with no more files than this may be news that is urgent, and interrupts other work.
 const NEWS_FILES: usize = 16;
+/// The rest after a snapshot doubles between these two for as long as another is wanted at once.
+const FIRST_SNAPSHOT_REST: Duration = Duration::from_secs(5);
+const LONGEST_SNAPSHOT_REST: Duration = Duration::from_secs(900);
 
 /// How following goes. It outlasts sessions.
 #[derive(Default)]
 pub(super) struct Following {
-    /// Why the last attempt failed, if waiting for the link is not the cure. Each attempt sets it anew.
+    /// Why the last attempt at the origin failed, if waiting for the link is not the cure. Each attempt
+    /// sets it anew.
     pub(super) objection: watch::Sender<Option<Error>>,
+    /// The same of a relay. Nobody gives up over that, since another may do.
+    pub(super) relay_objection: Mutex<Option<(PeerId, Error)>>,
     pub(super) retry: Notify,
-    /// The origin's priorities.
-    pub(super) advice: Mutex<Priorities>,
+}
+
+/// A page whose signature is good.
+struct Opened {
+    page: CatalogPage,
+    signed: Vec<u8>,
+    more: bool,
 }
 
 pub(super) async fn follow(session: Arc<Session>, following: Arc<Following>) {
+    loop {
+        with_followed(&session, |peer| follow_peer(&session, &following, peer)).await;
+    }
+}
+
+pub(super) async fn take_snapshots(session: Arc<Session>) {
+    let mut wanted = session.snapshot_wanted.subscribe();
+    let mut rest = Backoff::new(FIRST_SNAPSHOT_REST, LONGEST_SNAPSHOT_REST);
+    loop {
+        if tokio::time::timeout(FIRST_SNAPSHOT_REST, wanted.changed()).await.is_err() {
+            rest.reset();
+            let _ = wanted.changed().await;
+        }
+        let position = *wanted.borrow();
+        if let Some(Err(error)) =
+            with_followed(&session, |peer| take_snapshot(&session, peer, position)).await
+        {
+            tracing::debug!("share {}: no snapshot of the catalog: {error}", session.share.name);
+        }
+        tokio::time::sleep(rest.next_delay()).await;
+        wanted.mark_unchanged();
+    }
+}
+
+/// Gives `work` up once another peer is to be followed.
+async fn with_followed<F: Future>(session: &Session, work: impl FnOnce(Arc<Peer>) -> F) -> Option<F::Output> {
+    let mut bearings = session.neighbourhood.bearings.subscribe();
+    let followed = bearings.borrow().followed;
+    tokio::select! {
+        result = work(session.neighbourhood.peer(followed)) => Some(result),
+        () = async { drop(bearings.wait_for(|it| it.followed != followed).await) } => None,
+    }
+}
+
+async fn follow_peer(session: &Arc<Session>, following: &Following, peer: Arc<Peer>) {
     let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
     loop {
-        let connection = session.origin.connection().await;
+        let connection = peer.connection().await;
         let error = tokio::select! {
-            Err(error) = receive(&session, &following, &connection, &mut backoff) => error,
-            () = session.origin.superseded(&connection) => continue,
+            Err(error) = receive(session, following, &connection, &mut backoff) => error,
+            () = peer.superseded(&connection) => continue,
         };
         if connection.is_closed() {
             continue;
         }
         if !error.is_passing() && error != Error::Stopped {
-            let error = session.blame(error);
-            if following.objection.send_replace(Some(error.clone())).as_ref() != Some(&error) {
+            let error = blame(&peer, error);
+            let before = if peer.id == session.neighbourhood.origin.id {
+                following.objection.send_replace(Some(error.clone()))
+            } else {
+                session.neighbourhood.pass_over(peer.id);
+                following.relay_objection.lock().replace((peer.id, error.clone())).map(|(_, error)| error)
+            };
+            if before.as_ref() != Some(&error) {
                 tracing::error!("share {}: {error}", session.share.name);
             }
         }
@@ -61,43 +115,67 @@ pub(super) async fn follow(session: Arc<Session>, following: Arc<Following>) {
 async fn receive(
     session: &Arc<Session>,
     following: &Following,
-    connection: &Link,
+    link: &Link,
     backoff: &mut Backoff,
 ) -> Result<std::convert::Infallible> {
+    let neighbourhood = &session.neighbourhood;
     // Not from the view: a page may still be on its way to the index from the last attempt.
-    let cursor = share::ask(&session.commands, Command::Cursor).await?;
-    let mut stream = wire::ask(connection, &session.share.name, Question::Follow(Follow { cursor })).await?;
+    let position = share::ask(&session.commands, |reply| Command::Record(Record::Position(reply))).await?;
+    let (mut stream, firsthand) =
+        (ask(session, link, position).await?, link.peer() == neighbourhood.origin.id);
     loop {
-        let signed = match wire::next_answer(&mut stream).await? {
-            Answer::Catalog(signed) => signed,
-            Answer::Advice(advice) => {
-                *following.advice.lock() = advice.into();
-                let _ = session.commands.send(Command::Reconfigure);
-                continue;
+        let Opened { page, signed, more } = next_page(session, &mut stream).await?;
+        // The origin can go on from where we are, which spares us comparing every file again.
+        if !firsthand
+            && page.starts_over()
+            && position.cursor.is_some_and(|it| it.generation == page.cursor().generation)
+        {
+            neighbourhood.pass_over(link.peer());
+            if neighbourhood.bearings.borrow().followed != link.peer() {
+                return Err(Error::Stopped);
             }
-            _ => return Err(wire::unexpected()),
-        };
-        let own = session.clone();
-        let page =
-            tokio::task::spawn_blocking(move || open(&own, signed)).await.map_err(|_| Error::Stopped)??;
+        }
         if page.contents().nth(NEWS_FILES).is_none() {
             session.called.store(0, Relaxed);
         }
-        share::ask(&session.commands, |reply| Command::Apply(Box::new(page), reply)).await?;
+        let page = Box::new((page, Arrival { signed: session.relays.then_some(signed), firsthand, more }));
+        share::ask(&session.commands, |reply| Command::Record(Record::Apply(page, reply))).await?;
         following.objection.send_if_modified(|objection| objection.take().is_some());
+        following.relay_objection.lock().take();
         backoff.reset();
     }
 }
 
-fn open(session: &Session, signed: SignedPage) -> Result<CatalogPage> {
+async fn take_snapshot(session: &Arc<Session>, peer: Arc<Peer>, mut position: Position) -> Result<()> {
+    let mut stream = ask(session, &peer.connection().await, position).await?;
+    loop {
+        let Opened { page, signed, more } = next_page(session, &mut stream).await?;
+        let page = Box::new((page, position, signed));
+        position =
+            share::ask(&session.commands, |reply| Command::Record(Record::Snapshot(page, reply))).await?;
+        if !more && position.cursor.is_some_and(|cursor| cursor.version >= cursor.horizon) {
+            return Ok(());
+        }
+    }
+}
+
+async fn ask(session: &Session, link: &Link, position: Position) -> Result<RecvStream> {
+    let origin = session.neighbourhood.origin.id.as_bytes().to_vec();
+    wire::ask(link, &session.share.name, Question::Follow(Follow { position, origin })).await
+}
+
+async fn next_page(session: &Arc<Session>, stream: &mut RecvStream) -> Result<Opened> {
+    let Answer::Catalog(signed) = wire::next_answer(stream).await? else { return Err(wire::unexpected()) };
+    let own = session.clone();
+    tokio::task::spawn_blocking(move || open(&own, signed)).await.map_err(|_| Error::Stopped)?
+}
+
+fn open(session: &Session, signed: SignedPage) -> Result<Opened> {
     let text = wire::signed_text(&session.share.name, &signed.page);
-    if !session.origin.id.verify(wire::CATALOG_CONTEXT, &text, &signed.signature) {
+    if !session.neighbourhood.origin.id.verify(wire::CATALOG_CONTEXT, &text, &signed.signature) {
         return Err(Error::Share("the catalog is refused: it does not bear the origin's signature".into()));
     }
     let page = CatalogPage::decode(&signed.page)?;
-    let manifest = signed.manifest.unpack()?;
-    if !manifest.is_empty() {
-        let _ = session.commands.send(Command::Pages(manifest));
-    }
-    Ok(page)
+    session.keep_manifest(signed.manifest.clone().unpack()?);
+    Ok(Opened { page, signed: signed.encode_to_vec(), more: signed.more })
 }

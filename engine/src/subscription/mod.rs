@@ -1,147 +1,117 @@
-//! A share that this agent keeps a mirror of.
+//! A share that this agent follows: as a mirror, or as a catalog whose content is only cached.
 
+mod chunk;
 mod download;
+mod errands;
 mod follow;
 mod lineage;
+mod listing;
+mod manifests;
+mod neighbourhood;
 mod places;
 mod plan;
 mod ranks;
+mod records;
+mod relay;
 mod retry;
+mod session;
 mod status;
+mod stock;
 mod waiting;
 mod worker;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::mpsc::{self, Sender};
 
+pub(crate) use chunk::{Chunk, Verdict, store_run};
 use dashmap::DashMap;
+pub(crate) use download::Failure;
 use download::Meter;
-pub(crate) use download::{Chunk, Failure, store_pieces};
 use follow::Following;
-use longhaul_lar::{ClaimId, Content, Mirror, MirrorSettings, Staging, Store};
+use longhaul_lar::{ClaimId, Content};
+use longhaul_transport::PeerId;
+use neighbourhood::Neighbourhood;
 use parking_lot::RwLock;
-use places::Places;
+pub(crate) use relay::Part;
+pub(crate) use session::Session;
 use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
 use worker::{Command, Worker};
 
-use crate::error::Error;
+use crate::charter::Charter;
+use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
 use crate::job::Order;
 use crate::peer::Peer;
+use crate::routing::Bearings;
 use crate::settings::SubscribeSettings;
 use crate::share::Share;
 
 pub(crate) struct Subscription {
-    share: Arc<Share>,
+    pub(crate) share: Arc<Share>,
     settings: RwLock<SubscribeSettings>,
-    origin: Arc<Peer>,
+    pub(crate) origin: Arc<Peer>,
     fetcher: Arc<Fetcher>,
     commands: Sender<Command>,
     following: Arc<Following>,
+    neighbourhood: Arc<Neighbourhood>,
     /// What is being fetched or waits in staging. Only the share's thread changes it.
-    downloads: DashMap<Content, Arc<Meter>>,
+    downloads: Arc<DashMap<Content, Arc<Meter>>>,
     /// The jobs and syncs that are running.
     orders: DashMap<ClaimId, Arc<Order>>,
+    /// Present while the index is open.
+    pub(crate) session: watch::Sender<Option<Arc<Session>>>,
     sessions: AtomicU64,
     /// The best rank of the commands that wait for the share's thread. It ends a step of a worse one.
     called: Arc<AtomicU8>,
 }
 
-/// What a subscription's tasks share from when its mirror is opened until that fails.
-struct Session {
-    number: u64,
-    share: Arc<Share>,
-    origin: Arc<Peer>,
-    fetcher: Arc<Fetcher>,
-    commands: Sender<Command>,
-    store: Arc<Store>,
-    staging: Arc<Staging>,
-    called: Arc<AtomicU8>,
-    places: Places,
-    regrouped: watch::Sender<()>,
-    ended: CancellationToken,
-}
-
-impl Session {
-    fn blame(&self, error: Error) -> Error {
-        blame(&self.origin, error)
-    }
-
-    /// Call it when the urgency of some downloads has changed.
-    fn regroup(&self) {
-        self.fetcher.regroup();
-        self.regrouped.send_replace(());
-    }
-
-    async fn until_regrouped(&self, is_concerned: impl Fn() -> bool) {
-        let _ = self.regrouped.subscribe().wait_for(|()| is_concerned()).await;
-    }
-}
-
-/// Names the origin in an error that comes from it.
-fn blame(origin: &Peer, error: Error) -> Error {
+/// Names a peer in an error that comes from it.
+fn blame(peer: &Peer, error: Error) -> Error {
     match error {
         Error::Refused(why) | Error::Transport(longhaul_transport::Error::Refused(why)) => {
-            Error::Refused(format!("{} refused: {why}", origin.name()))
+            Error::Refused(format!("{} refused: {why}", peer.name()))
         }
-        Error::Transport(_) | Error::Protocol(_) => Error::Refused(format!("{}: {error}", origin.name())),
+        Error::Transport(_) | Error::Protocol(_) => Error::Refused(format!("{}: {error}", peer.name())),
         error => error,
     }
 }
 
 impl Subscription {
+    /// Then have it [meet](Self::meet) the peers.
     pub(crate) fn start(
         name: &str,
         state: &Path,
         settings: SubscribeSettings,
+        own: PeerId,
         origin: Arc<Peer>,
         fetcher: Arc<Fetcher>,
     ) -> Arc<Self> {
-        let (commands, received) = mpsc::channel();
+        let ((commands, received), share) = (mpsc::channel(), Share::new(name, state));
         let subscription = Arc::new(Self {
-            share: Share::new(name, state),
+            neighbourhood: Neighbourhood::start(&share, own, &origin, &fetcher, commands.clone()),
+            share,
             settings: RwLock::new(settings),
             origin,
             fetcher,
             commands,
             following: Arc::default(),
-            downloads: DashMap::new(),
+            downloads: Arc::default(),
             orders: DashMap::new(),
+            session: watch::Sender::default(),
             sessions: AtomicU64::new(0),
             called: Arc::default(),
         });
         let own = subscription.clone();
-        subscription.share.spawn(received, move |commands, carried| Worker::run(&own, commands, carried));
-        subscription
-    }
-
-    fn open(&self) -> Result<(Mirror, Arc<Session>), longhaul_lar::Error> {
-        let SubscribeSettings { from, mirror: path, filter, setuid, confirm_command, .. } =
-            self.settings.read().clone();
-        let settings = MirrorSettings { path, origin: from.to_string(), filter, setuid, confirm_command };
-        let (mirror, store) = Mirror::open(&self.share.index, settings, self.share.progress.clone())?;
-        let session = Arc::new(Session {
-            number: self.sessions.fetch_add(1, Relaxed),
-            share: self.share.clone(),
-            origin: self.origin.clone(),
-            fetcher: self.fetcher.clone(),
-            commands: self.commands.clone(),
-            store: Arc::new(store),
-            staging: mirror.staging(),
-            called: self.called.clone(),
-            places: Places::default(),
-            regrouped: watch::Sender::default(),
-            ended: self.share.stopping.child_token(),
+        subscription.share.spawn(received, move |commands, carried| {
+            let mirror = own.settings.read().mirror.clone();
+            match mirror {
+                Some(path) => Worker::run(&own, path, commands, carried),
+                None => listing::run(&own, commands, carried),
+            }
         });
-        Ok((mirror, session))
-    }
-
-    fn start_following(&self, session: &Arc<Session>) {
-        let following = follow::follow(session.clone(), self.following.clone());
-        tokio::spawn(session.ended.clone().run_until_cancelled_owned(following));
+        subscription
     }
 
     /// Returns `false` if the change takes a restart of the share.
@@ -153,9 +123,42 @@ impl Subscription {
         *settings == *new
     }
 
+    /// Call it with all peers, whenever they or any settings may have changed.
+    pub(crate) fn meet(&self, peers: &[Arc<Peer>]) {
+        let settings = self.settings.read().clone();
+        let is_whole = settings.relay && settings.automatic && settings.filter.wants_everything();
+        self.neighbourhood.meet(peers, !is_whole);
+    }
+
     pub(crate) async fn stop(&self) {
         self.share.stop();
         let _ = self.commands.send(Command::Wake);
         self.share.stopped().await;
+    }
+
+    fn has_mirror(&self) -> bool {
+        self.settings.read().mirror.is_some()
+    }
+
+    pub(crate) fn relays(&self) -> bool {
+        self.settings.read().relay
+    }
+
+    pub(crate) fn may_read(&self, peer: PeerId) -> bool {
+        peer == self.origin.id || Charter::read(&self.share.view.borrow().summary.charter).admits(peer)
+    }
+
+    pub(crate) fn bearings(&self) -> watch::Receiver<Bearings> {
+        self.neighbourhood.bearings.subscribe()
+    }
+
+    pub(crate) fn stale_seconds(&self) -> Option<u64> {
+        self.neighbourhood.stale_seconds()
+    }
+
+    /// Waits while the index is being opened.
+    pub(crate) async fn open_session(&self) -> Result<Arc<Session>> {
+        self.share.store().await?;
+        self.session.borrow().clone().ok_or(Error::Stopped)
     }
 }

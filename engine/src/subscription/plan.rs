@@ -3,25 +3,23 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use longhaul_lar::{Extent, Hash, Page, Reader, Step, Walk};
-use longhaul_transport::Limit;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Session;
-use super::download::{Chunk, Download, Failure, Meter};
-use super::worker::Command;
-use crate::class::Class;
+use super::chunk::{Chunk, Owner};
+use super::download::{Download, Failure, Meter};
 use crate::error::{Error, Result};
-
-use crate::wire::{self, Answer, MAX_MANIFEST_BYTES, ManifestWanted, Question};
+use crate::fetcher::Batch;
+use crate::scheduler::Urgency;
 
 /// How far one file's plan runs ahead of its transfer: some 256 MiB.
 const MAX_QUEUED_CHUNKS: u32 = 4096;
 /// A plan is made this many extents at a time.
 const STRIDE: u32 = 256;
-/// A file is about this many times the size of its manifest.
-const MANIFEST_RATIO: u64 = 2000;
+
 /// How much of an older version is searched for chunks: some 32 GiB.
 const MAX_BASIS_CHUNKS: usize = 1 << 19;
 
@@ -31,12 +29,13 @@ pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Do
         let content = download.need().content;
         Extent { offset: 0, length: content.size, hash: Some(content.hash) }
     };
-    let staging = session.staging.clone();
+    let own = session.clone();
     let class = downloads.iter().map(|download| download.meter.urgency().class).min().unwrap_or_default();
     let not_found = move || {
         downloads.retain(|download| {
             let look = |found: bool| if found { Ok(true) } else { download.reserve_space().map(|()| false) };
-            match staging.find(download.need()).and_then(look) {
+            match own.staging().find(download.need(), own.cached_file(download.need().content)).and_then(look)
+            {
                 Ok(false) => return true,
                 Ok(true) => download.found(whole(download)),
                 Err(error) => download.fail(error.into()),
@@ -47,10 +46,17 @@ pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Do
     };
     let downloads = session.fetcher.workers.run(class, not_found).await?;
     let bytes = downloads.iter().map(|download| download.need().content.size).sum();
-    let batch = session.fetcher.batch(session.origin.id, bytes);
+    let since = downloads.iter().map(|download| download.need().since).max();
+    let batch = session.fetcher.batch(session.subject(None, since), bytes);
     let queue = Queue::new(downloads.len() as u32);
-    let mut room = queue.room(queue.size).await?;
-    batch.push(downloads.into_iter().map(|download| chunk(&download, whole(&download), &mut room)).collect());
+    let (mut room, mut end) = (queue.room(queue.size).await?, 0);
+    let placed = |download: Arc<Download>| {
+        let at = end;
+        end += download.need().content.size;
+        let _ = download.meter.place.set((batch.id, at));
+        (at, chunk(&download, whole(&download), &mut room))
+    };
+    batch.push(&Vec::from_iter(downloads.into_iter().map(placed)));
     queue.drained().await
 }
 
@@ -59,7 +65,7 @@ pub(super) async fn fetch_large(download: Arc<Download>, earlier: Option<Arc<Met
     if let Some(earlier) = earlier {
         earlier.released.cancelled().await;
         let own = download.clone();
-        let inherit = move || own.session.staging.inherit(earlier.need.content.hash, own.need().content);
+        let inherit = move || own.session.staging().inherit(earlier.need.content.hash, own.need().content);
         let _ = tokio::task::spawn_blocking(inherit).await;
         *download.meter.inherits.lock() = None;
     }
@@ -73,14 +79,19 @@ pub(super) async fn fetch_large(download: Arc<Download>, earlier: Option<Arc<Met
 
 async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
     let (session, need) = (&download.session, download.need());
+    let kind = || {
+        let (own, wished) = (download.meter.urgency(), download.meter.wished_class(&(0..need.content.size)));
+        (wished.map_or(own, |class| Urgency { class: class.min(own.class), job: None }), wished.is_some())
+    };
     let _place = loop {
-        let urgency = download.meter.urgency();
+        let before = kind();
         tokio::select! {
-            place = session.places.take(urgency, need.data_bytes) => break place,
-            () = session.until_regrouped(|| download.meter.urgency() != urgency) => {}
+            place = session.places.take(before, need.data_bytes) => break place,
+            () = session.until_regrouped(|| kind() != before) => {}
         }
     };
-    let batch = session.fetcher.batch(session.origin.id, need.data_bytes);
+    let batch = session.fetcher.batch(session.subject(Some(need.content), Some(need.since)), need.data_bytes);
+    let _ = download.meter.place.set((batch.id, 0));
     let queue = Queue::new(MAX_QUEUED_CHUNKS);
     let mut plan = Plan {
         download: download.clone(),
@@ -98,7 +109,9 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
             .run(download.meter.urgency().class, move || Ok((plan.advance(), plan)))
             .await?;
         let (lacking, last) = advanced?;
-        batch.push(lacking.into_iter().map(|extent| chunk(download, extent, &mut room)).collect());
+        batch
+            .push(&Vec::from_iter(lacking.into_iter().map(|it| (it.offset, chunk(download, it, &mut room)))));
+        download.meter.planned.store(plan.walk.offset(), Relaxed);
         drop(room);
         match last {
             Step::Extent(_) => {}
@@ -107,9 +120,8 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
                 return Err(Failure::Unavailable);
             }
             Step::Missing => {
-                let pages = fetch_pages(download, plan.walk.offset()).await?;
-                plan.pages = pages.iter().map(|page| (page.hash(), page.clone())).collect();
-                let _ = session.commands.send(Command::Pages(pages));
+                let pages = fetch_pages(download, &batch, plan.walk.offset()).await?;
+                plan.pages = pages.into_iter().map(|page| (page.hash(), page)).collect();
             }
         }
     }
@@ -120,34 +132,13 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
     Ok(finished.await.map_err(|_| Error::Stopped)??)
 }
 
-async fn fetch_pages(download: &Download, offset: u64) -> Result<Vec<Page>> {
-    let (session, budget_bytes) = (&download.session, MAX_MANIFEST_BYTES as u32);
+async fn fetch_pages(download: &Download, batch: &Batch, offset: u64) -> Result<Vec<Page>, Failure> {
+    let session = &download.session;
     loop {
-        let (link, class) = (session.origin.connection().await, download.meter.urgency().class);
-        let content = download.need().content;
-        let wanted = ManifestWanted {
-            content: content.hash.0.to_vec(),
-            offset,
-            budget_bytes,
-            class: class.index() as u32,
-        };
-        let call = async {
-            let _ = link
-                .watch_limits()
-                .wait_for(|it| class == Class::Interactive || it.down() != Limit::Paused)
-                .await;
-            let bytes = (content.size / MANIFEST_RATIO).min(budget_bytes.into());
-            session.fetcher.call(&link, &session.share.name, Question::Manifest(wanted), class, bytes).await
-        };
+        let class = download.meter.urgency().class;
         tokio::select! {
             biased;
-            reply = call => match reply {
-                Ok((Answer::Manifest(pages), _)) => return pages.unpack(),
-                Ok(_) => return Err(wire::unexpected()),
-                Err(_) if link.is_closed() => {}
-                Err(error) => return Err(error),
-            },
-            _ = link.closed() => {}
+            pages = session.fetch_manifest(batch, download.need().content, offset, class) => return pages,
             () = session.until_regrouped(|| download.meter.urgency().class != class) => {}
         }
     }
@@ -174,7 +165,8 @@ impl Queue {
 }
 
 fn chunk(download: &Arc<Download>, extent: Extent, room: &mut OwnedSemaphorePermit) -> Arc<Chunk> {
-    Chunk::new(download, extent, room.split(1).expect("room was taken for every chunk"))
+    let _queued = room.split(1).expect("room was taken for every chunk");
+    Chunk::new(Owner::Download { download: download.clone(), _queued }, extent)
 }
 
 struct Plan {
@@ -188,12 +180,8 @@ struct Plan {
 /// A local file that may hold some of the chunks.
 struct Basis {
     file: File,
-    /// By the first bytes of each chunk's hash; `None` if the file has the very same content.
-    offsets: Option<HashMap<u64, u64>>,
-}
-
-fn short(hash: Hash) -> u64 {
-    u64::from_le_bytes(std::array::from_fn(|i| hash.0[i]))
+    /// By the key of each chunk's hash; `None` if the file has the very same content.
+    offsets: Option<HashMap<i64, u64>>,
 }
 
 impl Plan {
@@ -206,11 +194,12 @@ impl Plan {
             Some(staged) => staged,
             None => {
                 download.reserve_space()?;
-                let staged = session.staging.open(need.content, need.data_bytes)?;
+                let staged = session.staging().open(need.content, need.data_bytes)?;
                 self.basis = self.open_basis(&reader)?;
                 download.staged.get_or_init(|| staged)
             }
         };
+        let cached = session.cached_file(need.content).map(|file| Basis { file, offsets: None });
         let (mut lacking, mut step) = (Vec::new(), Step::End);
         for _ in 0..STRIDE {
             step = self.walk.next(|hash| {
@@ -222,7 +211,9 @@ impl Plan {
             };
             if staged.holds(extent)? {
                 download.found(extent);
-            } else if self.basis.as_ref().map_or(Ok(false), copy)? {
+            } else if self.basis.as_ref().map_or(Ok(false), copy)?
+                || cached.as_ref().map_or(Ok(false), copy)?
+            {
                 download.spend_space(extent.length);
                 download.found(extent);
             } else {
@@ -235,7 +226,7 @@ impl Plan {
     fn open_basis(&self, reader: &Reader<'_>) -> Result<Option<Basis>> {
         let need = self.download.need();
         let Some(basis) = &need.basis else { return Ok(None) };
-        let Some(file) = self.download.session.staging.open_basis(basis) else { return Ok(None) };
+        let Some(file) = self.download.session.staging().open_basis(basis) else { return Ok(None) };
         if basis.content == need.content {
             return Ok(Some(Basis { file, offsets: None }));
         }
@@ -243,7 +234,7 @@ impl Plan {
         while offsets.len() < MAX_BASIS_CHUNKS
             && let Step::Extent(extent) = walk.next(|hash| reader.page(hash))?
         {
-            offsets.extend(extent.hash.map(|hash| (short(hash), extent.offset)));
+            offsets.extend(extent.hash.map(|hash| (hash.key(), extent.offset)));
         }
         Ok(Some(Basis { file, offsets: Some(offsets) }))
     }
@@ -251,6 +242,6 @@ impl Plan {
 
 impl Basis {
     fn offset_of(&self, chunk: Extent) -> Option<u64> {
-        self.offsets.as_ref().map_or(Some(chunk.offset), |offsets| offsets.get(&short(chunk.hash?)).copied())
+        self.offsets.as_ref().map_or(Some(chunk.offset), |offsets| offsets.get(&chunk.hash?.key()).copied())
     }
 }

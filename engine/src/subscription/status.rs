@@ -11,15 +11,22 @@ use crate::class::Class;
 use crate::error::Error;
 use crate::governor::Forecast;
 use crate::job::{JobProgress, Order};
+use crate::routing::Word;
+use crate::settings::SourcePolicy;
 use crate::status::{Role, ShareState, ShareStatus, Transfer};
 
 const MAX_LISTED_TRANSFERS: usize = 20;
+const MAX_NAMED_NEIGHBOURS: usize = 4;
 
 impl Subscription {
     pub(crate) fn status(&self) -> ShareStatus {
-        let mut status = self.share.status(Role::Mirror, &self.settings.read().mirror);
+        let mirror = self.settings.read().mirror.clone();
+        let role = if mirror.is_some() { Role::Mirror } else { Role::Cache };
+        let mut status = self.share.status(role, &mirror.unwrap_or_default());
+        (status.upstream, status.stale_seconds) =
+            (self.neighbourhood.upstream().map(|it| it.name()), self.stale_seconds());
         let mut moving = Vec::new();
-        for meter in &self.downloads {
+        for meter in self.downloads.iter() {
             let (bytes, done_bytes) = (meter.need.content.size, meter.done_bytes.load(Relaxed));
             status.pending_bytes = status.pending_bytes.saturating_sub(done_bytes);
             if meter.need.content.has_manifest() && done_bytes < bytes {
@@ -73,25 +80,51 @@ impl Subscription {
     }
 
     fn seconds_for(&self, bytes: u64, class: Option<Class>, rate: Option<Rate>) -> Option<u64> {
-        let forecast = self.fetcher.governor.forecast(&self.origin.link()?);
+        let upstream = self.neighbourhood.upstream()?;
+        let forecast = self.fetcher.governor.forecast(&upstream.link()?);
         let forecast = if class == Some(Class::Interactive) { forecast.unpaused() } else { forecast };
         let own = Forecast::constant(rate.map_or(Limit::Unlimited, Limit::At));
-        forecast.and(&own).seconds_for(bytes, self.fetcher.speed(self.origin.id))
+        forecast.and(&own).seconds_for(bytes, self.fetcher.speed(self.neighbourhood.id, upstream.id))
     }
 
-    /// Why the origin cannot be followed.
+    /// Why the origin cannot be followed, or its content not be had.
     fn obstacle(&self) -> Option<String> {
-        let absence =
-            self.origin.absence().map(|why| format!("no connection to {}: {why}", self.origin.name()));
-        absence.or_else(|| self.following.objection.borrow().as_ref().map(Error::to_string))
+        let (bearings, origin) = (self.bearings().borrow().clone(), self.origin.name());
+        if bearings.guidance.upstream.is_some_and(|upstream| upstream != self.origin.id) {
+            let objection = self.following.relay_objection.lock().clone();
+            return objection
+                .filter(|(relay, _)| *relay == bearings.followed)
+                .map(|(_, error)| error.to_string());
+        }
+        let absence = self.origin.absence().map(|why| format!("no connection to {origin}: {why}"));
+        let direct = absence.or_else(|| self.following.objection.borrow().as_ref().map(Error::to_string));
+        let direct = direct.or_else(|| match self.origin.preference().1 {
+            _ if self.origin.link()?.is_silent() => Some(format!("{origin} has stopped answering")),
+            SourcePolicy::Never => {
+                Some(format!("{origin} has `source = \"never\"`, and no relay leads to it"))
+            }
+            _ => None,
+        });
+        let words = self.neighbourhood.words();
+        let others = words.iter().take(MAX_NAMED_NEIGHBOURS).filter_map(|(name, word)| match word {
+            Word::Offered(headline) if headline.route.is_none() => {
+                Some(format!("{name} has no way to it either"))
+            }
+            Word::Declined => Some(format!(
+                "{name} does not relay it to this agent (check its subscription, and the origin's `to` list)"
+            )),
+            _ => None,
+        });
+        Some([direct?].into_iter().chain(others).collect::<Vec<_>>().join("; "))
     }
 
-    /// Who has paused transfers from the origin.
+    /// Who has paused transfers from the upstream.
     fn pause(&self) -> Option<String> {
-        let limits = self.origin.link()?.limits().clone();
+        let upstream = self.neighbourhood.upstream()?;
+        let limits = upstream.link()?.limits().clone();
         match (limits.ours.terms.down_bits_per_second, limits.theirs.up_bits_per_second) {
             (Some(0), _) => Some("transfers are paused here; `longhaul schedule` says until when".into()),
-            (_, Some(0)) => Some(format!("transfers are paused at {}", self.origin.name())),
+            (_, Some(0)) => Some(format!("transfers are paused at {}", upstream.name())),
             _ => None,
         }
     }

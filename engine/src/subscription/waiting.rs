@@ -5,20 +5,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use longhaul_lar::{ClaimId, Cursor, Scope, Selection};
+use prost::Message;
 
 use super::worker::{Claiming, Command, Finish};
 use super::{Subscription, blame};
 use crate::error::{Error, Result};
 use crate::job::{Action, Order};
 use crate::link::Link;
+use crate::peer::Peer;
 use crate::share::{self, paths};
 use crate::status::Outcome;
-use crate::wire::{self, Answer, Follow, Question};
+use crate::wire::{self, Answer, HeadWanted, MAX_HOPS, Question, SignedHead};
 
 /// How often a newer catalog is asked for because files changed meanwhile.
 const MAX_ROUNDS: usize = 3;
 /// The pause before asking again an origin whose share is restarting.
 const ASK_AGAIN: Duration = Duration::from_millis(100);
+/// When the origin turns us away, a relay is given this long to turn up.
+const RELAY_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Ends a claim when it is dropped.
 struct Claimant<'a>(&'a Subscription, ClaimId);
@@ -48,7 +52,7 @@ impl Subscription {
                 (Order::new(Action::Fetch, Selection::default()), self.settings.read().automatic);
             let _claimant = Claimant::new(self, &everything);
             self.in_rounds(|| async {
-                if !automatic {
+                if !automatic && self.has_mirror() {
                     self.claim(&everything, Scope::All, false).await?;
                 }
                 share::ask(&self.commands, |reply| Command::Finish(Finish { confirm_deletions, reply })).await
@@ -118,26 +122,79 @@ impl Subscription {
 
     /// Learns the origin's version, and waits until the catalog here has reached it.
     async fn catch_up(&self) -> Result<()> {
+        let attempt = async |herald: Arc<Peer>| {
+            let connection = match herald.connection_now().await {
+                Err(_) if self.is_relayed_soon().await => return Err(Error::Stopped),
+                result => result.map_err(|error| blame(&herald, error))?,
+            };
+            let result = tokio::select! {
+                result = self.catch_up_over(&connection) => result,
+                () = herald.superseded(&connection) => Err(Error::Stopped),
+                error = connection.closed() => Err(error.into()),
+            };
+            match result {
+                Err(error) if error.is_passing() => Err(Error::Stopped),
+                Err(Error::Transport(_)) if self.is_relayed_soon().await => Err(Error::Stopped),
+                result => result.map_err(|error| blame(&herald, error)),
+            }
+        };
         let catching_up = async {
             loop {
-                let connection = self.origin.connection_now().await?;
-                let result = tokio::select! {
-                    result = self.catch_up_over(&connection) => result,
-                    () = self.origin.superseded(&connection) => continue,
-                    error = connection.closed() => Err(error.into()),
-                };
-                match result {
-                    Err(error) if error.is_passing() || error == Error::Stopped => {
-                        tokio::time::sleep(ASK_AGAIN).await
-                    }
-                    result => return result,
+                match self.with_herald(attempt).await {
+                    Some(Err(Error::Stopped)) => tokio::time::sleep(ASK_AGAIN).await,
+                    Some(result) => return result,
+                    None => {}
                 }
             }
         };
         tokio::select! {
             biased;
             objection = self.next_objection() => Err(objection),
-            result = catching_up => result.map_err(|error| blame(&self.origin, error)),
+            result = catching_up => result,
+        }
+    }
+
+    /// Asks on behalf of a follower, for as long as it takes to find a way to the origin.
+    pub(crate) async fn pass_head_on(&self, wanted: HeadWanted) -> Result<SignedHead> {
+        if wanted.hops >= MAX_HOPS {
+            return Err(Error::Stopped);
+        }
+        let wanted = HeadWanted { hops: wanted.hops + 1, ..wanted };
+        let attempt = async |herald: Arc<Peer>| match self
+            .ask_for_head(&herald.connection().await, wanted.clone())
+            .await
+        {
+            Err(error @ Error::Refused(_)) => Err(blame(&herald, error)),
+            result => result,
+        };
+        self.share
+            .stopping
+            .run_until_cancelled(self.with_herald(attempt))
+            .await
+            .flatten()
+            .unwrap_or(Err(Error::Stopped))
+    }
+
+    /// Gives `work` up once the origin's version is to be asked of another peer.
+    async fn with_herald<F: Future>(&self, work: impl FnOnce(Arc<Peer>) -> F) -> Option<F::Output> {
+        let mut bearings = self.bearings();
+        let herald = bearings.borrow().herald;
+        tokio::select! {
+            result = work(self.neighbourhood.peer(herald)) => Some(result),
+            () = async { drop(bearings.wait_for(|it| it.herald != herald).await) } => None,
+        }
+    }
+
+    async fn is_relayed_soon(&self) -> bool {
+        let mut bearings = self.bearings();
+        let relayed = bearings.wait_for(|it| it.guidance.upstream.is_some_and(|id| id != self.origin.id));
+        self.neighbourhood.has_others() && tokio::time::timeout(RELAY_PATIENCE, relayed).await.is_ok()
+    }
+
+    async fn ask_for_head(&self, link: &Link, wanted: HeadWanted) -> Result<SignedHead> {
+        match wire::call(link, &self.share.name, Question::Head(wanted)).await? {
+            (Answer::Head(head), _) => Ok(head),
+            _ => Err(wire::unexpected()),
         }
     }
 
@@ -146,11 +203,13 @@ impl Subscription {
         let mut view = self.share.view.subscribe();
         let run = |cursor: Option<Cursor>| cursor.map(|cursor| cursor.run);
         let cursor = view.borrow().summary.cursor;
-        let (Answer::Head(head), _) =
-            wire::call(connection, &self.share.name, Question::Head(Follow { cursor })).await?
-        else {
-            return Err(wire::unexpected());
-        };
+        let (origin, nonce) = (self.origin.id, rand::random());
+        let wanted = HeadWanted { cursor, origin: origin.as_bytes().to_vec(), nonce, hops: 0 };
+        let head = self.ask_for_head(connection, wanted).await?;
+        if !origin.verify(wire::HEAD_CONTEXT, &head.text(&self.share.name, nonce), &head.signature) {
+            return Err(wire::broken("the version that it gives does not bear the origin's signature"));
+        }
+        let head = Cursor::decode(&head.cursor[..]).map_err(wire::broken)?;
         loop {
             {
                 let view = view.borrow_and_update();
@@ -171,11 +230,11 @@ impl Subscription {
         }
     }
 
-    /// The next time that the origin turns the connection itself away.
+    /// The next time that the origin turns the connection itself away, with no relay to go on with.
     async fn next_rejection(&self) -> Error {
         loop {
             match Error::from(self.origin.connection().await.closed().await) {
-                error if error.is_passing() => {}
+                error if error.is_passing() || self.is_relayed_soon().await => {}
                 error => return error,
             }
         }

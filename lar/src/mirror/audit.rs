@@ -10,6 +10,7 @@ use crate::error::{Doing, Error, Result};
 use crate::folder::{Folder, Stat};
 use crate::path::{WORK_FOLDER, escape, join};
 use crate::state::{Held, Key, Owner};
+use crate::store::Suspect;
 
 #[derive(Default)]
 struct Audit {
@@ -57,6 +58,19 @@ impl Mirror {
         self.strays.extend(&audit.strays, "");
         self.strays_changed = false;
         self.commit().map(|()| audit.mismatched)
+    }
+
+    /// Looks at a file that could not be served, and has it fetched again if it is not as recorded.
+    pub fn doubt(&mut self, suspect: Suspect) -> Result<()> {
+        self.begin()?;
+        let is_meant = |held: &Held| {
+            held.owner != Owner::Foreign && held.node.content().is_some_and(|it| it.hash == suspect.hash)
+        };
+        match self.index.held(suspect.key)?.filter(is_meant).map(|held| self.examine(held, suspect.differs)) {
+            Some(Err(Error::Io { .. })) | None => {}
+            Some(result) => result?,
+        }
+        self.commit()
     }
 
     fn audit_folder(&mut self, audit: &mut Audit, held: &Held, path: &[u8]) -> Result<()> {

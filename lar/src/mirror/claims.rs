@@ -191,7 +191,7 @@ impl Mirror {
     }
 
     /// Has a record's entry checked again if the file is not as recorded.
-    fn examine(&mut self, held: Held, reread: bool) -> Result<()> {
+    pub(super) fn examine(&mut self, held: Held, reread: bool) -> Result<()> {
         if let Some((held, _)) = self.find(&held)?.filter(|_| reread) {
             let folder = self.folder(held.parent)?;
             if let Some(stat) = folder.stat(&held.name).doing("examine it")? {

@@ -7,7 +7,10 @@
 mod audit;
 mod claims;
 mod disk;
+mod following;
 mod inspect;
+mod listing;
+mod log;
 mod ranking;
 mod reconcile;
 mod space;
@@ -23,23 +26,28 @@ use std::time::{Duration, Instant};
 
 pub use claims::{ClaimId, Claimed, Scope};
 use disk::{Disk, MAX_SINGLE_SYNCS};
+use following::Footing;
+pub use following::{Arrival, Notebook, Subscriber};
+pub use listing::Listing;
+pub use log::Logged;
+pub(crate) use log::page_after as logged_after;
 pub use ranking::{Rank, Ranking, Standing};
 use reconcile::Place;
 pub use space::Reservation;
 pub use staging::{Basis, Need, Staged, Staging};
-use wanted::{Position, State};
+use wanted::State;
 
-use crate::catalog::{CatalogPage, Cursor, Notes, Report, Reports};
+use crate::catalog::{CatalogPage, Notes, Report, Reports};
 use crate::content::{Content, Hash};
 use crate::entry::{Entry, EntryId, Kind};
 use crate::error::{Doing, Error, Result};
 use crate::filter::Filter;
 use crate::folder::{Folder, Stat, is_absent};
-use crate::manifest::Page;
 use crate::path::{WORK_FOLDER, escape, shown};
+use crate::position::{Cursor, Position};
 use crate::progress::{Progress, Summary};
 use crate::state::{Held, Index, Key, Owner};
-use crate::store::Store;
+use crate::store::{Names, Store};
 
 /// The record of the folder for parked files.
 const PARKED_KEY: Key = Key(2);
@@ -65,7 +73,7 @@ pub struct Mirror {
     staging: Arc<Staging>,
     settings: MirrorSettings,
     progress: Arc<Progress>,
-    position: Position,
+    footing: Footing,
     ranking: Ranking,
     claims: HashMap<ClaimId, Option<Rank>>,
     /// These three last for one operation.
@@ -86,7 +94,7 @@ pub struct Mirror {
 
 impl Mirror {
     pub fn open(state: &Path, settings: MirrorSettings, progress: Arc<Progress>) -> Result<(Self, Store)> {
-        let index = Index::open(state, &format!("mirror of {}", settings.origin), wanted::SCHEMA)?;
+        let (index, footing) = Footing::open_index(state, &format!("mirror of {}", settings.origin))?;
         disk::check_mounted(&settings.path, &index.setting::<Vec<u8>>("mount point")?)?;
         let disk = Disk::open(&settings.path, settings.setuid)?;
         index.begin()?;
@@ -109,10 +117,10 @@ impl Mirror {
         let reopen = "UPDATE wanted SET state = 1, rank = iif(state = 2 OR rank = ?1, ?1, 0) WHERE state > 0";
         index.run(reopen, [ranking::INTERRUPTED])?;
         index.script(claims::SCRATCH)?;
-        let store = Store::new(state, &settings.path);
+        let store = Store::new(state, &settings.path, Names::Wanted);
         let mut mirror = Self {
             staging: Arc::new(Staging::new(disk.top.clone(), disk.staging.clone())),
-            position: index.setting("position")?,
+            footing,
             ranking: Ranking::default(),
             claims: HashMap::new(),
             index,
@@ -139,38 +147,12 @@ impl Mirror {
 
     /// Where the next catalog page must begin.
     pub fn cursor(&self) -> Option<Cursor> {
-        self.position.cursor
+        self.footing.position.cursor
     }
 
     /// Whether the catalog is the result of a finished scan, and nothing of it is still to come.
     pub fn is_settled(&self) -> bool {
-        self.position.settled
-    }
-
-    /// Applies a page whose signature the caller has checked. Follow it with [`rerank`](Self::rerank).
-    pub fn apply(&mut self, page: &CatalogPage) -> Result<()> {
-        self.begin()?;
-        let filtered = !self.settings.filter.wants_everything();
-
-        if let Err(error) = self.index.apply(page, self.position.cursor, filtered, self.first_rank()) {
-            self.index.roll_back()?;
-            return Err(error);
-        }
-        self.position = Position { cursor: Some(page.to), settled: page.settled };
-        if page.from.is_none() {
-            self.failures.clear();
-        }
-        for id in page.entries.iter().map(|entry| &entry.id).chain(&page.removed) {
-            self.failures.remove(id);
-        }
-        self.commit()
-    }
-
-    /// Keeps manifest pages, so that their content can be served and reused once it is here.
-    pub fn keep_pages(&mut self, pages: &[Page]) -> Result<()> {
-        self.index.begin()?;
-        pages.iter().try_for_each(|page| self.index.keep_page(page))?;
-        self.index.commit()
+        self.footing.settled
     }
 
     /// Whether [`step`](Self::step) has anything to do.
@@ -275,11 +257,11 @@ impl Mirror {
     /// the staged files that downloads are working with.
     pub fn tidy(&mut self, in_use: &HashSet<Hash>, confirm_deletions: bool) -> Result<()> {
         self.begin()?;
-        if self.position.settled && !self.has_unchecked()? {
+        if self.footing.settled && !self.has_unchecked()? {
             self.clear_unwanted(confirm_deletions)?;
             self.sweep_staging(in_use)?;
             if in_use.is_empty() {
-                self.index.collect_pages()?;
+                self.index.collect_pages(Names::Wanted)?;
                 if self.strays_changed {
                     self.audit(false)?;
                 }
@@ -290,14 +272,14 @@ impl Mirror {
     }
 
     pub fn summary(&self) -> Result<Summary> {
-        let [files, bytes, pending_files, pending_bytes] = self.index.numbers("SELECT * FROM totals", [])?;
-        let origin: Notes = self.index.setting("notes")?;
+        let summary = self.footing.summary(&self.index)?;
+        let origin = summary.notes;
         let mut notes = Notes { frozen: origin.frozen, ..Notes::default() };
         self.failures.values().for_each(|failure| notes.outstanding.add(&failure.path, &failure.reason));
         let [failed] = self.index.numbers("SELECT count(*) FROM wanted WHERE state > 0 AND state = 3", [])?;
         notes.outstanding.count = notes.outstanding.count.max(failed);
         notes.outstanding.extend(&self.stuck, "");
-        if self.position.settled {
+        if self.footing.settled {
             notes.notices.extend(&self.strays, "");
         }
         let mut theirs = Notes { outstanding: origin.outstanding, notices: origin.notices, frozen: None };
@@ -310,19 +292,7 @@ impl Mirror {
         }
         notes.outstanding.extend(&theirs.outstanding, "at the origin: ");
         notes.notices.extend(&theirs.notices, "at the origin: ");
-        let Position { cursor, settled } = self.position;
-        Ok(Summary {
-            cursor,
-            settled,
-
-            files,
-            bytes,
-            pending_files,
-            pending_bytes,
-            hashed_bytes: self.progress.hashed_bytes(),
-            held: self.held.clone(),
-            notes,
-        })
+        Ok(Summary { hashed_bytes: self.progress.hashed_bytes(), held: self.held.clone(), notes, ..summary })
     }
 
     fn begin(&mut self) -> Result<()> {
@@ -447,5 +417,29 @@ impl Mirror {
         }
         self.handles.remove(&key);
         Ok(())
+    }
+}
+
+impl Subscriber for Mirror {
+    fn position(&self) -> Position {
+        self.footing.position
+    }
+
+    /// Follow it with [`rerank`](Self::rerank).
+    fn apply(&mut self, page: &CatalogPage, arrival: &Arrival) -> Result<bool> {
+        self.begin()?;
+        let (filtered, rank) = (!self.settings.filter.wants_everything(), self.first_rank());
+        let trimmed = self.footing.apply(&self.index, page, arrival, filtered, rank)?;
+        if page.starts_over() {
+            self.failures.clear();
+        }
+        for id in page.entries.iter().map(|entry| &entry.id).chain(&page.removed) {
+            self.failures.remove(id);
+        }
+        self.commit().map(|()| trimmed)
+    }
+
+    fn notebook(&self) -> Notebook<'_> {
+        Notebook(&self.index)
     }
 }

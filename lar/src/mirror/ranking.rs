@@ -98,6 +98,17 @@ impl Mirror {
         self.index.commit()
     }
 
+    /// Has the unchecked entries of some contents taken up at this rank, if theirs is worse.
+    pub fn hasten(&mut self, contents: &[Content], rank: Rank) -> Result<()> {
+        let statement =
+            "UPDATE wanted SET rank = ?2 WHERE state > 0 AND content = ?1 AND +state = 1 AND rank > ?2";
+        self.index.begin()?;
+        contents
+            .iter()
+            .try_for_each(|content| self.index.run(statement, (content.hash.key(), rank.0)).map(drop))?;
+        self.index.commit()
+    }
+
     /// The rank of the entry that [`step`](Self::step) would take next, if there is one.
     pub fn next_rank(&self) -> Result<Option<Rank>> {
         let query = "SELECT max(rank, 0) FROM wanted WHERE state > 0 AND state = 1 ORDER BY rank LIMIT 1";

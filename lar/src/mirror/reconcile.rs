@@ -72,7 +72,7 @@ impl Mirror {
                 && !filter.wants(&join(&place.path, &entry.name), entry.node.is_folder())
             {
                 Err(State::Excluded)
-            } else if !self.position.settled && self.index.shares_its_name(entry)? {
+            } else if !self.footing.settled && self.index.shares_its_name(entry)? {
                 Err(State::Homeless)
             } else {
                 Ok(place)
@@ -173,7 +173,8 @@ impl Mirror {
                 let same = self.index.held_with_content(content.hash)?.into_iter().next();
                 let basis = self.basis(same.or(here.map(|(held, _)| held)))?;
                 let path = escape(&join(&place.path, &entry.name));
-                return Ok(Some(Need { content, data_bytes: content.size - hole_bytes, path, basis }));
+                let (data_bytes, since) = (content.size - hole_bytes, self.index.since(entry.id)?);
+                return Ok(Some(Need { content, data_bytes, since, path, basis }));
             }
             (Kind::Symlink(target), _) => {
                 staging.remove(FLEETING).doing("make it")?;

@@ -34,6 +34,8 @@ pub struct Need {
     pub content: Content,
     /// The size without the holes.
     pub data_bytes: u64,
+    /// It came into the catalog at this version or a later one.
+    pub since: u64,
     /// One of the paths that wait for it, escaped.
     pub path: String,
     pub basis: Option<Basis>,
@@ -106,8 +108,8 @@ impl Staging {
         staged.write(0, bytes)
     }
 
-    /// Stages content that is a single chunk, if it is to be had here.
-    pub fn find(&self, need: &Need) -> Result<bool> {
+    /// Stages content that is a single chunk, if it is to be had here or in `cached`.
+    pub fn find(&self, need: &Need, cached: Option<File>) -> Result<bool> {
         let whole = Extent { offset: 0, length: need.content.size, hash: Some(need.content.hash) };
         let is_whole = |file: &File, bytes: &mut Vec<u8>| read_chunk(file, whole, bytes);
         let earlier = self.folder.file(need.content.hash.to_string().as_bytes());
@@ -118,10 +120,19 @@ impl Staging {
         }
         let mut bytes = Vec::new();
         let basis = need.basis.as_ref().filter(|basis| basis.content == need.content);
-        if !basis.and_then(|basis| self.open_basis(basis)).is_some_and(|file| is_whole(&file, &mut bytes)) {
+        if !basis
+            .and_then(|basis| self.open_basis(basis))
+            .or(cached)
+            .is_some_and(|file| is_whole(&file, &mut bytes))
+        {
             return Ok(false);
         }
         self.put(need.content, &bytes).map(|()| true)
+    }
+
+    /// What has been staged of some content, to be read with [`Reader::read_from`](crate::Reader::read_from).
+    pub fn file(&self, content: Content) -> Option<File> {
+        self.folder.file(content.hash.to_string().as_bytes()).ok().map(|(file, _)| file)
     }
 
     pub fn open_basis(&self, basis: &Basis) -> Option<File> {

@@ -1,9 +1,8 @@
-//! A mirror's copy of the catalog, with how far each entry has come.
+//! A subscriber's copy of the catalog, with how far each entry has come.
 
-use prost::Message;
 use rusqlite::{Params, Row, params};
 
-use crate::catalog::{CatalogPage, Cursor};
+use crate::catalog::{CatalogPage, Charter};
 use crate::content::Content;
 use crate::entry::{Entry, EntryId, EntryMessage};
 use crate::error::{Error, Result};
@@ -20,6 +19,7 @@ pub(super) const SCHEMA: &str = "
     CREATE INDEX wanted_by_name ON wanted (parent, name);
     CREATE INDEX wanted_unfinished ON wanted (state, rank, id) WHERE state > 0;
     CREATE INDEX wanted_by_content ON wanted (content) WHERE state > 0 AND content NOT NULL;
+    CREATE INDEX excluded_by_content ON wanted (content) WHERE state < 0 AND content NOT NULL;
     CREATE INDEX wanted_by_link ON wanted (link, state) WHERE link NOT NULL;
     CREATE TABLE totals AS SELECT 0 AS files, 0 AS bytes, 0 AS pending_files, 0 AS pending_bytes;
     CREATE TRIGGER file_added AFTER INSERT ON wanted WHEN new.size NOT NULL BEGIN
@@ -53,15 +53,6 @@ pub(super) enum State {
     Deferred = 5,
 }
 
-/// How much of the origin's history has been applied.
-#[derive(Clone, Copy, PartialEq, Message)]
-pub(super) struct Position {
-    #[prost(message, optional, tag = "1")]
-    pub(super) cursor: Option<Cursor>,
-    #[prost(bool, tag = "2")]
-    pub(super) settled: bool,
-}
-
 fn read_entry(row: &Row<'_>) -> Result<Entry> {
     unpack::<EntryMessage>(row, 0)?.try_into().map_err(Error::Damaged)
 }
@@ -91,6 +82,27 @@ impl Index {
     /// Whether an unfinished entry may need the content with this key.
     pub(super) fn awaits_content(&self, key: i64) -> Result<bool> {
         self.exists("SELECT 1 FROM wanted WHERE state > 0 AND content = ?", [key])
+    }
+
+    /// Whether the catalog has this content for an entry that is not on the disk, and if so, whether
+    /// such an entry has yet to be looked at or is being fetched.
+    pub(crate) fn lacks_content(&self, content: Content) -> Result<Option<bool>> {
+        let query = "SELECT body, state FROM wanted WHERE state > 0 AND content = ?1
+            UNION ALL SELECT body, state FROM wanted WHERE state < 0 AND content = ?1 LIMIT 16";
+        let rows =
+            self.all(query, [content.hash.key()], |row| Ok((read_entry(row)?, row.get::<_, i64>(1)?)))?;
+        let own = rows.into_iter().filter(|(entry, _)| entry.node.content() == Some(content));
+        Ok(own.map(|(_, state)| matches!(state, 1 | 2)).max())
+    }
+
+    /// The entry that has this name in a folder of the catalog.
+    pub(crate) fn named(&self, folder: EntryId, name: &[u8]) -> Result<Option<Entry>> {
+        self.one("SELECT body FROM wanted WHERE parent = ? AND name = ?", (folder.0, name), read_entry)
+    }
+
+    /// The version from which on an entry has differed from the disk.
+    pub(super) fn since(&self, id: EntryId) -> Result<u64> {
+        Ok(self.numbers::<1>("SELECT since FROM wanted WHERE id = ?", [id.0])?[0])
     }
 
     /// Some finished hard links of this group.
@@ -149,25 +161,19 @@ impl Index {
     pub(super) fn apply(
         &self,
         page: &CatalogPage,
-        current: Option<Cursor>,
+        since: u64,
+        settled: bool,
         filtered: bool,
         rank: i64,
     ) -> Result<()> {
-        let refuse = |cause: &str| Err(Error::BadCatalog(cause.into()));
-        match page.from {
-            None => {
-                self.run("DELETE FROM wanted", [])?;
-                self.run("UPDATE held SET owner = ? WHERE owner > ?", (Owner::Orphan.code(), Key::TOP.0))?;
-                self.set("notes", &crate::catalog::Notes::default())?;
-            }
-            from if from != current => return refuse("a page does not follow the one before"),
-            Some(from) if page.to.generation != from.generation || page.to.version < from.version => {
-                return refuse("a page leads back to an earlier version");
-            }
-            Some(_) => {}
+        if page.starts_over() {
+            self.run("DELETE FROM wanted", [])?;
+            self.run("UPDATE held SET owner = ? WHERE owner > ?", (Owner::Orphan.code(), Key::TOP.0))?;
+            self.set("notes", &crate::catalog::Notes::default())?;
+            self.set("charter", &Charter::default())?;
         }
         for entry in &page.entries {
-            self.want(entry, page.from.map_or(0, |from| from.version + 1), filtered, rank)?;
+            self.want(entry, since, filtered, rank)?;
         }
         for &id in &page.removed {
             self.run("DELETE FROM wanted WHERE id = ?", [id.0])?;
@@ -177,11 +183,16 @@ impl Index {
         if let Some(notes) = &page.notes {
             self.set("notes", notes)?;
         }
-        if page.settled {
+        if let Some(charter) = &page.charter
+            && charter.version >= self.setting::<Charter>("charter")?.version
+        {
+            self.set("charter", charter)?;
+        }
+        if settled {
             self.run("UPDATE wanted SET state = 1 WHERE state > 0 AND state = 4", [])?;
             self.check_tree()?;
         }
-        self.set("position", &Position { cursor: Some(page.to), settled: page.settled })
+        Ok(())
     }
 
     fn want(&self, entry: &Entry, since: u64, filtered: bool, rank: i64) -> Result<()> {

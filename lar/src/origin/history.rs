@@ -4,15 +4,21 @@ use std::time::SystemTime;
 
 use prost::Message;
 
-use crate::catalog::{CatalogPage, Cursor, Notes};
+use crate::catalog::{CatalogPage, Charter, Notes};
 use crate::entry::{Entry, EntryId, Kind};
 use crate::error::Result;
+use crate::position::{Cursor, Moment, Span};
 use crate::state::{Held, Index, Key, Owner};
+use crate::store::Names;
 
 /// A subscriber that was last here more restarts ago than this takes the whole catalog again.
 const MAX_REMEMBERED_RUNS: u64 = 10_000;
 /// Likewise one that has missed more removals than this, or than the share has files.
 const MIN_REMEMBERED_REMOVALS: u64 = 100_000;
+/// A page names this many runs that its own continues.
+const MAX_ANCESTORS: usize = 16;
+/// A subscriber may know a run that is this far ahead of the clock, in microseconds: a century.
+const MAX_CLOCK_ERROR: u64 = 100 * 365 * 86_400_000_000;
 /// A page ends once its names and targets take this much.
 const MAX_PAGE_TEXT_BYTES: usize = 512 << 10;
 
@@ -43,11 +49,11 @@ impl History {
         index.set("history", self)
     }
 
-    pub(super) fn begin_run(index: &Index) -> Result<Self> {
+    /// Its number is above `after`, and above that of the last run.
+    pub(super) fn begin_run(index: &Index, after: u64) -> Result<Self> {
         let mut history = Self::load(index)?;
         if history.head.generation == 0 {
-            history.head.generation =
-                SystemTime::UNIX_EPOCH.elapsed().map_or(1, |time| time.as_micros() as u64);
+            history.head.generation = microseconds();
         } else {
             index.run(
                 "INSERT INTO runs (run, last) VALUES (?, ?)",
@@ -55,7 +61,11 @@ impl History {
             )?;
             index.run("DELETE FROM runs WHERE rowid <= last_insert_rowid() - ?", [MAX_REMEMBERED_RUNS])?;
         }
-        (history.head.run, history.scanned) = (rand::random(), false);
+        // With the clock behind, chance keeps two runs from one backup apart.
+        let least = after.max(history.head.run) + rand::random_range(1..1 << 20);
+        let now = microseconds();
+        (history.head.run, history.scanned) =
+            (if now > after.max(history.head.run) { now } else { least }, false);
         Ok(history)
     }
 
@@ -96,6 +106,13 @@ impl History {
         Ok(())
     }
 
+    pub(super) fn set_charter(&mut self, index: &Index, text: &[u8]) -> Result<()> {
+        if index.setting::<Charter>("charter")?.text != text {
+            index.set("charter", &Charter { version: self.next_version(), text: text.to_vec().into() })?;
+        }
+        Ok(())
+    }
+
     /// Marks the end of a scan.
     pub(super) fn settle(&mut self, index: &Index, files: u64) -> Result<()> {
         self.scanned = true;
@@ -110,7 +127,7 @@ impl History {
             self.floor = floor;
             index.run("DELETE FROM removals WHERE version <= ?", [floor])?;
         }
-        index.collect_pages()
+        index.collect_pages(Names::Held)
     }
 
     /// Whether `cursor` is a point of this history from which every later change is still known.
@@ -120,9 +137,19 @@ impl History {
         } else {
             index.numbers("SELECT last FROM runs WHERE run = ?", [cursor.run as i64])?
         };
-        let seen = cursor.version.max(cursor.base);
-        Ok(cursor.generation == self.head.generation && (self.floor..=last).contains(&seen))
+        let knows_removals = cursor.version.max(cursor.base) >= self.floor;
+        Ok(cursor.generation == self.head.generation && knows_removals && cursor.seen().version <= last)
     }
+}
+
+fn microseconds() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(1, |time| time.as_micros() as u64)
+}
+
+/// Whether a subscriber knows a run that seems later than the origin's. That happens when state is
+/// lost or restored while the clock is behind, and relays would then take new pages for old ones.
+pub fn is_outrun(head: &Cursor, by: &Cursor) -> bool {
+    head.run < by.run && by.run < microseconds() + MAX_CLOCK_ERROR
 }
 
 pub(crate) fn head_for(index: &Index, cursor: Option<Cursor>) -> Result<Option<Cursor>> {
@@ -176,9 +203,21 @@ pub(crate) fn page_after(
     };
     let more = end < history.head.version;
     let has_notes = (start + 1..=end).contains(&history.notes_version);
+    let charter: Charter = index.setting("charter")?;
+    let has_charter = from.is_none() || (start + 1..=end).contains(&charter.version);
+    let ancestors = match from {
+        Some(from) if from.run != history.head.run => {
+            let since = "SELECT run, last FROM runs WHERE run >= ? ORDER BY run DESC LIMIT ?";
+            index.all(since, (from.run, MAX_ANCESTORS), |row| {
+                Ok(Moment { run: row.get(0)?, version: row.get(1)? })
+            })?
+        }
+        _ => Vec::new(),
+    };
+    let to = Cursor { version: end, base, horizon: history.head.version, ..history.head };
     let page = CatalogPage {
-        from,
-        to: Cursor { version: end, base, ..history.head },
+        span: Span { from, to, ancestors },
+        charter: has_charter.then_some(charter),
         settled: history.settled && !more,
         entries: changed.into_iter().map(entry).collect(),
         removed: removed.into_iter().map(|(_, id)| id).collect(),

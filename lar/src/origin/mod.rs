@@ -18,6 +18,7 @@ pub(crate) use guard::is_mass_deletion;
 use guard::{Guard, Loss};
 use hashing::Calm;
 use history::History;
+pub use history::is_outrun;
 pub(crate) use history::{head_for, page_after};
 use walk::Walker;
 use watch::{Changes, Scope, Watcher};
@@ -27,9 +28,10 @@ use crate::error::{Doing, Error, Result};
 use crate::filter::Filter;
 use crate::folder::Folder;
 use crate::path::{escape, join, shown};
+use crate::position::Cursor;
 use crate::progress::{Progress, Summary};
 use crate::state::{Index, Key};
-use crate::store::Store;
+use crate::store::{Names, Store, Suspect};
 
 const SCHEMA: &str = "
     CREATE INDEX held_by_version ON held (version);
@@ -68,6 +70,8 @@ pub struct OriginSettings {
     pub watch: bool,
     pub max_deletion_percent: u8,
     pub confirm_command: String,
+    /// What every holder of the share is to know, under the origin's signature.
+    pub charter: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,10 +132,11 @@ impl Origin {
         let index = Index::open(state, "origin", SCHEMA)?;
         index.script(SCRATCH)?;
         index.begin()?;
-        let history = History::begin_run(&index)?;
+        let mut history = History::begin_run(&index, 0)?;
+        history.set_charter(&index, &settings.charter)?;
         history.save(&index)?;
         index.commit()?;
-        let store = Store::new(state, &settings.path);
+        let store = Store::new(state, &settings.path, Names::Held);
         let mut origin = Self {
             index,
             progress,
@@ -167,8 +172,25 @@ impl Origin {
         self.summary().map(drop)
     }
 
+    pub fn set_charter(&mut self, charter: &[u8]) -> Result<Summary> {
+        self.index.begin()?;
+        self.history.set_charter(&self.index, charter)?;
+        self.commit(&mut drop)?;
+        self.summary()
+    }
+
+    /// Begins a later run, if [`is_outrun`] says so. A full scan is then due.
+    pub fn outrun(&mut self, by: &Cursor) -> Result<Summary> {
+        if is_outrun(&self.history.head, by) {
+            self.index.begin()?;
+            (self.history, self.next_full_scan) = (History::begin_run(&self.index, by.run)?, Instant::now());
+            self.commit(&mut drop)?;
+        }
+        self.summary()
+    }
+
     /// Has the next scan read this file again, whatever its stamp says.
-    pub fn doubt(&mut self, key: Key) -> Result<()> {
+    pub fn doubt(&mut self, Suspect { key, .. }: Suspect) -> Result<()> {
         let (Some(held), Some(path)) = (self.index.held(key)?, self.index.held_path(key)?) else {
             return Ok(());
         };
@@ -344,6 +366,7 @@ impl Origin {
             hashed_bytes: self.progress.hashed_bytes(),
             held: self.frozen.clone().filter(|_| self.guard.is_holding()),
             notes,
+            ..Summary::default()
         })
     }
 

@@ -24,7 +24,7 @@ const MAX_CANDIDATES: usize = 16;
 
 /// Names a file or folder on this disk, across renames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Key(pub(crate) i64);
+pub(crate) struct Key(pub(crate) i64);
 
 impl Key {
     pub(crate) const NONE: Self = Self(0);

@@ -14,8 +14,7 @@ use std::time::Duration;
 use prost::Message;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
 
-pub use held::Key;
-pub(crate) use held::{Held, Owner};
+pub(crate) use held::{Held, Key, Owner};
 
 use crate::error::{Doing, Error, Result};
 use crate::path::shown;

@@ -6,6 +6,7 @@ use super::Index;
 use crate::content::{Hash, MAX_CHUNK_BYTES};
 use crate::error::Result;
 use crate::manifest::Page;
+use crate::store::Names;
 
 pub(super) const SCHEMA: &str = "CREATE TABLE pages (hash BLOB NOT NULL UNIQUE, body BLOB NOT NULL)";
 
@@ -26,14 +27,19 @@ impl Index {
         self.run(statement, (page.hash().0, &page.bytes()[..])).map(drop)
     }
 
-    /// Deletes the pages of content that is not held, when enough may have gathered. No file may be
-    /// half hashed or half fetched.
-    pub(crate) fn collect_pages(&self) -> Result<()> {
+    /// Deletes the pages of content that is neither held nor in the catalog, when enough may have
+    /// gathered. No file may be half hashed or half fetched.
+    pub(crate) fn collect_pages(&self, names: Names) -> Result<()> {
         let [count] = self.numbers("SELECT count(*) FROM pages", [])?;
         if count < MIN_PAGES_TO_COLLECT.max(2 * self.setting::<u64>("pages in use")?) {
             return Ok(());
         }
-        let tops = "SELECT content FROM held WHERE size > ?";
+        let tops = match names {
+            Names::Held => "SELECT content FROM held WHERE size > ?",
+            Names::Wanted => {
+                "SELECT content FROM held WHERE size > ?1 UNION SELECT content FROM wanted WHERE size > ?1"
+            }
+        };
         let mut used: HashSet<i64> =
             self.all(tops, [MAX_CHUNK_BYTES], |row| Ok(row.get(0)?))?.into_iter().collect();
         let mut open = Vec::new();

@@ -36,7 +36,7 @@ fn a_restarted_origin_reads_nothing_and_sends_nothing() {
     pair.origin = None;
     pair.scan(Scan::Full);
     let (page, _) = pair.pass_page(100).unwrap();
-    assert!(page.from.is_some() && page.settled && page.entries.is_empty());
+    assert!(!page.starts_over() && page.settled && page.entries.is_empty());
 }
 
 #[test]
@@ -110,5 +110,5 @@ fn the_manifests_of_replaced_versions_are_collected_and_the_rest_kept() {
     let mut reader = pair.origin().1.reader().unwrap();
     let contents: Vec<Content> = reader.catalog_page(None, 1000).unwrap().unwrap().0.contents().collect();
     assert_eq!(contents.len(), 200);
-    assert!(contents.iter().all(|content| reader.manifest(content.hash, 0, 1000).unwrap().len() == 1));
+    assert!(contents.iter().all(|content| reader.manifest(*content, 0, 1000).unwrap().len() == 1));
 }

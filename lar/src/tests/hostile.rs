@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::entry::{Attributes, Entry, EntryId, File, Kind, Node};
+use crate::position::Span;
 
 fn entry(id: u64, parent: u64, name: &str, kind: Kind) -> Entry {
     let node = Node { kind, attributes: Attributes { mode: 0o755, ..Attributes::default() } };
@@ -21,7 +22,9 @@ fn offer(pair: &mut Pair, entries: Vec<Entry>, removed: &[u64], settled: bool) -
     let from = pair.mirror()?.cursor();
     let to = Cursor { version: from.map_or(1, |from| from.version + 1), ..Cursor::default() };
     let removed = removed.iter().copied().map(EntryId).collect();
-    pair.mirror()?.apply(&CatalogPage { from, to, settled, entries, removed, notes: None })?;
+    let span = Span { from, to, ancestors: Vec::new() };
+    pair.mirror()?
+        .apply(&CatalogPage { span, settled, entries, removed, ..CatalogPage::default() }, &FIRSTHAND)?;
     pair.check_entries()?;
     pair.tidy()
 }
@@ -92,14 +95,11 @@ fn a_page_out_of_order_is_refused() {
     offer(&mut pair, vec![], &[], true).unwrap();
     let at = |version| Cursor { version, ..Cursor::default() };
     for (from, to) in [(1, 2), (2, 1), (3, 4)] {
-        let page = CatalogPage {
-            from: Some(at(from)),
-            to: at(to),
-            settled: true,
-            entries: vec![],
-            removed: vec![],
-            notes: None,
-        };
-        assert!(matches!(pair.mirror().unwrap().apply(&page), Err(Error::BadCatalog(_))), "{from} to {to}");
+        let span = Span { from: Some(at(from)), to: at(to), ancestors: vec![] };
+        let page = CatalogPage { span, settled: true, ..CatalogPage::default() };
+        assert!(
+            matches!(pair.mirror().unwrap().apply(&page, &FIRSTHAND), Err(Error::BadCatalog(_))),
+            "{from} to {to}"
+        );
     }
 }

@@ -4,6 +4,7 @@ mod claims;
 mod history;
 mod hostile;
 mod model;
+mod relayed;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -14,6 +15,8 @@ use std::time::Duration;
 
 use crate::error::Result;
 use crate::*;
+
+const FIRSTHAND: Arrival = Arrival { signed: None, firsthand: true, more: false };
 
 struct Pair {
     scratch: tempfile::TempDir,
@@ -53,6 +56,7 @@ impl Pair {
                 rescan: Duration::from_secs(3600),
                 watch: true,
                 max_deletion_percent: 100,
+                charter: Vec::new(),
                 confirm_command: "confirm".into(),
             };
             Origin::open(&state, settings, Arc::default()).unwrap()
@@ -83,7 +87,7 @@ impl Pair {
     fn pass_page(&mut self, max_changes: usize) -> Result<(CatalogPage, bool)> {
         let cursor = self.mirror()?.cursor();
         let (page, more) = self.origin().1.reader()?.catalog_page(cursor, max_changes)?.unwrap();
-        self.mirror()?.apply(&CatalogPage::decode(&page.encode()?)?)?;
+        self.mirror()?.apply(&CatalogPage::decode(&page.encode()?)?, &FIRSTHAND)?;
         Ok((page, more))
     }
 
@@ -107,7 +111,7 @@ impl Pair {
         let mut staged = Vec::new();
         for need in self.needs.split_off(self.needs.len().saturating_sub(at_most)) {
             let (content, mut bytes) = (need.content, Vec::new());
-            if !staging.find(&need)? {
+            if !staging.find(&need, None)? {
                 if !self.origin().1.reader()?.read(content.hash, 0, content.size, &mut bytes)? {
                     self.mirror()?.fail(content, "gone")?;
                     continue;

@@ -29,11 +29,7 @@ impl Worker<'_> {
         let rank = self.mirror.next_rank()?;
         let (session, downloads, underway) =
             (&self.session, &self.subscription.downloads, &mut self.underway);
-        let fetch_small = |small: Vec<Arc<Download>>| {
-            tokio::spawn(
-                session.ended.clone().run_until_cancelled_owned(plan::fetch_small(session.clone(), small)),
-            );
-        };
+        let fetch_small = |small| session.spawn(plan::fetch_small(session.clone(), small));
         let (mut small, mut large, mut hastened) = (Vec::new(), Vec::new(), false);
         self.mirror.step(
             || Some(Rank(session.called.load(Relaxed))) < rank,
@@ -85,7 +81,7 @@ impl Worker<'_> {
     /// Stops fetching large contents that the catalog no longer has.
     pub(super) fn cancel_superseded(&self) -> Outcome {
         for meter in self.subscription.downloads.iter().filter(|_| self.mirror.is_settled()) {
-            if meter.need.content.has_manifest() && meter.done_bytes.load(Relaxed) < meter.need.content.size {
+            if meter.need.content.has_manifest() && !meter.is_whole() {
                 self.cancel_unless_awaited(&meter)?;
             }
         }
@@ -137,6 +133,7 @@ impl Worker<'_> {
             staged.iter().filter_map(|content| self.subscription.downloads.remove(content))
         {
             self.lineage.on_placed(&meter.need.path, content);
+            self.session.uncache(content);
         }
         self.retry.on_progress();
         self.untidy = true;

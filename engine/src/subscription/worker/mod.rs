@@ -4,6 +4,7 @@ mod claims;
 mod downloads;
 
 use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
@@ -11,14 +12,21 @@ use std::time::{Duration, Instant};
 
 use claims::Claim;
 pub(super) use claims::Claiming;
-use longhaul_lar::{CatalogPage, ClaimId, Content, Cursor, Error as LarError, Mirror, Page, Rank, Reports};
+use longhaul_lar::{
+    ClaimId, Content, Cursor, Error as LarError, Mirror, MirrorSettings, Rank, Reports, Summary, Suspect,
+};
 
 use super::download::Failure;
 use super::lineage::Lineage;
 use super::ranks::{self, Underway};
+use super::records::Record;
 use super::retry::Retry;
+use super::session::Opening;
 use super::{Session, Subscription};
+use crate::charter::Charter;
+use crate::class::Class;
 use crate::error::Error;
+use crate::settings::SubscribeSettings;
 use crate::share::{self, Reply};
 use crate::status::ShareState;
 
@@ -29,9 +37,11 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_COMMANDS_AT_ONCE: usize = 32 << 10;
 
 pub(super) enum Command {
-    Cursor(Reply<Option<Cursor>>),
-    Apply(Box<CatalogPage>, Reply<()>),
-    Pages(Vec<Page>),
+    Record(Record),
+    /// A file could not be served.
+    Doubt(Suspect),
+    /// A peer waits for these.
+    Hasten(Vec<Content>, Class),
     Downloaded {
         session: u64,
         content: Content,
@@ -48,7 +58,7 @@ pub(super) enum Command {
     /// A job has been given another class.
     Steer(ClaimId),
     EndClaim(ClaimId),
-    /// The settings or the origin's advice have changed.
+    /// The settings have changed.
     Reconfigure,
     Wake,
 }
@@ -91,6 +101,8 @@ pub(super) struct Worker<'a> {
     retry: Retry,
     lineage: Lineage,
     source_changed: bool,
+    /// The version of the catalog for which the mirror is next going to be complete.
+    goal: Option<Cursor>,
 }
 
 type Outcome<T = ()> = Result<T, LarError>;
@@ -99,15 +111,20 @@ impl<'a> Worker<'a> {
     /// Works until something fails. Commands that are awaited and unfinished stay in `carried`.
     pub(super) fn run(
         subscription: &'a Subscription,
+        path: PathBuf,
         commands: &Receiver<Command>,
         carried: &mut Vec<Command>,
     ) -> Outcome {
-        let (mirror, session) = subscription.open()?;
-        let _ended = session.ended.clone().drop_guard();
+        let SubscribeSettings { from, filter, setuid, confirm_command, .. } =
+            subscription.settings.read().clone();
+        let settings = MirrorSettings { path, origin: from.to_string(), filter, setuid, confirm_command };
+        let (mirror, store) =
+            Mirror::open(&subscription.share.index, settings, subscription.share.progress.clone())?;
+        let opening = Opening::new(subscription, store, Some(mirror.staging()));
         let now = Instant::now();
         let mut worker = Self {
             subscription,
-            session,
+            session: opening.1.clone(),
             mirror,
             staged: Vec::new(),
             staged_since: now,
@@ -120,21 +137,35 @@ impl<'a> Worker<'a> {
             retry: Retry::new(),
             lineage: Lineage::default(),
             source_changed: false,
+            goal: None,
         };
-        let result = worker.serve(commands, carried);
+        let result = worker.serve(&opening, commands, carried);
+        if matches!(result, Err(LarError::Stopped)) {
+            opening.close(&worker.mirror);
+        }
         subscription.downloads.clear();
         carried.extend(worker.finishing.into_iter().map(|(_, finish)| Command::Finish(finish)));
         carried.extend(worker.claims.into_values().filter_map(Claim::unfinished).map(Command::Claim));
         result
     }
 
-    fn serve(&mut self, commands: &Receiver<Command>, carried: &mut Vec<Command>) -> Outcome {
+    fn serve(
+        &mut self,
+        opening: &Opening<'_>,
+        commands: &Receiver<Command>,
+        carried: &mut Vec<Command>,
+    ) -> Outcome {
         self.reconfigure()?;
+        let view = self.view()?;
+        if !self.tell_completeness(&view.summary)? {
+            self.session.list_held()?;
+        }
+        // Downloads go by the catalog's version.
+        self.session.share.view.send_modify(|own| own.summary = view.summary);
         while self.mirror.is_recovering()? {
             self.step()?;
         }
-        self.publish()?;
-        self.subscription.start_following(&self.session);
+        opening.announce(self.view()?)?;
         loop {
             self.session.share.progress.check()?;
             self.session.called.store(u8::MAX, Relaxed);
@@ -150,23 +181,29 @@ impl<'a> Worker<'a> {
 
     fn obey(&mut self, command: Command, carried: &mut Vec<Command>) -> Outcome {
         match command {
-            Command::Cursor(reply) => drop(reply.send(Ok(self.mirror.cursor()))),
-            // Its sender belongs to an earlier session, or has moved to another connection.
-            Command::Apply(_, reply) if reply.is_closed() => {}
-            Command::Apply(page, reply) => match self.mirror.apply(&page) {
-                Err(error @ LarError::BadCatalog(_)) => drop(reply.send(Err(error.into()))),
-                result => {
-                    result?;
+            Command::Record(record) => {
+                if let Some(applied) = record.keep(&mut self.mirror, &self.session)? {
                     self.untidy = true;
-                    if page.starts_over() {
+                    if applied.starts_over {
                         self.claims.values_mut().for_each(Claim::forget);
+                        self.goal = None;
                     }
                     self.cancel_superseded()?;
+                    let charter = self.session.share.view.borrow().summary.charter.clone();
                     self.publish()?;
-                    let _ = reply.send(Ok(()));
+                    if self.session.share.view.borrow().summary.charter != charter {
+                        self.reconfigure()?;
+                    }
+                    applied.conclude(&self.session);
                 }
-            },
-            Command::Pages(pages) => self.mirror.keep_pages(&pages)?,
+            }
+            Command::Doubt(suspect) => {
+                self.mirror.doubt(suspect)?;
+                self.untidy = true;
+            }
+            Command::Hasten(contents, class) => {
+                self.mirror.hasten(&contents, ranks::of_job(class, u64::MAX))?
+            }
             Command::Downloaded { session, .. } if session != self.session.number => {}
             Command::Downloaded { content, failure: None, .. } => {
                 if self.staged.is_empty() {
@@ -241,8 +278,8 @@ impl<'a> Worker<'a> {
     }
 
     fn reconfigure(&mut self) -> Outcome {
-        let (settings, advised) =
-            (self.subscription.settings.read().clone(), self.subscription.following.advice.lock().clone());
+        let settings = self.subscription.settings.read().clone();
+        let advised = Charter::read(&self.mirror.summary()?.charter).priorities();
         self.mirror.set_ranking(ranks::ranking(&settings.priorities, &advised, settings.automatic))
     }
 
@@ -296,22 +333,46 @@ impl<'a> Worker<'a> {
         self.mirror.retry()
     }
 
-    fn publish(&self) -> Outcome {
+    fn view(&self) -> Outcome<share::View> {
         let summary = self.mirror.summary()?;
         let busy = !summary.settled
             || self.untidy
             || !self.subscription.downloads.is_empty()
             || self.mirror.has_unchecked()?;
         let (store, activity) = (Some(self.session.store.clone()), busy.then_some(ShareState::Fetching));
-        let before = self.session.share.view.send_replace(share::View {
-            summary: summary.clone(),
-            store,
-            fault: None,
-            activity,
-        });
-        if let Some(held) = summary.held.filter(|held| before.summary.held.as_ref() != Some(held)) {
+        if let Some(held) = &summary.held
+            && self.session.share.view.borrow().summary.held.as_ref() != Some(held)
+        {
             tracing::error!("{held}");
         }
+        Ok(share::View { summary, store, fault: None, activity })
+    }
+
+    fn publish(&mut self) -> Outcome {
+        let view = self.view()?;
+        self.tell_completeness(&view.summary)?;
+        self.session.share.view.send_replace(view);
         Ok(())
+    }
+
+    /// Tells neighbours of a version whose content is all here, if there is a new one. A share that never
+    /// rests still gets there, since the goal stays put until it is reached.
+    fn tell_completeness(&mut self, summary: &Summary) -> Outcome<bool> {
+        let is_whole = {
+            let settings = self.subscription.settings.read();
+            settings.relay
+                && settings.filter.wants_everything()
+                && (settings.automatic || summary.pending_files == 0)
+        };
+        let (latest, mut has_told) = (summary.cursor.filter(|_| summary.settled), false);
+        for goal in [self.goal.take(), latest].into_iter().flatten().filter(|_| is_whole) {
+            if self.mirror.is_working_on(goal.version)? {
+                self.goal = Some(goal);
+                break;
+            }
+            self.session.set_complete(Some(goal));
+            has_told = true;
+        }
+        Ok(has_told)
     }
 }

@@ -1,0 +1,52 @@
+//! The `[cache]` table.
+
+use longhaul_engine::CacheSettings;
+
+use super::folders::{self, Folder};
+use super::table::{Keys, Problem, Table};
+use super::{quantities, shares};
+use crate::home::Home;
+
+/// A cache smaller than one block keeps next to nothing, so its unit has probably been forgotten.
+const MIN_USEFUL_BYTES: u64 = 1 << 20;
+
+const KEYS: Keys = Keys {
+    known: &["size", "path"],
+    unsupported: &[],
+    mistaken: &[
+        ("limit", "size"),
+        ("max", "size"),
+        ("max_size", "size"),
+        ("capacity", "size"),
+        ("quota", "size"),
+        ("folder", "path"),
+        ("dir", "path"),
+        ("directory", "path"),
+    ],
+};
+
+/// `folders` are those of the shares.
+pub(super) fn read(
+    top: &Table<'_>,
+    folders: &[Folder<'_>],
+    home: &Home,
+    warnings: &mut Vec<String>,
+) -> Result<CacheSettings, Problem> {
+    let mut cache = CacheSettings::default();
+    let Some(table) = top.table("cache", &KEYS)? else { return Ok(cache) };
+    if let Some(field) = table.get("size") {
+        cache.size_bytes = field.parse(quantities::size)?;
+    }
+    if (1..MIN_USEFUL_BYTES).contains(&cache.size_bytes) {
+        warnings.push(format!(
+            "a cache of {} bytes keeps next to nothing; give `size` a unit, as in \"200 GiB\", or write 0",
+            cache.size_bytes
+        ));
+    }
+    if let Some(field) = table.get("path") {
+        let path = shares::path(&field, home)?;
+        warnings.extend(folders::check_cache(&path, &field, folders)?);
+        cache.path = Some(path);
+    }
+    Ok(cache)
+}

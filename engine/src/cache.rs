@@ -1,0 +1,119 @@
+//! The one cache that all shares use. It is made when first needed, and no failure of it fails a
+//! transfer: content then only passes through.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use longhaul_lar::{Cache, Error as LarError, Evicted};
+use parking_lot::Mutex;
+use tokio::sync::broadcast;
+
+use crate::settings::CacheSettings;
+use crate::status::CacheStatus;
+
+/// How long a cache that has failed is left alone.
+const REST: Duration = Duration::from_secs(10);
+const MAX_UNHEARD_EVICTIONS: usize = 1024;
+
+/// Every call that takes `work` may block on the disk.
+pub(crate) struct SharedCache {
+    state: Mutex<State>,
+    size_bytes: AtomicU64,
+    used_bytes: AtomicU64,
+    problem: Mutex<Option<String>>,
+    evictions: broadcast::Sender<Arc<Evicted>>,
+}
+
+#[derive(Default)]
+struct State {
+    path: PathBuf,
+    cache: Option<Cache>,
+    failed: Option<Instant>,
+}
+
+impl SharedCache {
+    pub(crate) fn new() -> Self {
+        Self {
+            state: Mutex::default(),
+            size_bytes: AtomicU64::new(0),
+            used_bytes: AtomicU64::new(0),
+            problem: Mutex::default(),
+            evictions: broadcast::Sender::new(MAX_UNHEARD_EVICTIONS),
+        }
+    }
+
+    /// A cache that is moved is emptied, so that it leaves no content behind. It may block.
+    pub(crate) fn reconfigure(&self, settings: &CacheSettings, state_folder: &Path) {
+        let path = settings.path.as_ref().map_or(state_folder.join("cache"), |it| it.join("longhaul-cache"));
+        if self.state.lock().path != path {
+            self.if_used(|cache, evicted| cache.resize(0, evicted));
+            *self.state.lock() = State { path: path.clone(), ..State::default() };
+            self.used_bytes.store(0, Relaxed);
+        }
+        self.size_bytes.store(settings.size_bytes, Relaxed);
+        if path.exists() {
+            self.with(|cache, evicted| cache.resize(settings.size_bytes, evicted));
+        }
+    }
+
+    pub(crate) fn status(&self) -> CacheStatus {
+        CacheStatus { size_bytes: self.size_bytes.load(Relaxed), used_bytes: self.used_bytes.load(Relaxed) }
+    }
+
+    pub(crate) fn problem(&self) -> Option<String> {
+        self.problem.lock().clone()
+    }
+
+    pub(crate) fn evictions(&self) -> broadcast::Receiver<Arc<Evicted>> {
+        self.evictions.subscribe()
+    }
+
+    /// Does nothing if the cache is empty.
+    pub(crate) fn if_used<T>(
+        &self,
+        work: impl FnOnce(&mut Cache, &mut Evicted) -> Result<T, LarError>,
+    ) -> Option<T> {
+        (self.used_bytes.load(Relaxed) > 0).then(|| self.with(work))?
+    }
+
+    /// Does nothing if the cache has no size.
+    pub(crate) fn if_sized<T>(
+        &self,
+        work: impl FnOnce(&mut Cache, &mut Evicted) -> Result<T, LarError>,
+    ) -> Option<T> {
+        (self.size_bytes.load(Relaxed) > 0).then(|| self.with(work))?
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&mut Cache, &mut Evicted) -> Result<T, LarError>) -> Option<T> {
+        let (mut state, mut evicted) = (self.state.lock(), Evicted::new());
+        if state.failed.is_some_and(|then| then.elapsed() < REST) {
+            return None;
+        }
+        let attempt = || {
+            let mut cache = match state.cache.take() {
+                Some(cache) => cache,
+                None => {
+                    let mut cache = Cache::open(&state.path)?;
+                    cache.resize(self.size_bytes.load(Relaxed), &mut evicted).map(|()| cache)?
+                }
+            };
+            let result = work(&mut cache, &mut evicted)?;
+            self.used_bytes.store(cache.used_bytes(), Relaxed);
+            state.cache = Some(cache);
+            Ok(result)
+        };
+        let result: Result<T, LarError> = { attempt }();
+        state.failed = result.is_err().then(Instant::now);
+        let problem =
+            result.as_ref().err().map(|error| format!("content for peers is not being cached: {error}"));
+        if std::mem::replace(&mut *self.problem.lock(), problem.clone()) != problem {
+            problem.inspect(|problem| tracing::warn!("{problem}"));
+        }
+        if !evicted.is_empty() {
+            let _ = self.evictions.send(Arc::new(evicted));
+        }
+        result.ok()
+    }
+}

@@ -1,0 +1,68 @@
+//! What an origin lays down for all who hold its share. It travels in the signed catalog, so a relay
+//! applies the origin's rules even while it is cut off.
+
+use bytes::Bytes;
+use longhaul_transport::PeerId;
+use prost::Message;
+
+use crate::class::{Class, Priorities};
+use crate::settings::{PublishSettings, Readers};
+
+/// For each class.
+const MAX_ADVISED_PATTERNS: usize = 1024;
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Charter {
+    #[prost(bool, tag = "1")]
+    any_peer: bool,
+    /// Keys, joined.
+    #[prost(bytes = "bytes", tag = "2")]
+    readers: Bytes,
+    #[prost(uint32, optional, tag = "3")]
+    default_class: Option<u32>,
+    /// For each class in turn, its patterns, each ended by a newline.
+    #[prost(bytes = "bytes", repeated, tag = "4")]
+    patterns: Vec<Bytes>,
+}
+
+impl Charter {
+    pub(crate) fn text(settings: &PublishSettings) -> Vec<u8> {
+        let Priorities { default, patterns } = &settings.priorities;
+        let of_class = |class: Class| {
+            let lists = patterns.iter().filter(|(own, _)| *own == class).flat_map(|(_, list)| list);
+            lists.flat_map(|pattern| pattern.bytes().chain([b'\n'])).collect()
+        };
+        let readers = match &settings.to {
+            Readers::AnyPeer => &[][..],
+            Readers::Only(readers) => readers,
+        };
+        let charter = Self {
+            any_peer: settings.to == Readers::AnyPeer,
+            readers: readers.iter().flat_map(|id| *id.as_bytes()).collect(),
+            default_class: default.map(|class| class.index() as u32),
+            patterns: if patterns.is_empty() { Vec::new() } else { Class::ALL.map(of_class).into() },
+        };
+        charter.encode_to_vec()
+    }
+
+    /// One that is missing or cannot be read admits nobody.
+    pub(crate) fn read(text: &Bytes) -> Self {
+        Self::decode(text.clone()).unwrap_or_default()
+    }
+
+    pub(crate) fn admits(&self, peer: PeerId) -> bool {
+        self.any_peer || self.readers.as_chunks().0.contains(peer.as_bytes())
+    }
+
+    /// No peer may lift a pause here, so what it calls interactive is merely urgent.
+    pub(crate) fn priorities(&self) -> Priorities {
+        let lines = |text: &[u8]| {
+            String::from_utf8_lossy(text).lines().take(MAX_ADVISED_PATTERNS).map(String::from).collect()
+        };
+        let lists = Class::ALL.into_iter().zip(&self.patterns).filter(|(_, text)| !text.is_empty());
+        Priorities {
+            default: self.default_class.map(|number| Class::from_number(number).max(Class::Urgent)),
+            patterns: lists.map(|(class, text)| (class.max(Class::Urgent), lines(text))).collect(),
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Serves blocks and manifests. Every chunk is checked as it is read.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use longhaul_lar::{Error as LarError, Reader};
+use longhaul_transport::SendStream;
+
+use super::{Exchange, patiently, read, while_wanted};
+use crate::buffers::Buffer;
+use crate::class::Class;
+use crate::compression::compress;
+use crate::error::Result;
+use crate::subscription::{Part, Session};
+use crate::wire::{
+    self, Answer, BlockHeader, BlockWanted, MAX_BLOCK_BYTES, MAX_BLOCK_RANGES, MAX_MANIFEST_BYTES,
+    ManifestWanted, Pages, broken, content_in,
+};
+
+/// A block that is ready to be sent.
+struct Filled {
+    header: BlockHeader,
+    body: Bytes,
+    content_bytes: u64,
+}
+
+impl Exchange<'_> {
+    pub(super) async fn manifest(self, wanted: ManifestWanted) -> Result<Pages> {
+        let content = content_in(&wanted.content, wanted.size)?;
+        let budget = MAX_MANIFEST_BYTES.min(wanted.budget_bytes as usize);
+        let pages = move |reader: &mut Reader<'_>| reader.manifest(content, wanted.offset, budget);
+        let mut found = self.server.read_metadata(&self.share, pages).await?;
+        if let Some(session) = self.session().await?.filter(|_| found.is_empty() && wanted.through) {
+            let class = Class::from_number(wanted.class);
+            found = session.while_open(session.procure_manifest(content, wanted.offset, class)).await?;
+        }
+        Ok(Pages::pack(&found))
+    }
+
+    pub(super) async fn block(&self, wanted: BlockWanted, stream: &mut SendStream) -> Result<()> {
+        let size: u64 = wanted.ranges.iter().map(|range| u64::from(range.length)).sum();
+        if size > MAX_BLOCK_BYTES || wanted.ranges.len() > MAX_BLOCK_RANGES {
+            return Err(broken("the block is too large"));
+        }
+        let part = |range: &wire::Range| {
+            let end = range.offset.saturating_add(range.length.into());
+            Ok(Part::new(content_in(&range.content, end.saturating_add(range.rest))?, range.offset..end))
+        };
+        let mut parts: Vec<Part> = wanted.ranges.iter().map(part).collect::<Result<_>>()?;
+        // Now, while requests are still in their order.
+        let class = Class::from_number(wanted.class);
+        stream.set_priority(wire::priority(class));
+        let prepare = async {
+            let session = self.session().await?;
+            // No room is held while waiting for content, so that what is here can go out meanwhile.
+            let in_memory = match session.as_ref().filter(|_| wanted.through) {
+                Some(session) => session.while_open(session.procure(self.link, &mut parts, class)).await?,
+                None => None,
+            };
+            let room = self.server.admission.admit(self.link, class, size).await;
+            drop(in_memory);
+            Ok((room, self.fill(session, parts, class, wanted.through).await?))
+        };
+        let (room, Filled { header, body, content_bytes }) = while_wanted(stream, prepare).await?;
+        self.share.share().tally.served_bytes.fetch_add(content_bytes, Relaxed);
+        room.shrink(body.len() as u64);
+        self.server.protect(self.link, class, body.len());
+        patiently(async {
+            wire::answer(stream, Answer::Block(header)).await?;
+            stream.write(body).await?;
+            stream.finish();
+            Ok(stream.delivered().await?)
+        })
+        .await
+    }
+
+    /// At a relay, what cannot be read may be on its way from staging to its name, or else be damaged.
+    async fn fill(
+        &self,
+        session: Option<Arc<Session>>,
+        mut parts: Vec<Part>,
+        class: Class,
+        through: bool,
+    ) -> Result<Filled> {
+        let mut retries = session.as_ref().map_or(0, |_| 1 + usize::from(through));
+        let mut is_first = true;
+        loop {
+            let (path, own) = (self.link.stats(), session.clone());
+            let link_rate = path.send_window as f64 / path.rtt.as_secs_f64().max(1e-6);
+            let work = move |reader: &mut Reader<'_>| {
+                let (body, missing) = gather(reader, own.as_deref(), &mut parts)?;
+                if retries > 0 && !missing.is_empty() {
+                    let mut body = body.freeze();
+                    let found =
+                        (0..).zip(&mut parts).filter(|(number, _)| missing.binary_search(number).is_err());
+                    found.for_each(|(_, part)| part.bytes = Some(body.split_to(part.length() as usize)));
+                    return Ok(Err(parts));
+                }
+                let (content_bytes, packed) = (body.0.len() as u64, compress(&body.0, link_rate));
+                let header =
+                    BlockHeader { missing, zstd: packed.is_some(), loss_permille: (path.loss * 1e3) as u32 };
+                Ok(Ok(Filled {
+                    header,
+                    body: packed.map_or_else(|| body.freeze(), Bytes::from),
+                    content_bytes,
+                }))
+            };
+            parts = match read(&self.share, &self.server.workers, class, work).await? {
+                Ok(filled) => return Ok(filled),
+                Err(parts) => parts,
+            };
+            match &session {
+                Some(session) if is_first => session.until_placed(&parts).await,
+                Some(session) => {
+                    let lacking = parts.iter_mut().filter(|part| part.bytes.is_none() && !part.was_sought);
+                    session.while_open(session.run_errands(self.link, lacking.collect(), class)).await?;
+                }
+                None => {}
+            }
+            (retries, is_first) = (retries - 1, false);
+        }
+    }
+}
+
+/// The bytes of the parts that are to be had, and the numbers of the rest.
+fn gather(
+    reader: &mut Reader<'_>,
+    session: Option<&Session>,
+    parts: &mut [Part],
+) -> Result<(Buffer, Vec<u32>), LarError> {
+    let (mut body, mut missing) =
+        (Buffer::with_room(parts.iter().map(|it| it.length() as usize).sum()), Vec::new());
+    for (number, part) in (0..).zip(parts) {
+        if let Some(bytes) = part.bytes.take() {
+            body.0.extend_from_slice(&bytes);
+        } else if !reader.read(part.content.hash, part.range.start, part.length(), &mut body.0)?
+            && !session.map_or(Ok(false), |session| session.read_unplaced(reader, part, &mut body.0))?
+        {
+            missing.push(number);
+        }
+    }
+    Ok((body, missing))
+}

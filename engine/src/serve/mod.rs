@@ -1,0 +1,226 @@
+//! Answers peers' requests. A peer gets nothing of a share that it may not read.
+
+mod catalog;
+mod content;
+mod table;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dashmap::DashMap;
+use longhaul_lar::{Error as LarError, Reader};
+use longhaul_transport::{Identity, PeerId, RecvStream, SendStream};
+use prost::Message;
+use tokio::sync::watch;
+
+use crate::admission::Admission;
+use crate::class::Class;
+use crate::engine::Running;
+use crate::error::{Error, Result};
+use crate::governor::Governor;
+use crate::link::Link;
+use crate::peer::Peer;
+use crate::subscription::Session;
+use crate::whereabouts::Inquiries;
+use crate::wire::{self, Answer, Question, Request, broken};
+use crate::workers::Workers;
+
+/// A peer that takes longer than this over one request or one block has its stream reset.
+const STREAM_PATIENCE: Duration = Duration::from_secs(1800);
+/// An answer up to this size that overtakes bulk work is protected against loss.
+const MAX_PROTECTED_BYTES: usize = 80 << 10;
+
+pub(crate) struct Server {
+    identity: Identity,
+    pub(crate) peers: DashMap<PeerId, Arc<Peer>>,
+    pub(crate) shares: watch::Sender<BTreeMap<String, Running>>,
+    workers: Workers,
+    /// Apart from those for blocks, so that they never wait behind them.
+    metadata_workers: Workers,
+    pub(crate) admission: Admission,
+    pub(crate) inquiries: Inquiries,
+    governor: Arc<Governor>,
+}
+
+/// One request being answered.
+struct Exchange<'a> {
+    server: &'a Server,
+    link: &'a Link,
+    share: Running,
+}
+
+impl Server {
+    pub(crate) fn new(identity: Identity, governor: Arc<Governor>) -> Arc<Self> {
+        Arc::new(Self {
+            identity,
+            peers: DashMap::new(),
+            shares: watch::Sender::default(),
+            workers: Workers::new(),
+            metadata_workers: Workers::new(),
+            admission: Admission::new(),
+            inquiries: Inquiries::default(),
+            governor,
+        })
+    }
+
+    pub(crate) fn id(&self) -> PeerId {
+        self.identity.id()
+    }
+
+    pub(crate) fn origin_of(&self, share: &Running) -> PeerId {
+        match share {
+            Running::Publication(_) => self.id(),
+            Running::Subscription(share) => share.origin.id,
+        }
+    }
+
+    /// Returns when the connection ends. The transport bounds how many requests are open at once.
+    pub(crate) async fn serve(self: &Arc<Self>, link: &Link) {
+        while let Ok((mut send, receive)) = link.accept().await {
+            let (server, link) = (self.clone(), link.clone());
+            tokio::spawn(async move {
+                let reason = match server.answer(&link, receive, &mut send).await {
+                    Ok(()) | Err(Error::Transport(_) | Error::Stopped) => return,
+                    Err(Error::Protocol(how)) => format!("the request is malformed: {how}"),
+                    Err(error) => error.to_string(),
+                };
+                if wire::answer(&mut send, Answer::Refusal(reason)).await.is_ok() {
+                    send.finish();
+                }
+            });
+        }
+    }
+
+    async fn answer(&self, link: &Link, mut request: RecvStream, stream: &mut SendStream) -> Result<()> {
+        let request = patiently(async { Ok(request.read_to_end(wire::MAX_REQUEST_BYTES).await?) }).await?;
+        let Request { share: name, question, grant } = Request::decode(&request[..]).map_err(broken)?;
+        drop(request);
+        grant.inspect(|&grant| link.on_grant(grant));
+        let exchange = |origin: Option<&[u8]>| {
+            let share = self.find(&name, link.peer(), origin)?;
+            if is_offered(&share) {
+                Ok(Exchange { server: self, link, share })
+            } else {
+                Err(not_shared(&name))
+            }
+        };
+        stream.set_priority(wire::METADATA);
+        let answer = match question {
+            Some(Question::Block(wanted)) => return exchange(None)?.block(wanted, stream).await,
+            Some(Question::Follow(follow)) => {
+                return exchange(Some(&follow.origin))?.follow(follow.position, stream).await;
+            }
+            Some(Question::Table(wanted)) => return self.table(link, &name, wanted, stream).await,
+            Some(Question::Head(wanted)) => {
+                let head = while_wanted(stream, exchange(Some(&wanted.origin))?.head(wanted)).await?;
+                self.protect(link, Class::Urgent, 1);
+                Answer::Head(head)
+            }
+            Some(Question::Manifest(wanted)) => {
+                // What the background is going to need must not hold up more urgent content.
+                stream.set_priority(wire::priority(Class::from_number(wanted.class.saturating_sub(1))));
+                Answer::Manifest(while_wanted(stream, exchange(None)?.manifest(wanted)).await?)
+            }
+            Some(Question::Where(wanted)) => {
+                let share = self.find(&name, link.peer(), Some(&wanted.origin))?;
+                Answer::Sites(self.survey(&share, Some(link.peer()), wanted).await?)
+            }
+            Some(Question::Terms(terms)) => {
+                link.on_terms(terms, self.governor.now());
+                Answer::Usage(link.usage())
+            }
+            Some(Question::Usage(())) => Answer::Usage(link.usage()),
+            None => {
+                return Err(Error::Refused("it does not know this request; upgrade longhaul there".into()));
+            }
+        };
+        wire::answer(stream, answer).await?;
+        stream.finish();
+        Ok(())
+    }
+
+    /// The share of that name, if the peer may read it and means the same origin.
+    fn find(&self, name: &str, peer: PeerId, origin: Option<&[u8]>) -> Result<Running> {
+        let share = self.shares.borrow().get(name).cloned();
+        let share = share.filter(|share| share.may_read(peer)).ok_or_else(|| not_shared(name))?;
+        match self.origin_of(&share) {
+            own if origin.is_none_or(|origin| origin == own.as_bytes()) => Ok(share),
+            own => Err(Error::Refused(format!(
+                "the origin of its {name:.100?} has the id {own}; `from` must name the peer that publishes the share"
+            ))),
+        }
+    }
+
+    /// Reads from a share's store, and has the share look into whatever that finds wrong.
+    pub(crate) async fn read_metadata<T: Send + 'static>(
+        &self,
+        share: &Running,
+        work: impl FnOnce(&mut Reader<'_>) -> Result<T, LarError> + Send + 'static,
+    ) -> Result<T> {
+        read(share, &self.metadata_workers, Class::Normal, work).await
+    }
+
+    /// Call it just before writing an answer that somebody waits for.
+    fn protect(&self, link: &Link, class: Class, bytes: usize) {
+        if bytes <= MAX_PROTECTED_BYTES && self.admission.overtakes(link, class) {
+            link.protect(bytes as u64);
+        }
+    }
+}
+
+impl Exchange<'_> {
+    fn name(&self) -> &str {
+        &self.share.share().name
+    }
+
+    /// `None` at the origin.
+    async fn session(&self) -> Result<Option<Arc<Session>>> {
+        match &self.share {
+            Running::Publication(_) => Ok(None),
+            Running::Subscription(share) => share.open_session().await.map(Some),
+        }
+    }
+}
+
+async fn read<T: Send + 'static>(
+    share: &Running,
+    workers: &Workers,
+    class: Class,
+    work: impl FnOnce(&mut Reader<'_>) -> Result<T, LarError> + Send + 'static,
+) -> Result<T> {
+    match share.clone() {
+        Running::Publication(origin) => {
+            let store = origin.share.store().await?;
+            workers.run(class, move || origin.share.read(&store, |it| origin.on_finding(it), work)).await
+        }
+        Running::Subscription(share) => {
+            let session = share.open_session().await?;
+            workers.run(class, move || session.read(work)).await
+        }
+    }
+}
+
+fn is_offered(share: &Running) -> bool {
+    !matches!(share, Running::Subscription(share) if !share.relays())
+}
+
+/// The same whether or not the share exists, so that its name is not given away.
+fn not_shared(name: &str) -> Error {
+    Error::Refused(format!(
+        "it does not share {name:.100?} with this agent; check the share's name, and its `to` list there"
+    ))
+}
+
+async fn patiently<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::time::timeout(STREAM_PATIENCE, work).await.unwrap_or(Err(Error::Stopped))
+}
+
+/// Gives `work` up if the peer gives its request up.
+async fn while_wanted<T>(stream: &mut SendStream, work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::select! {
+        biased;
+        _ = stream.delivered() => Err(Error::Stopped),
+        result = work => result,
+    }
+}

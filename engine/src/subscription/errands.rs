@@ -1,0 +1,248 @@
+//! Fetches chunks on behalf of followers. All who want one chunk at one time share one errand, and get its
+//! bytes from memory, so a file passes through whatever the size of the cache.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use longhaul_lar::{Content, Error as LarError, Extent, Presence, Reader, Step, Walk};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce};
+
+use super::chunk::{Chunk, Owner};
+use super::{Part, Session};
+use crate::class::Class;
+use crate::error::{Error, Result};
+use crate::fetcher::Batch;
+use crate::link::Link;
+use crate::wire::broken;
+
+/// The chunks that may be awaited or held for the requests of one class: of one connection, and of all.
+const LINK_BYTES: usize = 32 << 20;
+const ALL_BYTES: usize = 128 << 20;
+
+/// Where a chunk's bytes arrive. The scheduler may hold it; an [`Errand`] it must not, since dropping
+/// that takes the scheduler's lock.
+pub(super) struct Slot {
+    pub(super) session: Arc<Session>,
+    pub(super) content: Content,
+    pub(super) class: Class,
+    /// `None` if it is not to be had.
+    bytes: SetOnce<Option<Bytes>>,
+    is_abandoned: AtomicBool,
+}
+
+/// Held by those who wait. Once none does, the chunk is no longer fetched.
+struct Errand {
+    slot: Arc<Slot>,
+    extent: Extent,
+    batch: Arc<Batch>,
+    at: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Errands {
+    /// By content and offset.
+    running: Mutex<HashMap<(Content, u64), Weak<Errand>>>,
+    /// By class and connection; with `None`, for all.
+    budgets: Mutex<HashMap<(Class, Option<u64>), Weak<Semaphore>>>,
+}
+
+/// Keep it for as long as nothing else accounts for the parts' bytes.
+pub(crate) struct Allowance {
+    _permits: [OwnedSemaphorePermit; 2],
+}
+
+/// How one extent of a part is to be had.
+enum Supply {
+    Hole,
+    Cached(Bytes),
+    Errand(Arc<Errand>),
+}
+
+impl Slot {
+    pub(super) fn is_wanted(&self) -> bool {
+        !self.is_abandoned.load(Relaxed) && !self.bytes.initialized()
+    }
+
+    pub(super) fn fill(&self, bytes: &[u8]) {
+        let _ = self.bytes.set(Some(Bytes::copy_from_slice(bytes)));
+    }
+
+    pub(super) fn fail(&self) {
+        let _ = self.bytes.set(None);
+    }
+}
+
+impl Drop for Errand {
+    fn drop(&mut self) {
+        self.slot.is_abandoned.store(true, Relaxed);
+        let (mut running, key) =
+            (self.slot.session.errands.running.lock(), (self.slot.content, self.extent.offset));
+        if running.get(&key).is_some_and(|errand| errand.strong_count() == 0) {
+            running.remove(&key);
+        }
+    }
+}
+
+impl Errands {
+    fn find(&self, content: Content, extent: Extent) -> Option<Arc<Errand>> {
+        self.running.lock().get(&(content, extent.offset))?.upgrade()
+    }
+
+    async fn allow(&self, link: &Link, class: Class, bytes: u64) -> Result<Allowance> {
+        if bytes > LINK_BYTES as u64 {
+            return Err(broken("the block touches too many chunks"));
+        }
+        let take = async |link: Option<u64>, size| {
+            let budget = {
+                let mut budgets = self.budgets.lock();
+                budgets.get(&(class, link)).and_then(Weak::upgrade).unwrap_or_else(|| {
+                    let budget = Arc::new(Semaphore::new(size));
+                    budgets.retain(|_, budget| budget.strong_count() > 0);
+                    budgets.insert((class, link), Arc::downgrade(&budget));
+                    budget
+                })
+            };
+            budget.acquire_many_owned(bytes as u32).await.map_err(|_| Error::Stopped)
+        };
+        Ok(Allowance { _permits: [take(Some(link.id()), LINK_BYTES).await?, take(None, ALL_BYTES).await?] })
+    }
+}
+
+impl Session {
+    /// Gives each part its bytes, from the cache or from our sources, unless they are not to be had.
+    pub(crate) async fn run_errands(
+        self: &Arc<Self>,
+        link: &Link,
+        mut parts: Vec<&mut Part>,
+        class: Class,
+    ) -> Result<Option<Allowance>> {
+        if parts.is_empty() {
+            return Ok(None);
+        }
+        parts.iter_mut().for_each(|part| part.was_sought = true);
+        let plans = self.plan_errands(&parts, class).await?;
+        let chunks = plans.iter().flat_map(|plan| &plan.1).filter(|extent| extent.hash.is_some());
+        let allowance = self.errands.allow(link, class, chunks.map(|extent| extent.length).sum()).await?;
+        let own = self.clone();
+        let supplies = self.look(class, move |_, reader| own.start_errands(reader, plans, class)).await?;
+        for (part, supplies) in parts.into_iter().zip(&supplies).filter(|(_, supplies)| !supplies.is_empty())
+        {
+            part.bytes = assemble(part, supplies).await;
+        }
+        Ok(Some(allowance))
+    }
+
+    /// The extents that each part touches. There are none for a part that is not to be had.
+    async fn plan_errands(
+        self: &Arc<Self>,
+        parts: &[&mut Part],
+        class: Class,
+    ) -> Result<Vec<(Content, Vec<Extent>)>> {
+        let wanted: Vec<_> = parts.iter().map(|part| (part.content, part.range.clone())).collect();
+        let known = move |_: &Self, reader: &mut Reader<'_>| {
+            let plan = |(content, range): (Content, std::ops::Range<u64>)| {
+                let (mut walk, mut extents) = (Walk::new(content, range.start), Vec::new());
+                let is_known = reader.presence(content)? != Presence::Unknown;
+                while is_known
+                    && walk.offset() < range.end
+                    && let Step::Extent(extent) = walk.next(|hash| reader.page(hash))?
+                {
+                    extents.push(extent);
+                }
+                Ok(is_known.then_some((walk, extents)))
+            };
+            wanted.into_iter().map(plan).collect::<Result<Vec<_>, LarError>>()
+        };
+        let mut plans = Vec::new();
+        for (part, plan) in parts.iter().zip(self.look(class, known).await?) {
+            let mut extents = Vec::new();
+            if let Some((mut walk, known)) = plan {
+                extents = known;
+                while walk.offset() < part.range.end {
+                    let (pages, before) =
+                        (self.procure_manifest(part.content, walk.offset(), class).await?, extents.len());
+                    while walk.offset() < part.range.end
+                        && let Step::Extent(extent) =
+                            walk.next(|hash| Ok(pages.iter().find(|it| it.hash() == hash).cloned()))?
+                    {
+                        extents.push(extent);
+                    }
+                    if extents.len() == before {
+                        extents.clear();
+                        break;
+                    }
+                }
+            }
+            plans.push((part.content, extents));
+        }
+        Ok(plans)
+    }
+
+    /// It may block.
+    fn start_errands(
+        self: &Arc<Self>,
+        reader: &Reader<'_>,
+        plans: Vec<(Content, Vec<Extent>)>,
+        class: Class,
+    ) -> Result<Vec<Vec<(Extent, Supply)>>, LarError> {
+        // A batch for each large content and one for the rest, each with its next place and its chunks.
+        let mut batches = HashMap::<Option<Content>, (Arc<Batch>, u64, Vec<(u64, Arc<Chunk>)>)>::new();
+        let mut pressed = Vec::new();
+        let mut supply = |content: Content, extent: Extent| {
+            let (range, mut bytes) = (extent.offset..extent.offset + extent.length, Vec::new());
+            if extent.hash.is_none() {
+                return Ok(Supply::Hole);
+            }
+            let running = self.errands.find(content, extent);
+            if running.is_none() && self.read_cached(reader, content, range, &mut bytes)? {
+                return Ok(Supply::Cached(bytes.into()));
+            }
+            let errand = running.unwrap_or_else(|| {
+                let large = content.has_manifest().then_some(content);
+                let begin = || (Arc::new(self.fetcher.batch(self.subject(large, None), 0)), 0, Vec::new());
+                let (batch, end, chunks) = batches.entry(large).or_insert_with(begin);
+                let mut running = self.errands.running.lock();
+                running.get(&(content, extent.offset)).and_then(Weak::upgrade).unwrap_or_else(|| {
+                    let at = large.map_or(*end, |_| extent.offset);
+                    let (bytes, is_abandoned) = Default::default();
+                    let slot = Arc::new(Slot { session: self.clone(), content, class, bytes, is_abandoned });
+                    *end += extent.length;
+                    chunks.push((at, Chunk::new(Owner::Errand(slot.clone()), extent)));
+                    let errand = Arc::new(Errand { slot, extent, batch: batch.clone(), at });
+                    running.insert((content, extent.offset), Arc::downgrade(&errand));
+                    errand
+                })
+            });
+            if class < errand.slot.class {
+                pressed.push((errand.batch.id, errand.at..errand.at + extent.length));
+            }
+            Ok::<_, LarError>(Supply::Errand(errand))
+        };
+        let mut supplies = |(content, extents): (Content, Vec<Extent>)| {
+            extents.into_iter().map(|extent| Ok((extent, supply(content, extent)?))).collect()
+        };
+        let supplies = plans.into_iter().map(&mut supplies).collect();
+        batches.values().for_each(|(batch, _, chunks)| batch.push(chunks));
+        self.fetcher.press(pressed, class);
+        supplies
+    }
+}
+
+async fn assemble(part: &Part, supplies: &[(Extent, Supply)]) -> Option<Bytes> {
+    let mut out = Vec::new();
+    for (extent, supply) in supplies {
+        let start = part.range.start.saturating_sub(extent.offset) as usize;
+        let end = extent.length.min(part.range.end - extent.offset) as usize;
+        match supply {
+            Supply::Hole => out.resize(out.len() + end - start, 0),
+            Supply::Cached(bytes) => out.extend_from_slice(&bytes[start..end]),
+            Supply::Errand(errand) => {
+                out.extend_from_slice(&errand.slot.bytes.wait().await.as_ref()?[start..end])
+            }
+        }
+    }
+    Some(out.into())
+}

@@ -1,0 +1,132 @@
+//! Fetches manifest pages, once for all who need them at one time.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use longhaul_lar::{Content, Page, Step, Walk};
+use longhaul_transport::{Limit, PeerId};
+use parking_lot::Mutex;
+
+use super::Session;
+use super::download::Failure;
+use super::records::Record;
+use crate::class::Class;
+use crate::error::Result;
+use crate::fetcher::Batch;
+use crate::link::Link;
+use crate::scheduler::Supplier;
+use crate::wire::{self, Answer, MAX_MANIFEST_BYTES, ManifestWanted, Question};
+
+/// A file is about this many times the size of its manifest.
+const MANIFEST_RATIO: u64 = 2000;
+
+/// A lock for each content and class, while anybody holds it.
+#[derive(Default)]
+pub(super) struct Turns(Mutex<HashMap<(Content, Class), Weak<tokio::sync::Mutex<()>>>>);
+
+impl Turns {
+    fn of(&self, key: (Content, Class)) -> Arc<tokio::sync::Mutex<()>> {
+        let mut turns = self.0.lock();
+        turns.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let turn = Arc::default();
+            turns.retain(|_, turn| turn.strong_count() > 0);
+            turns.insert(key, Arc::downgrade(&turn));
+            turn
+        })
+    }
+}
+
+impl Session {
+    pub(super) fn keep_manifest(&self, pages: Vec<Page>) {
+        if !pages.is_empty() {
+            self.store.remember(&pages);
+            self.record(Record::Pages(pages));
+        }
+    }
+
+    /// Pages that lead to the extent at `offset`, and on from there. `batch` is of that content.
+    pub(super) async fn fetch_manifest(
+        self: &Arc<Self>,
+        batch: &Batch,
+        content: Content,
+        offset: u64,
+        class: Class,
+    ) -> Result<Vec<Page>, Failure> {
+        let _turn = self.manifest_turns.of((content, class)).lock_owned().await;
+        let known =
+            self.look(class, move |_, reader| reader.manifest(content, offset, MAX_MANIFEST_BYTES)).await?;
+        if !known.is_empty() {
+            return Ok(known);
+        }
+        let (mut revisions, mut tried, mut last_word) = (self.fetcher.revisions(), Vec::new(), None);
+        loop {
+            revisions.mark_unchanged();
+            let untried =
+                || batch.suppliers(offset).into_iter().filter(|(it, _)| !tried.contains(&it.source));
+            let Some((supplier, link)) = untried().next() else {
+                last_word.clone().map_or(Ok(()), Err)?;
+                let _ = revisions.changed().await;
+                tried.clear();
+                continue;
+            };
+            let is_still_fit = || {
+                let suppliers: Vec<_> = untried().map(|(it, _)| it).collect();
+                let own = suppliers
+                    .iter()
+                    .find(|it| (it.source, it.through) == (supplier.source, supplier.through));
+                own.is_some_and(|own| own.is_sound || suppliers[0].source == own.source)
+            };
+            let unfit = async { while revisions.changed().await.is_ok() && is_still_fit() {} };
+            let result = tokio::select! {
+                biased;
+                result = self.ask_for_manifest(supplier, &link, content, offset, class) => result,
+                _ = link.closed() => Err(Failure::Interrupted),
+                () = unfit => continue,
+            };
+            match result {
+                Ok(pages) => {
+                    self.keep_manifest(pages.clone());
+                    return Ok(pages);
+                }
+                Err(_) if link.is_closed() => drop(revisions.changed().await),
+                Err(failure) => {
+                    tried.push(supplier.source);
+                    last_word = supplier.is_authority.then_some(failure).or(last_word);
+                }
+            }
+        }
+    }
+
+    async fn ask_for_manifest(
+        &self,
+        supplier: Supplier<PeerId>,
+        link: &Link,
+        content: Content,
+        offset: u64,
+        class: Class,
+    ) -> Result<Vec<Page>, Failure> {
+        let wanted = ManifestWanted {
+            content: content.hash.0.to_vec(),
+            size: content.size,
+            offset,
+            budget_bytes: MAX_MANIFEST_BYTES as u32,
+            class: class.index() as u32,
+            through: supplier.through,
+        };
+        let _ = link
+            .watch_limits()
+            .wait_for(|it| class == Class::Interactive || it.down() != Limit::Paused)
+            .await;
+        let bytes = (content.size / MANIFEST_RATIO).min(MAX_MANIFEST_BYTES as u64);
+        let reply =
+            self.fetcher.call(link, &self.share.name, Question::Manifest(wanted), class, bytes).await?;
+        let (Answer::Manifest(pages), _) = reply else { return Err(wire::unexpected().into()) };
+        let pages = pages.unpack()?;
+        match Walk::new(content, offset)
+            .next(|hash| Ok(pages.iter().find(|it| it.hash() == hash).cloned()))?
+        {
+            Step::Extent(_) => Ok(pages),
+            Step::Missing | Step::End => Err(Failure::Unavailable),
+        }
+    }
+}
