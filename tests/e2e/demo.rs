@@ -11,9 +11,23 @@ fn assert_no_trace(world: &World) {
 }
 
 #[test]
-fn the_demo_distributes_generated_files_and_reports_each_link() {
+fn the_demo_distributes_generated_files_through_the_regional_office_and_reports_each_link() {
     let world = World::new();
-    world.run(&["demo"]).exits(0).prints("Every copy equals the original").prints("What crossed each link");
+    let demo = world.run(&["demo"]).exits(0).prints("Every copy equals the original");
+    let demo = demo.prints("What crossed each link").prints("the regional office the rest");
+    // The first line for a link is that of the first copy.
+    let carried_mib = |link: &str| {
+        let line = demo.stdout.lines().find_map(|line| line.trim().strip_prefix(link));
+        match Vec::from_iter(line.unwrap_or_else(|| panic!("no {link}: {demo}")).split_whitespace())[..] {
+            [number, "MiB", ..] => number.parse().unwrap(),
+            _ => 0.0,
+        }
+    };
+    assert!(carried_mib("hq -> regional") > 24.0, "{demo}");
+    for branch in ["haifa", "lisbon"] {
+        assert!(carried_mib(&format!("regional -> {branch}")) > 20.0, "{demo}");
+        assert!(carried_mib(&format!("hq -> {branch}")) < 4.0, "{demo}");
+    }
     assert_no_trace(&world);
 }
 

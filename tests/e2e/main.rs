@@ -8,11 +8,13 @@
 
 mod access;
 mod busy_files;
+mod caches;
 mod commands;
 mod connections;
 mod crashes;
 mod damage;
 mod demo;
+mod examples;
 mod file_kinds;
 mod filters;
 mod harness;
@@ -23,7 +25,13 @@ mod networks;
 mod noticing;
 mod permissions;
 mod privileged;
+mod relay_access;
+mod relay_faults;
+mod relays;
 mod reshaping;
 mod schedules;
 mod signals;
+mod sources;
+mod staleness;
 mod tickets;
+mod whereabouts;

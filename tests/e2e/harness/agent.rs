@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use rustix::process::Signal;
 
 use super::status::{Peer, Status};
-use super::{Finished, Folder, Outcome, Process, Share, TIMEOUT, World, eventually};
+use super::{Finished, Folder, Outcome, Process, Share, TIMEOUT, World, eventually, until};
 
 /// The share that is meant wherever none is named.
 pub(crate) const SHARE: &str = "data";
@@ -78,8 +78,20 @@ impl Agent {
     /// Returns once the agent answers.
     #[track_caller]
     pub(crate) fn start(&mut self) {
-        assert!(self.process.is_none(), "{} is already running", self.name);
         self.write_configuration();
+        self.launch();
+    }
+
+    /// Like `start`, with a configuration file of the test's own.
+    #[track_caller]
+    pub(crate) fn start_with(&mut self, configuration: &str) {
+        self.home.write("longhaul.toml", configuration);
+        self.launch();
+    }
+
+    #[track_caller]
+    fn launch(&mut self) {
+        assert!(self.process.is_none(), "{} is already running", self.name);
         self.process = Some(self.spawn(&["run"]));
         let status: Status = eventually("the agent answers", || {
             self.process().assert_running();
@@ -108,6 +120,15 @@ impl Agent {
     pub(crate) fn reload(&mut self) {
         self.write_configuration();
         self.process().signal(Signal::HUP);
+    }
+
+    /// Returns once the new configuration is in force.
+    #[track_caller]
+    pub(crate) fn reconfigure(&mut self) {
+        let reloads = |agent: &mut Self| agent.process().stderr().matches("reloaded ").count();
+        let before = reloads(self);
+        self.reload();
+        until("the agent has reloaded", || reloads(self) > before);
     }
 
     /// The agent sees all that `changes` does as one change.

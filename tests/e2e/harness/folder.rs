@@ -6,6 +6,7 @@ use std::hint::black_box;
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use memmap2::MmapMut;
 use rustix::fs::{AtFlags, CWD, FileType, Mode, RenameFlags, Timespec, Timestamps};
@@ -118,6 +119,14 @@ impl Folder {
         remove(self.path(name)).unwrap();
     }
 
+    /// Makes the whole folder a copy of another, as taking or restoring a backup does.
+    pub(crate) fn replace_with(&self, other: &Self) {
+        if self.0.exists() {
+            fs::remove_dir_all(&self.0).unwrap();
+        }
+        assert!(Command::new("cp").arg("-a").args([&other.0, &self.0]).status().unwrap().success());
+    }
+
     pub(crate) fn chmod(&self, name: impl AsRef<Path>, mode: u32) {
         fs::set_permissions(self.path(name), Permissions::from_mode(mode)).unwrap();
     }
@@ -184,6 +193,12 @@ impl Folder {
     #[track_caller]
     pub(crate) fn read(&self, name: impl AsRef<Path>) -> Vec<u8> {
         fs::read(self.path(name)).unwrap()
+    }
+
+    /// The room that it takes, with all that it holds. That may change meanwhile.
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        let entries = walkdir::WalkDir::new(&self.0).into_iter().flatten();
+        entries.filter_map(|entry| entry.metadata().ok()).map(|stat| stat.blocks() * 512).sum()
     }
 
     /// Unlike `assert_eq!`, it does not print megabytes when it fails.

@@ -40,6 +40,12 @@ impl Shape {
     /// Slow enough that little is in flight at any moment, and fast enough for a test.
     pub(crate) const STEADY: Self =
         Self { delay: Duration::from_millis(2), bits_per_second: Some(200_000_000), loss: 0.0 };
+    /// So slow that a transfer of a few MiB is still under way when the test acts.
+    pub(crate) const CRAWLING: Self = Self::at_mbit(4);
+
+    pub(crate) const fn at_mbit(mbit: u64) -> Self {
+        Self { bits_per_second: Some(mbit * 1_000_000), ..Self::STEADY }
+    }
 }
 
 /// Which datagrams vanish. By default, none.

@@ -1,13 +1,14 @@
 //! What the tests are written in.
 //!
 //! A [`World`] is one test's scratch folder, in which any number of [`Agent`]s run, joined directly or
-//! through a [`Link`]. A [`Pair`] is the usual arrangement. Whatever a test starts is ended when it is
-//! dropped, and prints its log if the test has failed.
+//! through a [`Link`]. A [`Pair`] is the usual arrangement, and a [`Network`] one with relays. Whatever a
+//! test starts is ended when it is dropped, and prints its log if the test has failed.
 
 mod agent;
 mod churn;
 mod folder;
 mod link;
+mod network;
 mod pair;
 mod process;
 mod snapshot;
@@ -19,10 +20,11 @@ pub(crate) use agent::{Agent, SHARE, unused_address};
 pub(crate) use churn::{Churn, seed};
 pub(crate) use folder::{Folder, noise};
 pub(crate) use link::{Firewall, Link, Shape};
+pub(crate) use network::{Dial, Network};
 pub(crate) use pair::Pair;
 pub(crate) use process::{Finished, Process};
 pub(crate) use snapshot::Snapshot;
-pub(crate) use status::{Outcome, Share, State};
+pub(crate) use status::{Holds, Outcome, Share, State, Whereabouts};
 pub(crate) use wait::{TIMEOUT, eventually, meanwhile, until};
 pub(crate) use world::World;
 

@@ -1,5 +1,5 @@
-//! The JSON of `status`, `sync`, `verify` and `get`. It is declared again here, and not taken from the
-//! engine, so that a change which would break a user's script breaks a test.
+//! The JSON of `status`, `sync`, `verify`, `get` and `where`. It is declared again here, and not taken
+//! from the engine, so that a change which would break a user's script breaks a test.
 
 use std::net::SocketAddr;
 
@@ -12,6 +12,13 @@ pub(crate) struct Status {
     pub(crate) listen: SocketAddr,
     pub(crate) peers: Vec<Peer>,
     pub(crate) shares: Vec<Share>,
+    pub(crate) cache: Cache,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Cache {
+    pub(crate) size_bytes: u64,
+    pub(crate) used_bytes: u64,
 }
 
 #[derive(Debug, Deserialize)]
@@ -25,6 +32,8 @@ pub(crate) struct Peer {
     pub(crate) rtt_ms: Option<f64>,
     pub(crate) sent_bytes: u64,
     pub(crate) received_bytes: u64,
+    pub(crate) fetched_bytes: u64,
+    pub(crate) source_problem: Option<String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -35,6 +44,8 @@ pub(crate) struct Share {
     pub(crate) reason: Option<String>,
     pub(crate) generation: String,
     pub(crate) version: u64,
+    pub(crate) upstream: Option<String>,
+    pub(crate) stale_seconds: Option<u64>,
     pub(crate) files: u64,
     pub(crate) bytes: u64,
     pub(crate) pending_bytes: u64,
@@ -105,4 +116,38 @@ pub(crate) struct PathReport {
 pub(crate) struct Outcome {
     pub(crate) share: Share,
     pub(crate) mismatched: Vec<String>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Whereabouts {
+    pub(crate) path: String,
+    pub(crate) bytes: u64,
+    pub(crate) sites: Vec<Site>,
+}
+
+impl Whereabouts {
+    #[track_caller]
+    pub(crate) fn site(&self, name: &str) -> &Site {
+        self.sites.iter().find(|site| site.name == name).unwrap_or_else(|| panic!("no {name} in {self:#?}"))
+    }
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Site {
+    pub(crate) name: String,
+    pub(crate) id: String,
+    pub(crate) is_origin: bool,
+    pub(crate) via: Option<String>,
+    pub(crate) holds: Holds,
+    pub(crate) held_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Holds {
+    All,
+    Fetching,
+    Part,
+    Nothing,
+    Unknown,
 }
