@@ -202,6 +202,8 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
 
         let said = format!("{:?}", branch.sync("data", false).await);
         assert!(said.contains(complaint), "{lie:?}: {said}");
+        let is_named = branch.status().peers[0].source_problem.is_some();
+        assert_eq!(is_named, matches!(lie, Lie::FlippedByte | Lie::LongBlock | Lie::ZstdBomb), "{lie:?}");
         if lie != Lie::OldHead {
             assert!(
                 !path("mirror/large").exists()

@@ -13,6 +13,8 @@ pub(crate) const TICK: Duration = Duration::from_millis(100);
 const LATENESS: f64 = 1.5;
 /// with this many seconds to spare.
 const LATENESS_SECONDS: f64 = 0.2;
+/// The source is then reported if the other is this many times as fast.
+const SLOWNESS: f64 = 20.0;
 
 impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     pub(crate) fn has_work(&self) -> bool {
@@ -73,6 +75,9 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         let Some(batch) = self.batches.get_mut(&id) else { return Vec::new() };
         let Some(survey) = self.surveys.get(&batch.subject.share) else { return Vec::new() };
         pieces.iter().for_each(|piece| batch.refusals.add(source, piece.at..piece.end(), now));
+        if survey.surely_holds(source, &batch.subject) {
+            self.sources.entry(source).and_modify(|source| source.remark(Trouble::Lacking, now));
+        }
         if wholesale && !survey.is_authority(source) {
             batch.refusals.add(source, EVERYTHING, now);
         }
@@ -163,6 +168,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     fn recall_late_blocks(&mut self, now: Instant) {
         let (mut taken, mut given, mut late) =
             (BTreeMap::<S, u64>::new(), BTreeMap::<S, u64>::new(), BTreeSet::new());
+        let mut slow = BTreeSet::new();
         for block in self.flying.values().rev().filter(|block| !block.recalled) {
             let (owner, class) = (&self.sources[&block.source], block.urgency.class);
             let atlas = self.batches.get(&block.batch).and_then(|batch| batch.atlas.as_ref());
@@ -187,8 +193,14 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
                 *taken.entry(block.source).or_default() += block.bytes;
                 *given.entry(id).or_default() += block.bytes;
                 late.insert(block.ticket);
+                if self.sources[&id].flow.rate(now) > owner.flow.rate(now).map(|rate| SLOWNESS * rate) {
+                    slow.insert(block.source);
+                }
             }
         }
         self.recall(|block| late.contains(&block.ticket));
+        for id in slow {
+            self.sources.entry(id).and_modify(|source| source.remark(Trouble::Slow, now));
+        }
     }
 }

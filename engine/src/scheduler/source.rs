@@ -21,6 +21,8 @@ const LONG_PATIENCE: Duration = Duration::from_secs(30);
 const STALL_BENCH: Duration = Duration::from_secs(5);
 const CORRUPTION_BENCH: Duration = Duration::from_secs(60);
 const LONGEST_BENCH: Duration = Duration::from_secs(900);
+/// How long a lesser trouble is reported.
+const REMARK_TIME: Duration = Duration::from_secs(60);
 /// What a source that has not been measured is hoped to do, in bytes a second, after some round trips.
 const HOPED_RATE: f64 = 1e6;
 const RAMP_ROUND_TRIPS: f64 = 4.0;
@@ -33,6 +35,17 @@ pub(crate) enum Trouble {
     Lost,
     #[error("it has sent content that does not match its hash")]
     Corrupt,
+    #[error("it is much slower than the others, which have taken its blocks over")]
+    Slow,
+    #[error("it could not supply content that it holds, so its copy may be damaged")]
+    Lacking,
+}
+
+impl Trouble {
+    /// Whether a source is passed over for it. For the rest it only loses the blocks concerned.
+    pub(crate) fn is_grave(self) -> bool {
+        matches!(self, Self::Stalled | Self::Corrupt)
+    }
 }
 
 /// From the best.
@@ -109,7 +122,9 @@ pub(super) struct Source {
     /// The number of the last block that it was asked for.
     last_asked: u64,
     was_lost: bool,
+    /// Each until when it holds.
     bench: Option<(Trouble, Instant)>,
+    remark: Option<(Trouble, Instant)>,
     /// The end and the length of its last time on the bench.
     last_bench: Option<(Instant, Duration)>,
 }
@@ -128,6 +143,7 @@ impl Source {
             last_asked: 0,
             was_lost: false,
             bench: None,
+            remark: None,
             last_bench: None,
         }
     }
@@ -159,9 +175,13 @@ impl Source {
     }
 
     pub(super) fn trouble(&self, now: Instant) -> Option<Trouble> {
-        let benched = self.bench.filter(|(_, until)| now < *until).map(|(trouble, _)| trouble);
+        let [benched, remark] = [self.bench, self.remark].map(|it| it.filter(|it| now < it.1).map(|it| it.0));
         let silent = self.up && self.restrictions.silent && self.last_asked > 0;
-        benched.or(self.was_lost.then_some(Trouble::Lost)).or(silent.then_some(Trouble::Stalled))
+        benched.or(self.was_lost.then_some(Trouble::Lost)).or(silent.then_some(Trouble::Stalled)).or(remark)
+    }
+
+    pub(super) fn remark(&mut self, trouble: Trouble, now: Instant) {
+        self.remark = Some((trouble, now + REMARK_TIME));
     }
 
     /// Returns whether that is news.

@@ -73,17 +73,17 @@ impl<S: Copy + Ord> Survey<S> {
 
     /// Returns whether that changes who may be asked.
     pub(super) fn on_batch(&mut self, subject: &Subject) -> bool {
-        let lacks = |relay| {
-            self.tables.get(&relay).is_none_or(|table| {
-                match subject.content.and_then(|it| table.holding(it)) {
-                    Some(holding) => subject.content.is_some_and(|it| !holding.covers(&(0..it.size))),
-                    None => !table.is_complete_for(subject.generation, subject.by),
-                }
-            })
-        };
-        let begins = !self.trailing && self.relay().is_some_and(lacks);
+        let begins = !self.trailing && self.relay().is_some_and(|relay| !self.surely_holds(relay, subject));
         self.trailing |= begins;
         begins
+    }
+
+    /// Whether a neighbour has said that it holds all of a batch, as opposed to that it may.
+    pub(super) fn surely_holds(&self, id: S, subject: &Subject) -> bool {
+        self.tables.get(&id).is_some_and(|table| match subject.content.and_then(|it| table.holding(it)) {
+            Some(holding) => subject.content.is_some_and(|it| holding.covers(&(0..it.size))),
+            None => table.is_complete_for(subject.generation, subject.by),
+        })
     }
 
     pub(super) fn mark(&self, id: S) -> Mark {

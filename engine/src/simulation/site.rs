@@ -250,7 +250,7 @@ impl Site {
         let Memory { router, bearings, scheduler, neighbours, batches, .. } = &mut self.memory;
         scheduler.on_tick(now, |id| neighbours[&number(id)].received_bytes);
         let sighting = |Neighbour { sighting, .. }: &Neighbour| Sighting {
-            is_troubled: scheduler.trouble(sighting.id, now).is_some(),
+            is_troubled: scheduler.trouble(sighting.id, now).is_some_and(Trouble::is_grave),
             ..sighting.clone()
         };
         let situation = Situation {

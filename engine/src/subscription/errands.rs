@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce};
 
 use super::chunk::{Chunk, Owner};
+use super::transient::Transient;
 use super::{Part, Session};
 use crate::class::Class;
 use crate::error::{Error, Result};
@@ -46,7 +47,7 @@ pub(super) struct Errands {
     /// By content and offset.
     running: Mutex<HashMap<(Content, u64), Weak<Errand>>>,
     /// By class and connection; with `None`, for all.
-    budgets: Mutex<HashMap<(Class, Option<u64>), Weak<Semaphore>>>,
+    budgets: Transient<(Class, Option<u64>), Semaphore>,
 }
 
 /// Keep it for as long as nothing else accounts for the parts' bytes.
@@ -96,15 +97,7 @@ impl Errands {
             return Err(broken("the block touches too many chunks"));
         }
         let take = async |link: Option<u64>, size| {
-            let budget = {
-                let mut budgets = self.budgets.lock();
-                budgets.get(&(class, link)).and_then(Weak::upgrade).unwrap_or_else(|| {
-                    let budget = Arc::new(Semaphore::new(size));
-                    budgets.retain(|_, budget| budget.strong_count() > 0);
-                    budgets.insert((class, link), Arc::downgrade(&budget));
-                    budget
-                })
-            };
+            let budget = self.budgets.get((class, link), || Semaphore::new(size));
             budget.acquire_many_owned(bytes as u32).await.map_err(|_| Error::Stopped)
         };
         Ok(Allowance { _permits: [take(Some(link.id()), LINK_BYTES).await?, take(None, ALL_BYTES).await?] })

@@ -48,7 +48,7 @@ struct Opened {
 
 pub(super) async fn follow(session: Arc<Session>, following: Arc<Following>) {
     loop {
-        with_followed(&session, |peer| follow_peer(&session, &following, peer)).await;
+        session.neighbourhood.with(|it| it.followed, |peer| follow_peer(&session, &following, peer)).await;
     }
 }
 
@@ -62,22 +62,12 @@ pub(super) async fn take_snapshots(session: Arc<Session>) {
         }
         let position = *wanted.borrow();
         if let Some(Err(error)) =
-            with_followed(&session, |peer| take_snapshot(&session, peer, position)).await
+            session.neighbourhood.with(|it| it.followed, |peer| take_snapshot(&session, peer, position)).await
         {
             tracing::debug!("share {}: no snapshot of the catalog: {error}", session.share.name);
         }
         tokio::time::sleep(rest.next_delay()).await;
         wanted.mark_unchanged();
-    }
-}
-
-/// Gives `work` up once another peer is to be followed.
-async fn with_followed<F: Future>(session: &Session, work: impl FnOnce(Arc<Peer>) -> F) -> Option<F::Output> {
-    let mut bearings = session.neighbourhood.bearings.subscribe();
-    let followed = bearings.borrow().followed;
-    tokio::select! {
-        result = work(session.neighbourhood.peer(followed)) => Some(result),
-        () = async { drop(bearings.wait_for(|it| it.followed != followed).await) } => None,
     }
 }
 

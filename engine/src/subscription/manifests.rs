@@ -1,11 +1,9 @@
 //! Fetches manifest pages, once for all who need them at one time.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use longhaul_lar::{Content, Page, Step, Walk};
 use longhaul_transport::{Limit, PeerId};
-use parking_lot::Mutex;
 
 use super::Session;
 use super::download::Failure;
@@ -19,22 +17,6 @@ use crate::wire::{self, Answer, MAX_MANIFEST_BYTES, ManifestWanted, Question};
 
 /// A file is about this many times the size of its manifest.
 const MANIFEST_RATIO: u64 = 2000;
-
-/// A lock for each content and class, while anybody holds it.
-#[derive(Default)]
-pub(super) struct Turns(Mutex<HashMap<(Content, Class), Weak<tokio::sync::Mutex<()>>>>);
-
-impl Turns {
-    fn of(&self, key: (Content, Class)) -> Arc<tokio::sync::Mutex<()>> {
-        let mut turns = self.0.lock();
-        turns.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let turn = Arc::default();
-            turns.retain(|_, turn| turn.strong_count() > 0);
-            turns.insert(key, Arc::downgrade(&turn));
-            turn
-        })
-    }
-}
 
 impl Session {
     pub(super) fn keep_manifest(&self, pages: Vec<Page>) {
@@ -52,7 +34,7 @@ impl Session {
         offset: u64,
         class: Class,
     ) -> Result<Vec<Page>, Failure> {
-        let _turn = self.manifest_turns.of((content, class)).lock_owned().await;
+        let _turn = self.manifest_turns.get((content, class), Default::default).lock_owned().await;
         let known =
             self.look(class, move |_, reader| reader.manifest(content, offset, MAX_MANIFEST_BYTES)).await?;
         if !known.is_empty() {

@@ -17,6 +17,7 @@ mod retry;
 mod session;
 mod status;
 mod stock;
+mod transient;
 mod waiting;
 mod worker;
 

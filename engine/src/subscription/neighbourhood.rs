@@ -105,8 +105,22 @@ impl Neighbourhood {
     }
 
     /// The peer that the bearings name.
-    pub(super) fn peer(&self, id: PeerId) -> Arc<Peer> {
+    fn peer(&self, id: PeerId) -> Arc<Peer> {
         self.state.lock().neighbours.get(&id).map_or(&self.origin, |neighbour| &neighbour.peer).clone()
+    }
+
+    /// Does `work` with the peer that has some role, and gives it up once another has that role.
+    pub(super) async fn with<F: Future>(
+        &self,
+        role: fn(&Bearings) -> PeerId,
+        work: impl FnOnce(Arc<Peer>) -> F,
+    ) -> Option<F::Output> {
+        let mut bearings = self.bearings.subscribe();
+        let id = role(&bearings.borrow());
+        tokio::select! {
+            result = work(self.peer(id)) => Some(result),
+            () = async { drop(bearings.wait_for(|it| role(it) != id).await) } => None,
+        }
     }
 
     pub(super) fn upstream(&self) -> Option<Arc<Peer>> {
@@ -167,7 +181,7 @@ impl Neighbourhood {
         let sighting = |neighbour: &Neighbour| {
             let (word, id) = (neighbour.word.clone()?, neighbour.peer.id);
             let (link, (cost, policy)) = (neighbour.peer.answering_link()?, neighbour.peer.preference());
-            let is_troubled = self.fetcher.report(id).trouble.is_some_and(|it| it != Trouble::Lost);
+            let is_troubled = self.fetcher.report(id).trouble.is_some_and(Trouble::is_grave);
             Some(Sighting { id, cost, policy, rtt: link.stats().min_rtt, is_troubled, word })
         };
         let situation = Situation {

@@ -1,11 +1,8 @@
 //! Bounds the large files that are fetched at once, since each holds a descriptor or two.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
-
-use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::transient::Transient;
 use crate::scheduler::Urgency;
 
 /// Files above [`HUGE_BYTES`] have fewer places, of their own, so that they cannot keep the others
@@ -14,11 +11,9 @@ const MAX_LARGE_FILES: usize = 192;
 const MAX_HUGE_FILES: usize = 6;
 const HUGE_BYTES: u64 = 16 << 20;
 
-/// The urgency, and whether the file is waited for and huge.
-type Kind = (Urgency, bool, bool);
-
+/// By urgency, and whether the file is waited for and huge.
 #[derive(Default)]
-pub(super) struct Places(Mutex<HashMap<Kind, Weak<Semaphore>>>);
+pub(super) struct Places(Transient<(Urgency, bool, bool), Semaphore>);
 
 impl Places {
     pub(super) async fn take(
@@ -26,16 +21,8 @@ impl Places {
         (urgency, is_wished): (Urgency, bool),
         bytes: u64,
     ) -> OwnedSemaphorePermit {
-        self.of((urgency, is_wished, bytes > HUGE_BYTES)).acquire_owned().await.expect("it is never closed")
-    }
-
-    fn of(&self, kind: Kind) -> Arc<Semaphore> {
-        let mut kinds = self.0.lock();
-        kinds.get(&kind).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let places = Arc::new(Semaphore::new(if kind.2 { MAX_HUGE_FILES } else { MAX_LARGE_FILES }));
-            kinds.retain(|_, places| places.strong_count() > 0);
-            kinds.insert(kind, Arc::downgrade(&places));
-            places
-        })
+        let is_huge = bytes > HUGE_BYTES;
+        let make = || Semaphore::new(if is_huge { MAX_HUGE_FILES } else { MAX_LARGE_FILES });
+        self.0.get((urgency, is_wished, is_huge), make).acquire_owned().await.expect("it is never closed")
     }
 }

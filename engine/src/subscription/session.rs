@@ -16,10 +16,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::download::Meter;
 use super::errands::Errands;
-use super::manifests::Turns;
 use super::neighbourhood::Neighbourhood;
 use super::places::Places;
 use super::records::Record;
+use super::transient::Transient;
 use super::worker::Command;
 use super::{Subscription, follow};
 use crate::class::Class;
@@ -46,7 +46,7 @@ pub(crate) struct Session {
     pub(super) called: Arc<AtomicU8>,
     pub(super) places: Places,
     pub(super) errands: Errands,
-    pub(super) manifest_turns: Turns,
+    pub(super) manifest_turns: Transient<(Content, Class), tokio::sync::Mutex<()>>,
     pub(crate) table: watch::Sender<Table>,
     /// Changes with each page that is kept for followers.
     pub(crate) logged: watch::Sender<()>,
@@ -74,7 +74,7 @@ impl<'a> Opening<'a> {
             called: subscription.called.clone(),
             places: Places::default(),
             errands: Errands::default(),
-            manifest_turns: Turns::default(),
+            manifest_turns: Transient::default(),
             table: watch::Sender::new(Table::new(rand::random_range(1..u64::MAX))),
             logged: watch::Sender::default(),
             snapshot_wanted: watch::Sender::default(),

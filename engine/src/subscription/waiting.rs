@@ -140,7 +140,7 @@ impl Subscription {
         };
         let catching_up = async {
             loop {
-                match self.with_herald(attempt).await {
+                match self.neighbourhood.with(|it| it.herald, attempt).await {
                     Some(Err(Error::Stopped)) => tokio::time::sleep(ASK_AGAIN).await,
                     Some(result) => return result,
                     None => {}
@@ -169,20 +169,10 @@ impl Subscription {
         };
         self.share
             .stopping
-            .run_until_cancelled(self.with_herald(attempt))
+            .run_until_cancelled(self.neighbourhood.with(|it| it.herald, attempt))
             .await
             .flatten()
             .unwrap_or(Err(Error::Stopped))
-    }
-
-    /// Gives `work` up once the origin's version is to be asked of another peer.
-    async fn with_herald<F: Future>(&self, work: impl FnOnce(Arc<Peer>) -> F) -> Option<F::Output> {
-        let mut bearings = self.bearings();
-        let herald = bearings.borrow().herald;
-        tokio::select! {
-            result = work(self.neighbourhood.peer(herald)) => Some(result),
-            () = async { drop(bearings.wait_for(|it| it.herald != herald).await) } => None,
-        }
     }
 
     async fn is_relayed_soon(&self) -> bool {

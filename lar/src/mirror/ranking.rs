@@ -4,6 +4,7 @@
 //! hint, set anew whenever the rules, the claims or the entry change; a need's own standing is
 //! always worked out afresh.
 
+use std::collections::hash_map::Entry as Slot;
 use std::collections::{HashMap, HashSet};
 
 use super::Mirror;
@@ -131,10 +132,11 @@ impl Mirror {
             if self.ranking.rules.is_empty() || entry.id == EntryId::TOP {
                 return Ok(self.ranking.otherwise);
             }
-            if !folders.contains_key(&entry.parent) {
-                folders.insert(entry.parent, self.index.entry_path(entry.parent)?.unwrap_or_default());
-            }
-            Ok(self.ranking.rank(&join(&folders[&entry.parent], &entry.name)))
+            let folder = match folders.entry(entry.parent) {
+                Slot::Occupied(known) => known.into_mut(),
+                Slot::Vacant(slot) => slot.insert(self.index.entry_path(entry.parent)?.unwrap_or_default()),
+            };
+            Ok(self.ranking.rank(&join(folder, &entry.name)))
         };
         let mut best = None;
         for (claim, rank) in self.claims_on(entry.id)? {

@@ -84,6 +84,7 @@ fn a_piece_is_given_up_only_when_the_origin_and_every_holder_have_refused_it() {
         (source, scheduler.on_refused(batch, source, pieces, true, now).len())
     };
     assert_eq!([refuse(), refuse(), refuse()], [(0, 0), (1, 0), (2, 1)]);
+    assert_eq!([0, 1].map(|id| scheduler.trouble(id, Instant::now())), [None, Some(Trouble::Lacking)]);
 }
 
 #[test]
@@ -100,13 +101,14 @@ fn what_a_peer_waits_for_goes_first_and_in_its_class() {
 
 #[test]
 fn a_slow_source_adds_its_rate_and_does_not_hold_the_end_up() {
-    for (chunks, slow_mbit) in [(6400, 10.0), (300, 10.0), (300, 0.2)] {
+    for (chunks, slow_mbit) in [(6400, 10.0), (600, 10.0), (600, 0.2)] {
         let mut links = [link(100.0, 40.0), link(50.0, 150.0), link(slow_mbit, 300.0)];
         let mut scheduler = connected(&links);
         batch(&mut scheduler, Class::High, &[0, 1, 2], 0..chunks);
         let floor = (chunks * CHUNK) as f64 / links.iter().map(|link| link.bytes_per_second).sum::<f64>();
         let (seconds, _) = run(&mut scheduler, &mut links);
         assert!(seconds < floor + 0.8, "{chunks} chunks: {seconds} s against {floor} s");
+        assert_eq!(scheduler.trouble(2, Instant::now()), (slow_mbit < 1.0).then_some(Trouble::Slow));
     }
 }
 
