@@ -83,7 +83,7 @@ pub struct Notes {
 /// What the origin lays down for all who hold the share, such as who may read it.
 #[derive(Clone, PartialEq, Eq, Message)]
 pub(crate) struct Charter {
-    /// When it last changed. A page that begins the catalog has it ahead of its turn.
+    /// When it last changed. Every page that begins before that has it.
     #[prost(uint64, tag = "1")]
     pub(crate) version: u64,
     #[prost(bytes = "bytes", tag = "2")]

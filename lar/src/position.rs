@@ -76,8 +76,12 @@ pub struct Position {
 impl Position {
     /// The position from which only a new beginning, later than all that this one knows, will do.
     pub fn afresh(&self) -> Self {
-        let next = |seen: Moment| Moment { version: seen.version.saturating_add(1), ..seen };
-        Self { cursor: None, floor: self.cursor.map_or(self.floor, |it| next(it.seen()).max(self.floor)) }
+        // One that is short of its horizon gains by beginning there, and that can happen only once.
+        let next = |own: Cursor| {
+            let (seen, is_short) = (own.seen(), own.version.max(own.base) < own.horizon);
+            Moment { version: seen.version.saturating_add((!is_short).into()), ..seen }
+        };
+        Self { cursor: None, floor: self.cursor.map_or(self.floor, |own| next(own).max(self.floor)) }
     }
 
     /// Where a page leads from here, or why it does not. The origin's own word is `firsthand`: it
@@ -116,5 +120,20 @@ impl Span {
         (own.run == self.to.run || self.ancestors.iter().any(leads_here))
             && from.version <= own.version
             && self.to.base <= own.version.max(own.base)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_subscriber_that_is_short_of_its_horizon_may_begin_again_there_but_only_once() {
+        let own = Cursor { generation: 1, run: 1, version: 50, base: 10, horizon: 90 };
+        let beginning =
+            Span { from: None, to: Cursor { version: 20, base: 90, ..own }, ancestors: Vec::new() };
+        let position =
+            Position { cursor: Some(own), floor: Moment::default() }.after(&beginning, false).unwrap();
+        assert!(position.after(&beginning, false).is_err());
     }
 }

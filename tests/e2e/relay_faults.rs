@@ -128,3 +128,31 @@ fn a_branch_resumes_when_its_only_relay_is_killed_midway_and_restarted() {
     let share = net["branch"].share();
     assert!(share.counters.fetched_bytes < share.bytes + MIB, "{share:#?}");
 }
+
+#[test]
+fn a_branch_leaves_a_relay_whose_mirror_has_failed() {
+    let mut net = Network::new(&[("east", "hq"), ("west", "hq"), ("branch", "east"), ("branch", "west")]);
+    net.regard("branch", "west", "cost = 1");
+    net.start(&["hq", "east", "west", "branch"]);
+    net.converge(&["branch", "east"]);
+    net.await_upstream("branch", "east");
+    let world = net.world.place("");
+    world.rename("east.mirror", "elsewhere");
+    world.write("east.mirror", "a file is in the way");
+    net.release("later", MIB);
+    net.await_upstream("branch", "west");
+    net.converge(&["branch"]);
+}
+
+#[test]
+fn a_users_read_gets_through_a_relay_that_is_paused() {
+    let mut net = Network::new(Network::LINE);
+    net.subscribe("branch", "automatic = false");
+    net.start(&["hq", "regional", "branch"]);
+    net.converge(&["branch", "regional"]);
+    net["regional"].run(&["pause"]).exits(0);
+    // Too large for its whole manifest to come with the catalog.
+    net.release("image", 2 * IMAGE_BYTES);
+    net["branch"].job(&["fetch", "data/image", "--priority", "interactive"]).exits(0);
+    net.folder("branch").assert_copy_of(net.source());
+}

@@ -2,16 +2,9 @@
 
 use crate::harness::{Agent, KIB, Network, SHARE, State, meanwhile, noise, until};
 
-fn line() -> Network {
-    let mut net = Network::new(Network::LINE);
-    net.start(&["hq", "regional", "branch"]);
-    net.converge(&["branch", "regional"]);
-    net
-}
-
 #[test]
 fn a_branch_whose_relay_is_cut_off_says_how_stale_it_is() {
-    let net = line();
+    let net = Network::current_line();
     assert_eq!(net["branch"].share().stale_seconds, None);
     net.link("regional", "hq").cut();
     net.release("later", KIB);
@@ -43,7 +36,7 @@ fn a_branch_whose_relay_is_cut_off_finds_the_newer_version_elsewhere() {
 
 #[test]
 fn a_relay_that_returns_with_old_state_takes_no_branch_back() {
-    let mut net = line();
+    let mut net = Network::current_line();
     net["regional"].stop();
     let (home, mirror) = (net.world.place("home.backup"), net.world.place("mirror.backup"));
     home.replace_with(&net["regional"].home);
@@ -79,7 +72,7 @@ fn a_relay_that_returns_with_old_state_takes_no_branch_back() {
 
 #[test]
 fn an_origin_that_lost_its_state_is_followed_from_behind_a_relay_with_the_files_reused() {
-    let mut net = line();
+    let mut net = Network::current_line();
     let before = net["branch"].share();
     net["hq"].stop();
     net["hq"].lose_index();
@@ -94,7 +87,7 @@ fn an_origin_that_lost_its_state_is_followed_from_behind_a_relay_with_the_files_
 
 #[test]
 fn an_origin_restored_from_a_backup_neither_wipes_nor_strands_a_branch_behind_a_relay() {
-    let mut net = line();
+    let mut net = Network::current_line();
     net["hq"].stop();
     let backup = net["hq"].home.read(Agent::index_path());
     net.start(&["hq"]);
@@ -119,7 +112,7 @@ fn an_origin_restored_from_a_backup_neither_wipes_nor_strands_a_branch_behind_a_
 
 #[test]
 fn a_branch_that_was_away_while_the_origin_lost_its_state_catches_up_through_a_relay() {
-    let mut net = line();
+    let mut net = Network::current_line();
     net["branch"].stop();
     net["hq"].stop();
     net["hq"].lose_index();

@@ -10,16 +10,9 @@ fn locate(agent: &Agent, path: &str) -> Whereabouts {
     agent.run(&["where", &format!("data/{path}"), "--json"]).exits(0).json()
 }
 
-fn line() -> Network {
-    let mut net = Network::new(Network::LINE);
-    net.start(&["hq", "regional", "branch"]);
-    net.converge(&["branch", "regional"]);
-    net
-}
-
 #[test]
 fn a_branch_finds_every_holder_of_a_large_or_small_file_even_behind_its_relay() {
-    let net = line();
+    let net = Network::current_line();
     net.source().write("blank", "");
     net.converge(&["branch", "regional"]);
     for (path, bytes) in [("video.bin", 2 * MIB), ("readme.txt", 15), ("blank", 0)] {
@@ -58,7 +51,7 @@ fn the_origin_finds_branches_that_are_not_its_peers() {
 
 #[test]
 fn a_file_on_its_way_is_shown_with_what_has_arrived() {
-    let net = line();
+    let net = Network::current_line();
     net.link("regional", "hq").shape(Shape::CRAWLING);
     net.release("image", 24 * MIB);
     eventually("both have a part", || {
@@ -91,7 +84,7 @@ fn a_cache_is_shown_with_the_part_that_it_has_kept() {
 
 #[test]
 fn a_site_that_does_not_answer_is_unknown_and_keeps_nobody_waiting_for_ever() {
-    let mut net = line();
+    let mut net = Network::current_line();
     net["hq"].process().pause();
     let found = locate(&net["branch"], "video.bin");
     assert_eq!([found.site("regional").holds, found.site("hq").holds], [Holds::All, Holds::Unknown]);
@@ -99,7 +92,7 @@ fn a_site_that_does_not_answer_is_unknown_and_keeps_nobody_waiting_for_ever() {
 
 #[test]
 fn a_name_that_is_not_utf8_is_found_and_escaped() {
-    let net = line();
+    let net = Network::current_line();
     net.source().write(OsStr::from_bytes(b"caf\xe9\n"), "menu");
     net.converge(&["branch"]);
     let mut command = net.world.command();
@@ -113,7 +106,7 @@ fn a_name_that_is_not_utf8_is_found_and_escaped() {
 
 #[test]
 fn what_is_not_a_file_of_a_share_is_refused_with_the_reason() {
-    let net = line();
+    let net = Network::current_line();
     for name in ["hq", "branch"] {
         let ask = |target| net[name].run(&["where", target]);
         ask("data/missing").exits(1).complains("missing");

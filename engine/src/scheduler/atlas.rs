@@ -15,8 +15,9 @@ use rangemap::RangeSet;
 use super::source::{Source, Standing};
 use super::survey::{Relation, ShareId, Stock, Survey};
 
-/// The bits of [`Offers`]. The best ranked and then the nearest are kept.
-const MAX_OFFERS: usize = 64;
+/// With those of the origin and the upstream, they fill [`Offers`]. The best ranked and then the nearest
+/// are kept.
+const MAX_OTHER_OFFERS: usize = 61;
 /// How long "I don't have it" is remembered.
 const REFUSAL_TIME: Duration = Duration::from_secs(10);
 pub(super) const EVERYTHING: Range<u64> = 0..u64::MAX;
@@ -116,7 +117,12 @@ impl<S: Copy + Ord> Atlas<S> {
     ) -> Self {
         let mut stocks = survey.map(|survey| stocks(subject, survey, sources)).unwrap_or_default();
         stocks.sort_by_key(|(offer, _)| (offer.rank, sources[&offer.source].rtt));
-        stocks.truncate(MAX_OFFERS);
+        let mut others = 0;
+        stocks.retain(|(offer, _)| {
+            let is_authority = survey.is_some_and(|survey| survey.is_authority(offer.source));
+            others += usize::from(!is_authority);
+            is_authority || others <= MAX_OTHER_OFFERS
+        });
         let mut edges: Vec<(u64, Offers)> = vec![(EVERYTHING.end, 0)];
         for (bit, (offer, stock)) in stocks.iter().enumerate() {
             let refused = refusals.0.get(&offer.source).map(|(ranges, _)| ranges);
@@ -203,7 +209,7 @@ fn stocks<'a, S: Copy + Ord>(
     let relay = survey.relay().map(|id| (id, Manner::Awaited, Stock::All));
     let holders = guidance.neighbours.keys().map(|&id| (id, held(id), survey.stock(id, subject)));
     let offer = |(id, manner, stock): (S, Manner, Stock<'a>)| {
-        let source = sources.get(&id).filter(|_| !matches!(stock, Stock::None))?;
+        let source = sources.get(&id).filter(|_| !stock.is_empty())?;
         let standing = source.standing().filter(|&it| it != Standing::Fallback || !guidance.hesitating)?;
         Some((Offer { source: id, rank: (standing, source.restrictions.cost, manner) }, stock))
     };

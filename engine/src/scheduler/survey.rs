@@ -44,6 +44,16 @@ pub(super) enum Stock<'a> {
     None,
 }
 
+impl Stock<'_> {
+    pub(super) fn is_empty(&self) -> bool {
+        match self {
+            Self::All => false,
+            Self::Some(holding) => holding.ranges.is_empty(),
+            Self::None => true,
+        }
+    }
+}
+
 pub(super) struct Survey<S> {
     pub(super) guidance: Guidance<S>,
     /// They outlast connections, so that only the difference has to come again.

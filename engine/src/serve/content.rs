@@ -53,14 +53,28 @@ impl Exchange<'_> {
         stream.set_priority(wire::priority(class));
         let prepare = async {
             let session = self.session().await?;
+            let mut relay = session.clone().filter(|_| wanted.through);
             // No room is held while waiting for content, so that what is here can go out meanwhile.
-            let in_memory = match session.as_ref().filter(|_| wanted.through) {
-                Some(session) => session.while_open(session.procure(self.link, &mut parts, class)).await?,
+            let mut in_memory = match &relay {
+                Some(relay) => relay.while_open(relay.procure(self.link, &mut parts, class)).await?,
                 None => None,
             };
-            let room = self.server.admission.admit(self.link, class, size).await;
-            drop(in_memory);
-            Ok((room, self.fill(session, parts, class, wanted.through).await?))
+            loop {
+                let room = self.server.admission.admit(self.link, class, size).await;
+                drop(in_memory.take());
+                parts = match self.fill(session.as_ref(), parts, class, relay.is_some()).await? {
+                    Ok(filled) => return Ok((room, filled)),
+                    Err(parts) => parts,
+                };
+                drop(room);
+                // What was read is let go and read again, since nothing accounts for it now.
+                let is_to_be_fetched = |part: &mut Part| part.bytes.take().is_some() == part.was_sought;
+                let lacking =
+                    parts.iter_mut().filter_map(|part| is_to_be_fetched(part).then_some(part)).collect();
+                if let Some(relay) = relay.take() {
+                    in_memory = relay.while_open(relay.run_errands(self.link, lacking, class)).await?;
+                }
+            }
         };
         let (room, Filled { header, body, content_bytes }) = while_wanted(stream, prepare).await?;
         self.share.share().tally.served_bytes.fetch_add(content_bytes, Relaxed);
@@ -75,51 +89,49 @@ impl Exchange<'_> {
         .await
     }
 
-    /// At a relay, what cannot be read may be on its way from staging to its name, or else be damaged.
+    /// At a relay, what cannot be read may be on its way from staging to its name. If it is damaged instead,
+    /// and `may_seek`, the parts come back.
     async fn fill(
         &self,
-        session: Option<Arc<Session>>,
+        session: Option<&Arc<Session>>,
+        parts: Vec<Part>,
+        class: Class,
+        may_seek: bool,
+    ) -> Result<Result<Filled, Vec<Part>>> {
+        match (self.read_block(session, parts, class, session.is_some()).await?, session) {
+            (Err(parts), Some(session)) => {
+                session.until_placed(&parts).await;
+                self.read_block(Some(session), parts, class, may_seek).await
+            }
+            (result, _) => Ok(result),
+        }
+    }
+
+    /// With `insists`, the parts come back if one is missing that has not been sought, each with what was read.
+    async fn read_block(
+        &self,
+        session: Option<&Arc<Session>>,
         mut parts: Vec<Part>,
         class: Class,
-        through: bool,
-    ) -> Result<Filled> {
-        let mut retries = session.as_ref().map_or(0, |_| 1 + usize::from(through));
-        let mut is_first = true;
-        loop {
-            let (path, own) = (self.link.stats(), session.clone());
-            let link_rate = path.send_window as f64 / path.rtt.as_secs_f64().max(1e-6);
-            let work = move |reader: &mut Reader<'_>| {
-                let (body, missing) = gather(reader, own.as_deref(), &mut parts)?;
-                if retries > 0 && !missing.is_empty() {
-                    let mut body = body.freeze();
-                    let found =
-                        (0..).zip(&mut parts).filter(|(number, _)| missing.binary_search(number).is_err());
-                    found.for_each(|(_, part)| part.bytes = Some(body.split_to(part.length() as usize)));
-                    return Ok(Err(parts));
-                }
-                let (content_bytes, packed) = (body.0.len() as u64, compress(&body.0, link_rate));
-                let header =
-                    BlockHeader { missing, zstd: packed.is_some(), loss_permille: (path.loss * 1e3) as u32 };
-                Ok(Ok(Filled {
-                    header,
-                    body: packed.map_or_else(|| body.freeze(), Bytes::from),
-                    content_bytes,
-                }))
-            };
-            parts = match read(&self.share, &self.server.workers, class, work).await? {
-                Ok(filled) => return Ok(filled),
-                Err(parts) => parts,
-            };
-            match &session {
-                Some(session) if is_first => session.until_placed(&parts).await,
-                Some(session) => {
-                    let lacking = parts.iter_mut().filter(|part| part.bytes.is_none() && !part.was_sought);
-                    session.while_open(session.run_errands(self.link, lacking.collect(), class)).await?;
-                }
-                None => {}
+        insists: bool,
+    ) -> Result<Result<Filled, Vec<Part>>> {
+        let (path, session) = (self.link.stats(), session.cloned());
+        let link_rate = path.send_window as f64 / path.rtt.as_secs_f64().max(1e-6);
+        let work = move |reader: &mut Reader<'_>| {
+            let (body, missing) = gather(reader, session.as_deref(), &mut parts)?;
+            if insists && missing.iter().any(|&number| !parts[number as usize].was_sought) {
+                let mut body = body.freeze();
+                let found =
+                    (0..).zip(&mut parts).filter(|(number, _)| missing.binary_search(number).is_err());
+                found.for_each(|(_, part)| part.bytes = Some(body.split_to(part.length() as usize)));
+                return Ok(Err(parts));
             }
-            (retries, is_first) = (retries - 1, false);
-        }
+            let (content_bytes, packed) = (body.0.len() as u64, compress(&body.0, link_rate));
+            let header =
+                BlockHeader { missing, zstd: packed.is_some(), loss_permille: (path.loss * 1e3) as u32 };
+            Ok(Ok(Filled { header, body: packed.map_or_else(|| body.freeze(), Bytes::from), content_bytes }))
+        };
+        read(&self.share, &self.server.workers, class, work).await
     }
 }
 

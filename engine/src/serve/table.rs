@@ -43,6 +43,8 @@ impl Server {
                 }
                 None => {}
             }
+            let mut faults = share.as_ref().map(|share| share.share().view.subscribe());
+            let had_failed = faults.as_ref().is_some_and(|view| view.borrow().fault.is_some());
             // Saying no for that moment would have the peer turn to a worse source.
             let is_starting = share.as_ref().is_some_and(|share| {
                 let view = share.share().view.borrow();
@@ -90,13 +92,17 @@ impl Server {
                     None => changed(&mut view).await,
                 }
             };
+            let fails = async {
+                faults.as_mut()?.wait_for(|view| view.fault.is_some() != had_failed).await.ok().map(drop)
+            };
             let news = async {
                 tokio::select! {
-                    _ = shares.changed() => Ok(()),
-                    () = changed(&mut bearings) => Ok(()),
-                    () = changed(&mut session) => Ok(()),
-                    () = slow_news => Ok(()),
-                }
+                                    _ = shares.changed() => Ok(()),
+                                    () = changed(&mut bearings) => Ok(()),
+                                    () = changed(&mut session) => Ok(()),
+                                    Some(()) = fails => Ok(()),
+                () = slow_news => Ok(()),
+                                }
             };
             while_wanted(stream, news).await?;
         }

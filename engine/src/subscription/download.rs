@@ -105,6 +105,12 @@ impl Meter {
         self.place.get().map(|&(batch, at)| (batch, at + range.start..at + range.end))
     }
 
+    /// Its urgency with what peers have asked for, and whether any has.
+    pub(super) fn wished_urgency(&self) -> (Urgency, bool) {
+        let (own, wished) = (self.urgency(), self.wished_class(&(0..self.need.content.size)));
+        (wished.map_or(own, |class| Urgency { class: class.min(own.class), job: None }), wished.is_some())
+    }
+
     pub(super) fn wished_class(&self, range: &Range<u64>) -> Option<Class> {
         self.wishes.lock().overlapping(range).map(|(_, class)| *class).min()
     }

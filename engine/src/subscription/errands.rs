@@ -118,7 +118,9 @@ impl Session {
         parts.iter_mut().for_each(|part| part.was_sought = true);
         let plans = self.plan_errands(&parts, class).await?;
         let chunks = plans.iter().flat_map(|plan| &plan.1).filter(|extent| extent.hash.is_some());
-        let allowance = self.errands.allow(link, class, chunks.map(|extent| extent.length).sum()).await?;
+        // Holes are not fetched, but they are filled in here.
+        let bytes = chunks.map(|it| it.length).sum::<u64>().max(parts.iter().map(|part| part.length()).sum());
+        let allowance = self.errands.allow(link, class, bytes).await?;
         let own = self.clone();
         let supplies = self.look(class, move |_, reader| own.start_errands(reader, plans, class)).await?;
         for (part, supplies) in parts.into_iter().zip(&supplies).filter(|(_, supplies)| !supplies.is_empty())

@@ -1,9 +1,12 @@
 //! Fetches manifest pages, once for all who need them at one time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use longhaul_lar::{Content, Page, Step, Walk};
 use longhaul_transport::{Limit, PeerId};
+
+use tokio::time::{sleep, timeout};
 
 use super::Session;
 use super::download::Failure;
@@ -17,6 +20,12 @@ use crate::wire::{self, Answer, MAX_MANIFEST_BYTES, ManifestWanted, Question};
 
 /// A file is about this many times the size of its manifest.
 const MANIFEST_RATIO: u64 = 2000;
+/// How long a relay may take to get a manifest, if somebody else has it.
+const RELAY_PATIENCE: Duration = Duration::from_secs(15);
+/// How long a source that has failed is left alone, if nothing changes.
+const REST: Duration = Duration::from_secs(10);
+/// A connection's successor may be in place already.
+const RECONNECT_TIME: Duration = Duration::from_millis(100);
 
 impl Session {
     pub(super) fn keep_manifest(&self, pages: Vec<Page>) {
@@ -47,7 +56,7 @@ impl Session {
                 || batch.suppliers(offset).into_iter().filter(|(it, _)| !tried.contains(&it.source));
             let Some((supplier, link)) = untried().next() else {
                 last_word.clone().map_or(Ok(()), Err)?;
-                let _ = revisions.changed().await;
+                let _ = timeout(REST, revisions.changed()).await;
                 tried.clear();
                 continue;
             };
@@ -59,18 +68,25 @@ impl Session {
                 own.is_some_and(|own| own.is_sound || suppliers[0].source == own.source)
             };
             let unfit = async { while revisions.changed().await.is_ok() && is_still_fit() {} };
-            let result = tokio::select! {
-                biased;
-                result = self.ask_for_manifest(supplier, &link, content, offset, class) => result,
-                _ = link.closed() => Err(Failure::Interrupted),
-                () = unfit => continue,
+            let overdue = async {
+                sleep(RELAY_PATIENCE).await;
+                while untried().all(|(it, _)| it.source == supplier.source) {
+                    sleep(RELAY_PATIENCE).await;
+                }
             };
+            let result = tokio::select! {
+                            biased;
+                            result = self.ask_for_manifest(supplier, &link, content, offset, class) => result,
+                            _ = link.closed() => Err(Failure::Interrupted),
+                            () = unfit => continue,
+            () = overdue, if supplier.through => { tried.push(supplier.source); continue; }
+                        };
             match result {
                 Ok(pages) => {
                     self.keep_manifest(pages.clone());
                     return Ok(pages);
                 }
-                Err(_) if link.is_closed() => drop(revisions.changed().await),
+                Err(_) if link.is_closed() => sleep(RECONNECT_TIME).await,
                 Err(failure) => {
                     tried.push(supplier.source);
                     last_word = supplier.is_authority.then_some(failure).or(last_word);

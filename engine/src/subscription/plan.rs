@@ -13,7 +13,6 @@ use super::chunk::{Chunk, Owner};
 use super::download::{Download, Failure, Meter};
 use crate::error::{Error, Result};
 use crate::fetcher::Batch;
-use crate::scheduler::Urgency;
 
 /// How far one file's plan runs ahead of its transfer: some 256 MiB.
 const MAX_QUEUED_CHUNKS: u32 = 4096;
@@ -79,10 +78,7 @@ pub(super) async fn fetch_large(download: Arc<Download>, earlier: Option<Arc<Met
 
 async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
     let (session, need) = (&download.session, download.need());
-    let kind = || {
-        let (own, wished) = (download.meter.urgency(), download.meter.wished_class(&(0..need.content.size)));
-        (wished.map_or(own, |class| Urgency { class: class.min(own.class), job: None }), wished.is_some())
-    };
+    let kind = || download.meter.wished_urgency();
     let _place = loop {
         let before = kind();
         tokio::select! {
@@ -135,11 +131,11 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
 async fn fetch_pages(download: &Download, batch: &Batch, offset: u64) -> Result<Vec<Page>, Failure> {
     let session = &download.session;
     loop {
-        let class = download.meter.urgency().class;
+        let class = download.meter.wished_urgency().0.class;
         tokio::select! {
             biased;
             pages = session.fetch_manifest(batch, download.need().content, offset, class) => return pages,
-            () = session.until_regrouped(|| download.meter.urgency().class != class) => {}
+            () = session.until_regrouped(|| download.meter.wished_urgency().0.class != class) => {}
         }
     }
 }

@@ -63,14 +63,14 @@ impl Session {
             if !view.borrow_and_update().summary.settled {
                 deadline = Instant::now() + CATALOG_PATIENCE;
             }
-            let (mut pressed, mut has_unbegun) = (Vec::new(), false);
+            let (mut pressed, mut is_regrouped) = (Vec::new(), false);
             for part in std::mem::take(&mut open) {
                 match self.downloads.get(&part.content).map(|meter| meter.clone()) {
                     Some(meter) if meter.holds(&part.range) => {}
                     Some(meter) if is_far_ahead(&meter, part) => errands.push(part),
                     Some(meter) => {
                         let place = meter.wish(&part.range, class);
-                        has_unbegun |= place.is_none();
+                        is_regrouped |= place.is_none() || class < meter.urgency().class;
                         pressed.extend(place);
                         coming.push((part, meter));
                     }
@@ -78,7 +78,7 @@ impl Session {
                 }
             }
             self.fetcher.press(pressed, class);
-            if has_unbegun {
+            if is_regrouped {
                 self.regrouped.send_replace(());
             }
             let contents: Vec<_> = open.iter().map(|part| part.content).collect();
@@ -89,6 +89,7 @@ impl Session {
                 match presence {
                     Presence::Held => {}
                     Presence::Listed => errands.push(part),
+                    Presence::Awaited if self.staging.is_none() => errands.push(part),
                     Presence::Unknown if Instant::now() > deadline => part.was_sought = true,
                     Presence::Unknown | Presence::Awaited => {
                         awaited.push(part.content);

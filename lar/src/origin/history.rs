@@ -204,7 +204,8 @@ pub(crate) fn page_after(
     let more = end < history.head.version;
     let has_notes = (start + 1..=end).contains(&history.notes_version);
     let charter: Charter = index.setting("charter")?;
-    let has_charter = from.is_none() || (start + 1..=end).contains(&charter.version);
+    // Ahead of its turn, since it may have replaced one that shut a reader out before this page.
+    let has_charter = from.is_none() || charter.version > start;
     let ancestors = match from {
         Some(from) if from.run != history.head.run => {
             let since = "SELECT run, last FROM runs WHERE run >= ? ORDER BY run DESC LIMIT ?";

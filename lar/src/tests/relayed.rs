@@ -138,3 +138,18 @@ fn an_origin_whose_clock_is_behind_goes_past_the_run_that_a_subscriber_knows() {
     assert_eq!(run_after(u64::MAX), head.run);
     assert!(run_after(head.run + 86_400_000_000) > head.run + 86_400_000_000);
 }
+
+#[test]
+fn no_page_is_applied_under_a_charter_that_had_been_replaced_before_its_entries() {
+    let mut pair = Pair::new();
+    let mut relay = Site::new(&pair, 0);
+    pair.origin().0.set_charter(b"open").unwrap();
+    pair.scan(Scan::Full);
+    relay.take(page_for(&mut pair, relay.listing.position(), 100).0, true).unwrap();
+    pair.origin().0.set_charter(b"closed").unwrap();
+    (0..12).for_each(|name| fs::write(pair.path(&format!("source/{name}")), "secret").unwrap());
+    pair.scan(Scan::Full);
+    pair.origin().0.set_charter(b"closed, and changed again").unwrap();
+    relay.take(page_for(&mut pair, relay.listing.position(), 3).0, true).unwrap();
+    assert!(relay.listing.summary().unwrap().charter.starts_with(b"closed"));
+}

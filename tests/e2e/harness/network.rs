@@ -33,6 +33,15 @@ impl Network {
         Self::within(World::new(), dials)
     }
 
+    /// A [line](Self::LINE) that is running, and up to date.
+    #[track_caller]
+    pub(crate) fn current_line() -> Self {
+        let mut net = Self::new(Self::LINE);
+        net.start(&["hq", "regional", "branch"]);
+        net.converge(&["branch", "regional"]);
+        net
+    }
+
     pub(crate) fn within(world: World, dials: &[Dial]) -> Self {
         let (mut hq, source) = (world.agent(ORIGIN), world.folder("source"));
         source.write_sample();

@@ -124,3 +124,13 @@ fn a_dearer_source_stays_in_use_for_a_long_transfer_only_if_it_doubles_the_rate(
         assert!(share.contains(&supplied), "{mbit} Mbit/s: {supplied}");
     }
 }
+
+#[test]
+fn a_crowd_of_near_holders_of_one_part_does_not_hide_the_origin() {
+    let mut scheduler =
+        connected(&Vec::from_iter((0..200).map(|id| link(100.0, if id == 0 { 150.0 } else { 5.0 }))));
+    scheduler.guide(SHARE, Some(guidance(0, &Vec::from_iter(1..200))));
+    (1..200).for_each(|id| scheduler.on_table(SHARE, id, Some(&holds(0..id as u64 % 2, true))));
+    want(&mut scheduler, 4);
+    assert_eq!(asked_of(&drain(&mut scheduler), 0), [1, 2, 3]);
+}
