@@ -1,6 +1,8 @@
 //! What publications and subscriptions have in common: a thread that owns the index and outlasts
 //! its failures, and the view of it that everybody else gets.
 
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -95,6 +97,8 @@ impl Share {
             let (mut backoff, mut carried) = (Backoff::new(FIRST_REOPEN, LONGEST_REOPEN), Vec::new());
             let mut reopened: Option<Instant> = None;
             while share.progress.check().is_ok() {
+                // It may have been removed. If it cannot be made, opening the index says why.
+                let _ = share.index.parent().map(|folder| DirBuilder::new().mode(0o700).create(folder));
                 let attempt = std::panic::AssertUnwindSafe(|| work(&commands, &mut carried));
                 // Or the share would seem current for ever while nothing is done for it.
                 let result = std::panic::catch_unwind(attempt).unwrap_or_else(|_| {

@@ -179,6 +179,9 @@ pub(crate) struct TableNews {
     /// While it is out of touch with the origin: how long ago its catalog was last known to be current.
     #[prost(uint64, optional, tag = "3")]
     pub(crate) stale_seconds: Option<u64>,
+    /// It would offer the share, but cannot use its index or its folder.
+    #[prost(bool, tag = "4")]
+    pub(crate) has_failed: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]

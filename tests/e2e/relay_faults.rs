@@ -156,3 +156,28 @@ fn a_users_read_gets_through_a_relay_that_is_paused() {
     net["branch"].job(&["fetch", "data/image", "--priority", "interactive"]).exits(0);
     net.folder("branch").assert_copy_of(net.source());
 }
+
+#[test]
+fn a_pause_beyond_the_relay_shows_at_the_branch_and_is_no_reason_to_use_a_fallback() {
+    let mut net = Network::new(&[("regional", "hq"), ("branch", "regional"), ("branch", "hq")]);
+    net.regard("branch", "hq", "source = 'fallback'");
+    net.start(&["hq", "regional"]);
+    net.converge(&["regional"]);
+    net.start(&["branch"]);
+    net.converge(&["branch"]);
+    net["regional"].run(&["pause", "--peer", "hq"]).exits(0);
+    net.release("later", MIB);
+    let share = net["branch"].await_share("it is paused", |share| share.state == State::Paused);
+    assert!(share.reason_has("between regional and the origin"), "{share:#?}");
+    net["regional"].run(&["resume", "--peer", "hq"]).exits(0);
+    net.await_copies(&["branch"]);
+    assert_eq!(net.supplied("hq", "branch"), 0);
+}
+
+#[test]
+fn a_relay_whose_state_folder_is_removed_rebuilds_it_and_goes_on() {
+    let net = Network::current_line();
+    net["regional"].home.remove("state");
+    net.release("later", MIB);
+    net.await_copies(&["branch", "regional"]);
+}

@@ -33,6 +33,9 @@ pub(crate) struct Route {
     relays: Vec<u8>,
     #[prost(uint32, tag = "2")]
     rtt_microseconds: u32,
+    /// Whether any link of it is.
+    #[prost(bool, tag = "3")]
+    pub(super) is_paused: bool,
 }
 
 /// Of two sites that could each relay for the other, the senior one does.
@@ -67,8 +70,9 @@ impl Seniority {
 
 impl Route {
     /// This route, as it is for a site that is `rtt` further away, by way of `relay` if there is one.
-    pub(super) fn extended(&self, relay: Option<PeerId>, rtt: Duration) -> Self {
+    pub(super) fn extended(&self, relay: Option<PeerId>, rtt: Duration, is_paused: bool) -> Self {
         Self {
+            is_paused: self.is_paused || is_paused,
             relays: relay.iter().flat_map(PeerId::as_bytes).chain(&self.relays).copied().collect(),
             rtt_microseconds: (self.rtt() + rtt).as_micros().try_into().unwrap_or(u32::MAX),
         }

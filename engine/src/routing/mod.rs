@@ -43,6 +43,8 @@ pub(crate) struct Sighting {
     pub(crate) rtt: Duration,
     /// Whether it has lately stalled, or sent something wrong.
     pub(crate) is_troubled: bool,
+    /// Whether either end has paused what it sends us.
+    pub(crate) is_paused: bool,
     pub(crate) word: Word,
 }
 
@@ -52,6 +54,8 @@ pub(crate) enum Word {
     /// Nothing, since it connected at this time.
     Awaited(Instant),
     Declined,
+    /// It cannot use its copy.
+    Failed,
     Offered(Headline),
 }
 
@@ -126,7 +130,9 @@ impl Router {
     /// Call it whenever the situation changes, and every second or so.
     pub(crate) fn decide(&mut self, now: Instant, situation: &Situation) -> Bearings {
         let sightings = &situation.sightings;
-        let origin = sightings.iter().find(|it| it.id == self.origin && it.word != Word::Declined);
+        let origin = sightings
+            .iter()
+            .find(|it| it.id == self.origin && !matches!(it.word, Word::Declined | Word::Failed));
         let origin_id = self.origin;
         let others = sightings.iter().filter(|it| it.id != origin_id && it.policy != SourcePolicy::Never);
         let neighbours: Vec<_> = others.clone().filter(|it| it.headline().is_some()).collect();
@@ -147,8 +153,9 @@ impl Router {
 
         let relay = upstream.filter(|upstream| upstream.id != self.origin);
         let above = relay.and_then(Sighting::route).cloned().unwrap_or_default();
-        let route =
-            upstream.map(|it| above.extended(relay.map(|it| it.id), steady(&mut self.upstream_rtt, it.rtt)));
+        let route = upstream.map(|it| {
+            above.extended(relay.map(|it| it.id), steady(&mut self.upstream_rtt, it.rtt), it.is_paused)
+        });
         let follows_us = |it: &&&Sighting| it.route().is_some_and(|it| it.relays().next() == Some(self.own));
         let is_hub = neighbours.iter().filter(follows_us).count() > 1;
         let relation = |it: &&Sighting| match it.route() {
@@ -161,6 +168,7 @@ impl Router {
             upstream: self.upstream,
             neighbours: neighbours.iter().map(relation).collect::<BTreeMap<_, _>>(),
             beyond: above.rtt(),
+            is_paused_beyond: above.is_paused,
             is_hub: relay.and_then(Sighting::headline).is_some_and(|it| it.is_hub),
             hesitating,
             fetching: situation.fetching,

@@ -20,7 +20,7 @@ fn peer(id: PeerId, rtt_ms: u64, change: impl FnOnce(&mut Headline)) -> Sighting
         Headline { route: Some(Route::default()), seniority, stamp: at(1), ..Headline::default() };
     change(&mut headline);
     let (rtt, word) = (Duration::from_millis(rtt_ms), Word::Offered(headline));
-    Sighting { id, cost: 0, policy: SourcePolicy::Auto, rtt, is_troubled: false, word }
+    Sighting { id, cost: 0, policy: SourcePolicy::Auto, rtt, is_troubled: false, is_paused: false, word }
 }
 
 fn origin() -> Sighting {
@@ -57,7 +57,9 @@ fn the_origin_is_given_up_only_for_a_cheaper_neighbour_or_a_near_senior_one() {
         (dear.clone(), peer(id(1), 300, junior), id(1)),
         (
             dear,
-            peer(id(1), 10, |it| it.route = Some(Route::default().extended(Some(OWN), Duration::ZERO))),
+            peer(id(1), 10, |it| {
+                it.route = Some(Route::default().extended(Some(OWN), Duration::ZERO, false))
+            }),
             ORIGIN,
         ),
     ];

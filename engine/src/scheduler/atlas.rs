@@ -211,6 +211,8 @@ fn stocks<'a, S: Copy + Ord>(
     let offer = |(id, manner, stock): (S, Manner, Stock<'a>)| {
         let source = sources.get(&id).filter(|_| !stock.is_empty())?;
         let standing = source.standing().filter(|&it| it != Standing::Fallback || !guidance.hesitating)?;
+        let is_held_up = manner == Manner::Awaited && guidance.is_paused_beyond;
+        let standing = if is_held_up { standing.max(Standing::Paused) } else { standing };
         Some((Offer { source: id, rank: (standing, source.restrictions.cost, manner) }, stock))
     };
     origin.into_iter().chain(relay).chain(holders).filter_map(offer).collect()

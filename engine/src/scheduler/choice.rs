@@ -13,7 +13,7 @@ use std::time::Instant;
 use super::atlas::{Atlas, Manner, Offers, Stretch, Supplier};
 use super::queue::Queue;
 use super::source::{Load, Standing};
-use super::{BatchId, Block, QueueId, Scheduler, Ticket, Wanted};
+use super::{BatchId, Block, QueueId, Scheduler, ShareId, Ticket, Wanted};
 use crate::class::Class;
 
 /// One block in this many goes to the oldest batch of the highest class.
@@ -75,6 +75,10 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         atlas.each(atlas.at(at).all).map(supplier).collect()
     }
 
+    pub(super) fn is_paused_beyond(&self, share: ShareId) -> bool {
+        self.surveys.get(&share).is_some_and(|survey| survey.guidance.is_paused_beyond)
+    }
+
     pub(super) fn draw_atlases(&mut self) {
         for batch in self.batches.values_mut().filter(|batch| batch.atlas.is_none()) {
             let survey = self.surveys.get(&batch.subject.share);
@@ -107,7 +111,10 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             };
             for (bit, offer) in atlas.offers.iter().enumerate() {
                 let source = &self.sources[&offer.source];
-                let lowest = match (source.restrictions.paused, in_grace && source.is_busy()) {
+                let awaited = offer.rank.2 == Manner::Awaited;
+                let is_paused =
+                    source.restrictions.paused || (awaited && self.is_paused_beyond(batch.subject.share));
+                let lowest = match (is_paused, in_grace && source.is_busy()) {
                     (true, _) => Class::Interactive,
                     (_, true) => Class::Urgent,
                     _ => Class::Low,
@@ -115,7 +122,6 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
                 // A source's offer of what it holds comes before its other one, and so wins a tie.
                 let is_better = picks.get(&offer.source).is_none_or(|pick| order < pick.order);
                 // Scattered requests may wait long at a relay, and would crowd out those for what it has.
-                let awaited = offer.rank.2 == Manner::Awaited;
                 let would_crowd =
                     awaited && atlas.is_contended && class > Class::Urgent && source.is_well_supplied();
                 if class <= lowest

@@ -117,6 +117,9 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         let (Some(atlas), Some(survey)) = (&batch.atlas, self.surveys.get(&batch.subject.share)) else {
             return false;
         };
+        if block.urgency.class > Class::Interactive && survey.guidance.is_paused_beyond && block.awaited {
+            return true;
+        }
         let stretch = atlas.at(block.pieces[0].at);
         let Some(best) = atlas.each(stretch.best).next() else { return true };
         // That a holder has turned up is no reason to disturb the upstream.

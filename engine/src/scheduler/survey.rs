@@ -28,8 +28,9 @@ pub(crate) struct Guidance<S> {
     pub(crate) upstream: Option<S>,
     /// The peers that offer the share, other than the origin.
     pub(crate) neighbours: BTreeMap<S, Relation>,
-    /// The round trip from the upstream to the origin.
+    /// The round trip from the upstream to the origin, and whether transfers are paused on that way.
     pub(crate) beyond: Duration,
+    pub(crate) is_paused_beyond: bool,
     /// Whether the upstream is a relay that several sites follow.
     pub(crate) is_hub: bool,
     /// A better source may be about to turn up, so the origin and fallbacks are not asked yet.

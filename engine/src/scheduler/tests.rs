@@ -43,6 +43,7 @@ fn guidance(origin: usize, neighbours: &[usize]) -> Guidance<usize> {
         upstream: Some(origin),
         neighbours: neighbours.iter().map(|&id| (id, Relation::Beside)).collect(),
         beyond: Duration::ZERO,
+        is_paused_beyond: false,
         is_hub: false,
         hesitating: false,
         fetching: true,

@@ -51,6 +51,7 @@ impl Server {
                 view.fault.is_none() && (view.store.is_none() || view.summary.cursor.is_none())
             });
             let share = self.find(name, link.peer(), Some(&wanted.origin)).ok().filter(is_offered);
+            news.has_failed = had_failed && share.is_some();
             match share.filter(|share| share.share().view.borrow().store.is_some()) {
                 Some(Running::Publication(origin)) => {
                     let stamp = origin.share.view.borrow().summary.cursor.map(|cursor| cursor.moment());
@@ -70,11 +71,12 @@ impl Server {
                         headline: Some(own.headline),
                         delta,
                         stale_seconds: share.stale_seconds(),
+                        has_failed: false,
                     };
                 }
                 None => {}
             }
-            if (news.delta.is_some() || told.as_ref() != Some(&news.headline))
+            if (news.delta.is_some() || told != Some((news.headline.clone(), news.has_failed)))
                 && !(is_starting && news.headline.is_none())
             {
                 let bytes = Duration::from_secs_f64(news.encoded_len() as f64 / MAX_BYTES_PER_SECOND);
@@ -82,7 +84,8 @@ impl Server {
                     (known, interval) = Default::default();
                 }
                 known = news.delta.as_ref().map_or(known, |delta| delta.mark());
-                (told, rested) = (Some(news.headline.clone()), Instant::now() + interval.max(bytes));
+                (told, rested) =
+                    (Some((news.headline.clone(), news.has_failed)), Instant::now() + interval.max(bytes));
                 wire::answer(stream, Answer::Table(news)).await?;
             }
             let slow_news = async {

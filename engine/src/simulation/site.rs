@@ -154,6 +154,7 @@ impl Site {
             policy: SourcePolicy::Auto,
             rtt,
             is_troubled: false,
+            is_paused: false,
             word: Word::Awaited(now),
         };
         neighbours.insert(other, Neighbour { sighting, received_bytes: 0, told: None, waiting: Vec::new() });

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant, SystemTime};
 
-use longhaul_transport::{Backoff, PeerId};
+use longhaul_transport::{Backoff, Limit, PeerId};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
@@ -19,6 +19,7 @@ use crate::link::Link;
 use crate::peer::Peer;
 use crate::routing::{Bearings, Router, Sighting, Situation, Word};
 use crate::scheduler::{ShareId, Trouble};
+use crate::settings::SourcePolicy;
 use crate::share::{Share, View};
 use crate::status::ShareState;
 use crate::wire::{self, Answer, Question, TableNews, TableWanted};
@@ -129,10 +130,12 @@ impl Neighbourhood {
     }
 
     /// The connected peers other than the origin, by name, and what each has said.
-    pub(super) fn words(&self) -> Vec<(String, Word)> {
+    pub(super) fn words(&self) -> Vec<(String, SourcePolicy, Word)> {
         let state = self.state.lock();
         let others = state.neighbours.values().filter(|it| it.peer.id != self.origin.id);
-        let mut words: Vec<_> = others.filter_map(|it| Some((it.peer.name(), it.word.clone()?))).collect();
+        let mut words: Vec<_> = others
+            .filter_map(|it| Some((it.peer.name(), it.peer.preference().1, it.word.clone()?)))
+            .collect();
         words.sort_by(|a, b| a.0.cmp(&b.0));
         words
     }
@@ -182,7 +185,8 @@ impl Neighbourhood {
             let (word, id) = (neighbour.word.clone()?, neighbour.peer.id);
             let (link, (cost, policy)) = (neighbour.peer.answering_link()?, neighbour.peer.preference());
             let is_troubled = self.fetcher.report(id).trouble.is_some_and(Trouble::is_grave);
-            Some(Sighting { id, cost, policy, rtt: link.stats().min_rtt, is_troubled, word })
+            let is_paused = link.limits().down() == Limit::Paused;
+            Some(Sighting { id, cost, policy, rtt: link.stats().min_rtt, is_troubled, is_paused, word })
         };
         let situation = Situation {
             sightings: state.neighbours.values().filter_map(sighting).collect(),
@@ -264,7 +268,7 @@ impl Neighbourhood {
         let mut stream = wire::ask(link, &self.share.name, Question::Table(wanted)).await?;
         let mut last = None;
         loop {
-            let Answer::Table(TableNews { headline, delta, stale_seconds }) =
+            let Answer::Table(TableNews { headline, delta, stale_seconds, has_failed }) =
                 wire::next_answer(&mut stream).await?
             else {
                 return Err(wire::unexpected());
@@ -272,7 +276,8 @@ impl Neighbourhood {
             if delta.is_some() || headline.is_none() {
                 self.fetcher.on_table(self.id, id, delta.as_ref().filter(|_| headline.is_some()));
             }
-            let word = Some(headline.map_or(Word::Declined, Word::Offered));
+            let word =
+                Some(headline.map_or(if has_failed { Word::Failed } else { Word::Declined }, Word::Offered));
             if std::mem::replace(&mut last, word.clone()) != word {
                 let confirmed =
                     stale_seconds.and_then(|it| SystemTime::now().checked_sub(Duration::from_secs(it)));

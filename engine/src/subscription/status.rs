@@ -80,7 +80,11 @@ impl Subscription {
     }
 
     fn seconds_for(&self, bytes: u64, class: Option<Class>, rate: Option<Rate>) -> Option<u64> {
-        let upstream = self.neighbourhood.upstream()?;
+        // How long a pause beyond the upstream lasts is not known here.
+        let upstream = self
+            .neighbourhood
+            .upstream()
+            .filter(|_| !self.is_paused_beyond() || class == Some(Class::Interactive))?;
         let forecast = self.fetcher.governor.forecast(&upstream.link()?);
         let forecast = if class == Some(Class::Interactive) { forecast.unpaused() } else { forecast };
         let own = Forecast::constant(rate.map_or(Limit::Unlimited, Limit::At));
@@ -106,7 +110,11 @@ impl Subscription {
             _ => None,
         });
         let words = self.neighbourhood.words();
-        let others = words.iter().take(MAX_NAMED_NEIGHBOURS).filter_map(|(name, word)| match word {
+        let others = words.iter().take(MAX_NAMED_NEIGHBOURS).filter_map(|(name, policy, word)| match word {
+            Word::Offered(_) if *policy == SourcePolicy::Never => {
+                Some(format!("{name} has it, but has `source = \"never\"` here"))
+            }
+            Word::Failed => Some(format!("the share has failed at {name}, whose status says why")),
             Word::Offered(headline) if headline.route.is_none() => {
                 Some(format!("{name} has no way to it either"))
             }
@@ -118,6 +126,10 @@ impl Subscription {
         Some([direct?].into_iter().chain(others).collect::<Vec<_>>().join("; "))
     }
 
+    fn is_paused_beyond(&self) -> bool {
+        self.bearings().borrow().guidance.is_paused_beyond
+    }
+
     /// Who has paused transfers from the upstream.
     fn pause(&self) -> Option<String> {
         let upstream = self.neighbourhood.upstream()?;
@@ -125,6 +137,9 @@ impl Subscription {
         match (limits.ours.terms.down_bits_per_second, limits.theirs.up_bits_per_second) {
             (Some(0), _) => Some("transfers are paused here; `longhaul schedule` says until when".into()),
             (_, Some(0)) => Some(format!("transfers are paused at {}", upstream.name())),
+            _ if self.is_paused_beyond() => {
+                Some(format!("transfers are paused between {} and the origin", upstream.name()))
+            }
             _ => None,
         }
     }
