@@ -21,7 +21,7 @@ const MAX_PROBE_WAIT: Duration = Duration::from_secs(1);
 /// The copies of the one probe that decides a dial.
 const DECIDING_PROBES: usize = 3;
 
-/// Over TCP, UDP is probed at intervals that double between these two,
+/// Over TCP, UDP is probed at intervals that grow fourfold between these two,
 const FIRST_PROBE_INTERVAL: Duration = Duration::from_secs(2);
 const LONGEST_PROBE_INTERVAL: Duration = Duration::from_secs(64);
 /// or at the shorter whenever the connection has moved this much, beside which a probe is nothing.
@@ -180,7 +180,7 @@ impl Dialler {
             {
                 sleep(FIRST_PROBE_INTERVAL).await;
             }
-            interval = (2 * interval).min(LONGEST_PROBE_INTERVAL);
+            interval = (4 * interval).min(LONGEST_PROBE_INTERVAL);
         }
     }
 

@@ -99,7 +99,11 @@ fn deliver(source: PeerId, pieces: &Pieces, header: &BlockHeader, body: Bytes) -
     if body.len() != expected {
         return Err(broken("a block is not of the size asked for"));
     }
-    let delivery = Delivery { wire_bytes, loss: f64::from(header.loss_permille) / 1e3 };
+    let delivery = Delivery {
+        wire_bytes,
+        loss: f64::from(header.loss_permille) / 1e3,
+        intake_bytes: header.intake_bytes,
+    };
     let mut landing = Landing { delivery: Some(delivery), ..Landing::default() };
     for (run, present) in runs {
         if !present {

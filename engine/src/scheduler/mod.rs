@@ -85,6 +85,8 @@ pub(crate) struct Delivery {
     pub(crate) wire_bytes: u64,
     /// The share of the sender's packets that is being lost.
     pub(crate) loss: f64,
+    /// All that the sender has fetched itself, if it is our upstream relay.
+    pub(crate) intake_bytes: u64,
 }
 
 struct Batch<S> {
@@ -320,7 +322,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         let Urgency { class, job } = block.urgency;
         let survey =
             self.batches.get(&block.batch).and_then(|batch| self.surveys.get_mut(&batch.subject.share));
-        survey.into_iter().for_each(|survey| survey.trial.on_delivered(block.bytes));
+        survey.into_iter().for_each(|survey| survey.trial.on_delivered(block.bytes, delivery.intake_bytes));
         if self.sources.get_mut(&block.source).is_some_and(|it| it.on_block(block.bytes, delivery.wire_bytes))
         {
             self.rearrange();

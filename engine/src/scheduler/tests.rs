@@ -132,7 +132,7 @@ fn run(scheduler: &mut Scheduler<usize, Chunk>, links: &mut [Link]) -> (f64, Vec
         let link = &mut links[source];
         (now, link.received) = (time, link.received + bytes);
         scheduler.on_path(source, at(now), Duration::from_secs_f64(link.rtt), link.received);
-        scheduler.on_delivered(ticket, at(now), Delivery { wire_bytes: bytes, loss: 0.0 });
+        scheduler.on_delivered(ticket, at(now), Delivery { wire_bytes: bytes, loss: 0.0, intake_bytes: 0 });
         arrived.extend(pieces);
     }
 }
@@ -256,7 +256,7 @@ fn after_a_users_read_the_background_waits_a_moment() {
     let (mut scheduler, now) = (connected(&[link(100.0, 40.0)]), Instant::now());
     batch(&mut scheduler, Class::Interactive, &[0], 0..1);
     let read = scheduler.poll(now).unwrap();
-    scheduler.on_delivered(read.ticket, now, Delivery { wire_bytes: CHUNK, loss: 0.0 });
+    scheduler.on_delivered(read.ticket, now, Delivery { wire_bytes: CHUNK, loss: 0.0, intake_bytes: 0 });
     batch(&mut scheduler, Class::Normal, &[0], 1..100);
     assert!(scheduler.poll(now).is_some() && scheduler.poll(now).is_none());
     assert!(scheduler.poll(scheduler.next_wake(now).unwrap()).is_some());

@@ -76,8 +76,10 @@ impl Exchange<'_> {
                 }
             }
         };
-        let (room, Filled { header, body, content_bytes }) = while_wanted(stream, prepare).await?;
-        self.share.share().tally.served_bytes.fetch_add(content_bytes, Relaxed);
+        let (room, Filled { mut header, body, content_bytes }) = while_wanted(stream, prepare).await?;
+        let tally = &self.share.share().tally;
+        tally.served_bytes.fetch_add(content_bytes, Relaxed);
+        header.intake_bytes = if wanted.through { tally.fetched_bytes.load(Relaxed) } else { 0 };
         room.shrink(body.len() as u64);
         self.server.protect(self.link, class, body.len());
         patiently(async {
@@ -127,8 +129,12 @@ impl Exchange<'_> {
                 return Ok(Err(parts));
             }
             let (content_bytes, packed) = (body.0.len() as u64, compress(&body.0, link_rate));
-            let header =
-                BlockHeader { missing, zstd: packed.is_some(), loss_permille: (path.loss * 1e3) as u32 };
+            let header = BlockHeader {
+                missing,
+                zstd: packed.is_some(),
+                loss_permille: (path.loss * 1e3) as u32,
+                intake_bytes: 0,
+            };
             Ok(Ok(Filled { header, body: packed.map_or_else(|| body.freeze(), Bytes::from), content_bytes }))
         };
         read(&self.share, &self.server.workers, class, work).await

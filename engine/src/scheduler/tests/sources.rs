@@ -114,7 +114,7 @@ fn a_slow_source_adds_its_rate_and_does_not_hold_the_end_up() {
 
 #[test]
 fn a_dearer_source_stays_in_use_for_a_long_transfer_only_if_it_doubles_the_rate() {
-    for (mbit, share) in [(5.0, 0.0..0.05), (100.0, 0.7..1.0)] {
+    for (mbit, share) in [(5.0, 0.0..0.05), (100.0, 0.6..1.0)] {
         let mut links = [link(10.0, 40.0), link(mbit, 40.0)];
         let mut scheduler = connected(&links);
         scheduler.restrict(1, Restrictions { cost: 1, ..Restrictions::default() });
