@@ -15,6 +15,8 @@ const LONG_BACKLOG_SECONDS: f64 = 30.0;
 const RATE_TIME: Duration = Duration::from_secs(3);
 /// and that has not changed for this long. A relay is slow at first, while it takes a catalog in.
 const BACKLOG_TIME: Duration = Duration::from_secs(6);
+/// The upstream relay must not be getting more than this many times as much as we are.
+const LEAD: f64 = 1.25;
 const TRIAL_TIME: Duration = Duration::from_secs(5);
 /// It stays in use if it has multiplied the rate by this much.
 const GAIN: f64 = 2.0;
@@ -96,11 +98,14 @@ impl Trial {
         let rates = (now - then >= RATE_TIME).then(|| [0, 1].map(per_second));
         let is_long = rates.is_some_and(|[own, _]| bytes_left as f64 > LONG_BACKLOG_SECONDS * own);
         self.backlogged_since = is_long.then(|| self.backlogged_since.unwrap_or(now));
-        let is_due = has_reserve && self.backlogged_since.is_some_and(|since| now - since >= BACKLOG_TIME);
+        // A relay that is drawing ahead of us is not short of supply.
+        let keeps_up = rates.is_some_and(|[own, relays]| relays <= LEAD * own);
+        let is_due =
+            has_reserve && keeps_up && self.backlogged_since.is_some_and(|since| now - since >= BACKLOG_TIME);
         let was_open = self.is_open();
         self.state = match (&self.state, rates) {
-            (&State::Closed { not_before }, Some([own, relays])) if is_due && not_before <= Some(now) => {
-                State::Trying { until: now + TRIAL_TIME, rate_before: own.max(relays) }
+            (&State::Closed { not_before }, Some([own, _])) if is_due && not_before <= Some(now) => {
+                State::Trying { until: now + TRIAL_TIME, rate_before: own }
             }
             // Without a rate, it has brought us up to a limit.
             (&State::Trying { until, rate_before }, _) if until <= now => {
