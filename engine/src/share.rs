@@ -41,6 +41,8 @@ pub(crate) struct View {
 pub(crate) struct Tally {
     pub(crate) wire_bytes: AtomicU64,
     pub(crate) fetched_bytes: AtomicU64,
+    /// The part of that which has come from the upstream.
+    pub(crate) intake_bytes: AtomicU64,
     pub(crate) reused_bytes: AtomicU64,
     pub(crate) served_bytes: AtomicU64,
 }

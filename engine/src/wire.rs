@@ -308,7 +308,7 @@ pub(crate) struct BlockHeader {
     /// Of a thousand packets that the sender lately sent, how many were lost.
     #[prost(uint32, tag = "3")]
     pub(crate) loss_permille: u32,
-    /// From a relay, for a request through it: all that it has fetched of the share since it started.
+    /// From a relay, for a request through it: all that it has had of the share from its own upstream.
     #[prost(uint64, tag = "4")]
     pub(crate) intake_bytes: u64,
 }

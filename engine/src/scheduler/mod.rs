@@ -85,7 +85,7 @@ pub(crate) struct Delivery {
     pub(crate) wire_bytes: u64,
     /// The share of the sender's packets that is being lost.
     pub(crate) loss: f64,
-    /// All that the sender has fetched itself, if it is our upstream relay.
+    /// All that the sender has had from its own upstream, if it is our upstream relay.
     pub(crate) intake_bytes: u64,
 }
 

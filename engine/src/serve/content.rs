@@ -79,7 +79,7 @@ impl Exchange<'_> {
         let (room, Filled { mut header, body, content_bytes }) = while_wanted(stream, prepare).await?;
         let tally = &self.share.share().tally;
         tally.served_bytes.fetch_add(content_bytes, Relaxed);
-        header.intake_bytes = if wanted.through { tally.fetched_bytes.load(Relaxed) } else { 0 };
+        header.intake_bytes = if wanted.through { tally.intake_bytes.load(Relaxed) } else { 0 };
         room.shrink(body.len() as u64);
         self.server.protect(self.link, class, body.len());
         patiently(async {

@@ -126,6 +126,9 @@ impl Wanted for Arc<Chunk> {
 pub(crate) fn store_run(source: PeerId, run: &[Piece<Arc<Chunk>>], bytes: &[u8]) -> Verdict {
     let (first, mut joined, mut is_mixed) = (&run[0].chunk, None, false);
     first.session().share.tally.fetched_bytes.fetch_add(bytes.len() as u64, Relaxed);
+    if first.session().neighbourhood.bearings.borrow().guidance.upstream == Some(source) {
+        first.session().share.tally.intake_bytes.fetch_add(bytes.len() as u64, Relaxed);
+    }
     if run[0].length < first.extent.length {
         let Some(slices) = first.add_slice(source, run[0].start, bytes) else { return Verdict::Taken };
         is_mixed = slices.has_other_source;
