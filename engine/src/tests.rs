@@ -255,7 +255,13 @@ async fn knowing_a_hash_gets_nothing_out_of_a_share_that_one_may_not_read() {
     let connection = endpoint.connect(&[hq.local_addr().into()], identity.id()).await.unwrap();
     let connection = link::Link::new(connection, longhaul_transport::Limiter::start().budget());
     let ask = async |share: &str, offset: u64, length: u32| {
-        let ranges = vec![Range { content: Hash::of(b"a small file").0.to_vec(), offset, length, rest: 0 }];
+        let ranges = vec![Range {
+            content: Hash::of(b"a small file").0.to_vec(),
+            offset,
+            length,
+            rest: 0,
+            signature: Bytes::new(),
+        }];
         wire::call(&connection, share, Question::Block(BlockWanted { ranges, class: 0, through: false }))
             .await
             .map(|(_, body)| body)

@@ -14,7 +14,9 @@ use crate::link::Link;
 use crate::routing::Headline;
 use crate::whereabouts::{Sites, WhereWanted};
 
-pub(crate) const MAX_REQUEST_BYTES: usize = 128 << 10;
+pub(crate) const MAX_REQUEST_BYTES: usize = 256 << 10;
+/// What the signatures of one request may take of that.
+pub(crate) const MAX_SIGNATURE_BYTES: usize = 176 << 10;
 const MAX_FRAME_BYTES: usize = 5 << 20;
 /// The content in one block, before compression,
 pub(crate) const MAX_BLOCK_BYTES: u64 = 4 << 20;
@@ -199,6 +201,9 @@ pub(crate) struct ManifestWanted {
     pub(crate) size: u64,
     #[prost(bool, tag = "6")]
     pub(crate) through: bool,
+    /// The keys of pages that the asker has from an older version. They are left out.
+    #[prost(sfixed64, repeated, tag = "7")]
+    pub(crate) known: Vec<i64>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -223,6 +228,9 @@ pub(crate) struct Range {
     /// The content's bytes after the range, which gives its size.
     #[prost(uint64, tag = "4")]
     pub(crate) rest: u64,
+    /// Of old bytes that the asker has, and that are likely to be much the same.
+    #[prost(bytes = "bytes", tag = "5")]
+    pub(crate) signature: Bytes,
 }
 
 pub(crate) fn content_in(hash: &[u8], size: u64) -> Result<Content> {
@@ -311,6 +319,10 @@ pub(crate) struct BlockHeader {
     /// From a relay, for a request through it: all that it has had of the share from its own upstream.
     #[prost(uint64, tag = "4")]
     pub(crate) intake_bytes: u64,
+    /// For each range that is not left out: the length of the delta that stands for it, or 0 for its own
+    /// bytes. Zeros at the end are left off.
+    #[prost(uint32, repeated, tag = "5")]
+    pub(crate) delta_lengths: Vec<u32>,
 }
 
 pub(crate) fn broken(how: impl ToString) -> Error {

@@ -9,6 +9,7 @@ mod cache;
 mod catalog;
 mod chunker;
 mod content;
+pub mod delta;
 mod entry;
 mod error;
 mod filter;

@@ -13,6 +13,7 @@ mod commands;
 mod connections;
 mod crashes;
 mod damage;
+mod deltas;
 mod demo;
 mod examples;
 mod file_kinds;

@@ -82,6 +82,7 @@ impl Batch {
         // Under the lock, so that no wish of a peer's falls between this and its pressing.
         let piece = |(at, chunk): &(u64, Arc<Chunk>)| Piece {
             pressed: chunk.wished_class(),
+            indivisible: chunk.has_likeness(),
             ..Piece::whole(chunk.clone(), *at, chunk.extent.length)
         };
         self.fetcher.update(|state| state.scheduler.push(self.id, chunks.iter().map(piece)));

@@ -20,7 +20,7 @@ pub(crate) struct Piece<T> {
     pub(crate) length: u64,
     /// The class in which a peer waits for it.
     pub(crate) pressed: Option<Class>,
-    /// It is not to be sliced, so that one source answers for all of it.
+    /// It is not to be sliced, since it may come as a delta, or one source is to answer for all of it.
     pub(crate) indivisible: bool,
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use longhaul_lar::{Error as LarError, Reader};
+use longhaul_lar::{Error as LarError, Reader, delta};
 use longhaul_transport::SendStream;
 
 use super::{Exchange, patiently, read, while_wanted};
@@ -35,6 +35,7 @@ impl Exchange<'_> {
             let class = Class::from_number(wanted.class);
             found = session.while_open(session.procure_manifest(content, wanted.offset, class)).await?;
         }
+        found.retain(|page| !wanted.known.contains(&page.hash().key()));
         Ok(Pages::pack(&found))
     }
 
@@ -45,7 +46,11 @@ impl Exchange<'_> {
         }
         let part = |range: &wire::Range| {
             let end = range.offset.saturating_add(range.length.into());
-            Ok(Part::new(content_in(&range.content, end.saturating_add(range.rest))?, range.offset..end))
+            Ok(Part::new(
+                content_in(&range.content, end.saturating_add(range.rest))?,
+                range.offset..end,
+                range.signature.clone(),
+            ))
         };
         let mut parts: Vec<Part> = wanted.ranges.iter().map(part).collect::<Result<_>>()?;
         // Now, while requests are still in their order.
@@ -128,12 +133,14 @@ impl Exchange<'_> {
                 found.for_each(|(_, part)| part.bytes = Some(body.split_to(part.length() as usize)));
                 return Ok(Err(parts));
             }
+            let (body, delta_lengths) = with_deltas(body, &parts, &missing);
             let (content_bytes, packed) = (body.0.len() as u64, compress(&body.0, link_rate));
             let header = BlockHeader {
                 missing,
                 zstd: packed.is_some(),
                 loss_permille: (path.loss * 1e3) as u32,
                 intake_bytes: 0,
+                delta_lengths,
             };
             Ok(Ok(Filled { header, body: packed.map_or_else(|| body.freeze(), Bytes::from), content_bytes }))
         };
@@ -159,4 +166,21 @@ fn gather(
         }
     }
     Ok((body, missing))
+}
+
+/// Puts a delta in the place of each part for which that is shorter.
+fn with_deltas(plain: Buffer, parts: &[Part], missing: &[u32]) -> (Buffer, Vec<u32>) {
+    if parts.iter().all(|part| part.signature.is_empty()) {
+        return (plain, Vec::new());
+    }
+    let (mut body, mut lengths, mut rest) = (Vec::new(), Vec::new(), &plain.0[..]);
+    for (_, part) in (0..).zip(parts).filter(|(number, _)| missing.binary_search(number).is_err()) {
+        let bytes;
+        (bytes, rest) = rest.split_at(part.length() as usize);
+        let delta = delta::delta(&part.signature, bytes);
+        lengths.push(delta.as_ref().map_or(0, |delta| delta.len() as u32));
+        body.extend_from_slice(delta.as_deref().unwrap_or(bytes));
+    }
+    lengths.truncate(lengths.iter().rposition(|&length| length > 0).map_or(0, |last| last + 1));
+    (Buffer(body), lengths)
 }

@@ -1,23 +1,33 @@
 //! A chunk that is to be fetched. Nothing of it is written or passed on before it matches its hash.
 
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use longhaul_lar::{Content, Extent, Hash};
 use longhaul_transport::PeerId;
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::Session;
 use super::download::{Download, Failure};
 use super::errands::Slot;
+use super::likeness::Likeness;
 use crate::class::Class;
 use crate::scheduler::{Piece, Urgency, Wanted};
+
+/// After this many signatures for one file that have saved nothing, as when it is encrypted,
+const PATIENT_SIGNATURES: u32 = 512;
+/// only one range in this many gets one, until one does.
+const PROBING_SIGNATURES: u32 = 16;
 
 pub(crate) struct Chunk {
     owner: Owner,
     pub(crate) extent: Extent,
     slices: Mutex<Slices>,
+    /// Taken away if a delta from it comes out wrong.
+    likeness: Mutex<Likeness>,
 }
 
 pub(super) enum Owner {
@@ -46,8 +56,34 @@ pub(crate) enum Verdict {
 }
 
 impl Chunk {
-    pub(super) fn new(owner: Owner, extent: Extent) -> Arc<Self> {
-        Arc::new(Self { owner, extent, slices: Mutex::default() })
+    pub(super) fn new(owner: Owner, extent: Extent, likeness: Likeness) -> Arc<Self> {
+        Arc::new(Self { owner, extent, slices: Mutex::default(), likeness: Mutex::new(likeness) })
+    }
+
+    /// Whether it may be had as a delta.
+    pub(crate) fn has_likeness(&self) -> bool {
+        self.likeness.lock().iter().any(|range| !range.is_empty())
+    }
+
+    pub(crate) fn forget_likeness(&self) {
+        *self.likeness.lock() = Likeness::default();
+    }
+
+    /// Whether a signature is worth its bytes, by what the last ones for this file have saved.
+    pub(crate) fn is_worth_a_signature(&self) -> bool {
+        let Owner::Download { download, .. } = &self.owner else { return false };
+        let misses = download.signatures_unrewarded.fetch_add(1, Relaxed);
+        misses < PATIENT_SIGNATURES || misses.is_multiple_of(PROBING_SIGNATURES)
+    }
+
+    /// Counts bytes that have come from a source, and those that a delta has taken from the old version.
+    pub(crate) fn count(&self, fetched_bytes: u64, reused_bytes: u64) {
+        let tally = &self.session().share.tally;
+        tally.fetched_bytes.fetch_add(fetched_bytes, Relaxed);
+        tally.reused_bytes.fetch_add(reused_bytes, Relaxed);
+        if let (Owner::Download { download, .. }, 1..) = (&self.owner, reused_bytes) {
+            download.signatures_unrewarded.store(0, Relaxed);
+        }
     }
 
     fn session(&self) -> &Session {
@@ -122,10 +158,23 @@ impl Wanted for Arc<Chunk> {
     }
 }
 
+/// What the old version now has where some chunks of one content used to be. It may block.
+pub(crate) fn old_bytes(run: &[Piece<Arc<Chunk>>]) -> Option<Vec<u8>> {
+    let Owner::Download { download, .. } = &run[0].chunk.owner else { return None };
+    let file = download.session.staging().open_basis(download.need().basis.as_ref()?)?;
+    let ranges = run.iter().flat_map(|piece| piece.chunk.likeness.lock().clone()).filter(|it| !it.is_empty());
+    let mut bytes = Vec::new();
+    for range in RangeSet::from_iter(ranges) {
+        let start = bytes.len();
+        bytes.resize(start + (range.end - range.start) as usize, 0);
+        file.read_exact_at(&mut bytes[start..], range.start).ok()?;
+    }
+    Some(bytes)
+}
+
 /// Takes one slice, or whole chunks that follow each other in one content, and exactly their bytes.
 pub(crate) fn store_run(source: PeerId, run: &[Piece<Arc<Chunk>>], bytes: &[u8]) -> Verdict {
     let (first, mut joined, mut is_mixed) = (&run[0].chunk, None, false);
-    first.session().share.tally.fetched_bytes.fetch_add(bytes.len() as u64, Relaxed);
     if first.session().neighbourhood.bearings.borrow().guidance.upstream == Some(source) {
         first.session().share.tally.intake_bytes.fetch_add(bytes.len() as u64, Relaxed);
     }

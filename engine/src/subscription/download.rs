@@ -1,7 +1,7 @@
 //! One content on its way into staging.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use longhaul_lar::{Extent, Hash, Holding, Need, Reservation, Staged, Standing};
@@ -122,6 +122,8 @@ pub(super) struct Download {
     pub(super) meter: Arc<Meter>,
     /// Set for content with a manifest. The rest is written in one go.
     pub(super) staged: OnceLock<Staged>,
+    /// The ranges asked for since a delta last saved anything.
+    pub(super) signatures_unrewarded: AtomicU32,
     space: OnceLock<Reservation>,
     failure: OnceLock<Failure>,
 }
@@ -145,6 +147,7 @@ impl Download {
             session: session.clone(),
             meter,
             staged: OnceLock::new(),
+            signatures_unrewarded: AtomicU32::new(0),
             space: OnceLock::new(),
             failure: OnceLock::new(),
         })

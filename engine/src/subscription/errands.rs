@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce};
 
 use super::chunk::{Chunk, Owner};
+use super::likeness::Likeness;
 use super::transient::Transient;
 use super::{Part, Session};
 use crate::class::Class;
@@ -205,7 +206,7 @@ impl Session {
                     let (bytes, is_abandoned) = Default::default();
                     let slot = Arc::new(Slot { session: self.clone(), content, class, bytes, is_abandoned });
                     *end += extent.length;
-                    chunks.push((at, Chunk::new(Owner::Errand(slot.clone()), extent)));
+                    chunks.push((at, Chunk::new(Owner::Errand(slot.clone()), extent, Likeness::default())));
                     let errand = Arc::new(Errand { slot, extent, batch: batch.clone(), at });
                     running.insert((content, extent.offset), Arc::downgrade(&errand));
                     errand

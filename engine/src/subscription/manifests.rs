@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_lar::{Content, Page, Step, Walk};
+use longhaul_lar::{Content, Page, Reader, Step, Walk};
 use longhaul_transport::{Limit, PeerId};
 
 use tokio::time::{sleep, timeout};
@@ -20,6 +20,8 @@ use crate::wire::{self, Answer, MAX_MANIFEST_BYTES, ManifestWanted, Question};
 
 /// A file is about this many times the size of its manifest.
 const MANIFEST_RATIO: u64 = 2000;
+/// How far before its new place a page is looked for in an older version.
+const DRIFT_BYTES: u64 = 32 << 20;
 /// How long a relay may take to get a manifest, if somebody else has it.
 const RELAY_PATIENCE: Duration = Duration::from_secs(15);
 /// How long a source that has failed is left alone, if nothing changes.
@@ -35,11 +37,13 @@ impl Session {
         }
     }
 
-    /// Pages that lead to the extent at `offset`, and on from there. `batch` is of that content.
+    /// Pages that lead to the extent at `offset`, and on from there. `batch` is of that content. Pages that
+    /// it has in common with an `older` version are not fetched.
     pub(super) async fn fetch_manifest(
         self: &Arc<Self>,
         batch: &Batch,
         content: Content,
+        older: Option<Content>,
         offset: u64,
         class: Class,
     ) -> Result<Vec<Page>, Failure> {
@@ -49,6 +53,12 @@ impl Session {
         if !known.is_empty() {
             return Ok(known);
         }
+        let near = move |_: &Self, reader: &mut Reader<'_>| {
+            older.map_or(Ok(Vec::new()), |older| {
+                reader.manifest(older, offset.saturating_sub(DRIFT_BYTES), 2 * MAX_MANIFEST_BYTES)
+            })
+        };
+        let old_pages = self.look(class, near).await?;
         let (mut revisions, mut tried, mut last_word) = (self.fetcher.revisions(), Vec::new(), None);
         loop {
             revisions.mark_unchanged();
@@ -76,7 +86,7 @@ impl Session {
             };
             let result = tokio::select! {
                             biased;
-                            result = self.ask_for_manifest(supplier, &link, content, offset, class) => result,
+                            result = self.ask_for_manifest(supplier, &link, content, offset, &old_pages, class) => result,
                             _ = link.closed() => Err(Failure::Interrupted),
                             () = unfit => continue,
             () = overdue, if supplier.through => { tried.push(supplier.source); continue; }
@@ -101,6 +111,7 @@ impl Session {
         link: &Link,
         content: Content,
         offset: u64,
+        old_pages: &[Page],
         class: Class,
     ) -> Result<Vec<Page>, Failure> {
         let wanted = ManifestWanted {
@@ -110,6 +121,7 @@ impl Session {
             budget_bytes: MAX_MANIFEST_BYTES as u32,
             class: class.index() as u32,
             through: supplier.through,
+            known: old_pages.iter().map(|page| page.hash().key()).collect(),
         };
         let _ = link
             .watch_limits()
@@ -121,7 +133,7 @@ impl Session {
         let (Answer::Manifest(pages), _) = reply else { return Err(wire::unexpected().into()) };
         let pages = pages.unpack()?;
         match Walk::new(content, offset)
-            .next(|hash| Ok(pages.iter().find(|it| it.hash() == hash).cloned()))?
+            .next(|hash| Ok(pages.iter().chain(old_pages).find(|it| it.hash() == hash).cloned()))?
         {
             Step::Extent(_) => Ok(pages),
             Step::Missing | Step::End => Err(Failure::Unavailable),

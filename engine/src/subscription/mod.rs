@@ -4,6 +4,7 @@ mod chunk;
 mod download;
 mod errands;
 mod follow;
+mod likeness;
 mod lineage;
 mod listing;
 mod manifests;
@@ -26,7 +27,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::mpsc::{self, Sender};
 
-pub(crate) use chunk::{Chunk, Verdict, store_run};
+pub(crate) use chunk::{Chunk, Verdict, old_bytes, store_run};
 use dashmap::DashMap;
 pub(crate) use download::Failure;
 use download::Meter;

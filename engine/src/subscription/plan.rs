@@ -11,6 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::Session;
 use super::chunk::{Chunk, Owner};
 use super::download::{Download, Failure, Meter};
+use super::likeness::{Anchor, Likeness, likeness};
 use crate::error::{Error, Result};
 use crate::fetcher::Batch;
 
@@ -53,7 +54,9 @@ pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Do
         let at = end;
         end += download.need().content.size;
         let _ = download.meter.place.set((batch.id, at));
-        (at, chunk(&download, whole(&download), &mut room))
+        let old_size = download.need().basis.as_ref().map_or(0, |basis| basis.content.size);
+        let likeness = [0..old_size.min(2 * download.need().content.size), 0..0];
+        (at, chunk(&download, whole(&download), likeness, &mut room))
     };
     batch.push(&Vec::from_iter(downloads.into_iter().map(placed)));
     queue.drained().await
@@ -94,6 +97,7 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
         walk: Walk::new(need.content, 0),
         pages: HashMap::new(),
         basis: None,
+        anchor: Anchor::default(),
     };
     let mut asked_at = None;
     loop {
@@ -105,8 +109,9 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
             .run(download.meter.urgency().class, move || Ok((plan.advance(), plan)))
             .await?;
         let (lacking, last) = advanced?;
-        batch
-            .push(&Vec::from_iter(lacking.into_iter().map(|it| (it.offset, chunk(download, it, &mut room)))));
+        let placed =
+            |(extent, likeness): (Extent, _)| (extent.offset, chunk(download, extent, likeness, &mut room));
+        batch.push(&Vec::from_iter(lacking.into_iter().map(placed)));
         download.meter.planned.store(plan.walk.offset(), Relaxed);
         drop(room);
         match last {
@@ -129,12 +134,13 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
 }
 
 async fn fetch_pages(download: &Download, batch: &Batch, offset: u64) -> Result<Vec<Page>, Failure> {
-    let session = &download.session;
+    let (session, need) = (&download.session, download.need());
+    let older = need.basis.as_ref().map(|basis| basis.content);
     loop {
         let class = download.meter.wished_urgency().0.class;
         tokio::select! {
             biased;
-            pages = session.fetch_manifest(batch, download.need().content, offset, class) => return pages,
+            pages = session.fetch_manifest(batch, need.content, older, offset, class) => return pages,
             () = session.until_regrouped(|| download.meter.wished_urgency().0.class != class) => {}
         }
     }
@@ -160,9 +166,14 @@ impl Queue {
     }
 }
 
-fn chunk(download: &Arc<Download>, extent: Extent, room: &mut OwnedSemaphorePermit) -> Arc<Chunk> {
+fn chunk(
+    download: &Arc<Download>,
+    extent: Extent,
+    likeness: Likeness,
+    room: &mut OwnedSemaphorePermit,
+) -> Arc<Chunk> {
     let _queued = room.split(1).expect("room was taken for every chunk");
-    Chunk::new(Owner::Download { download: download.clone(), _queued }, extent)
+    Chunk::new(Owner::Download { download: download.clone(), _queued }, extent, likeness)
 }
 
 struct Plan {
@@ -171,6 +182,8 @@ struct Plan {
     /// Those fetched last, which the index may not have yet.
     pages: HashMap<Hash, Page>,
     basis: Option<Basis>,
+    /// The end of the last chunk that the basis has too.
+    anchor: Anchor,
 }
 
 /// A local file that may hold some of the chunks.
@@ -182,7 +195,7 @@ struct Basis {
 
 impl Plan {
     /// Goes on for one stride. Returns the chunks to fetch, and the last step taken.
-    fn advance(&mut self) -> Result<(Vec<Extent>, Step), Failure> {
+    fn advance(&mut self) -> Result<(Vec<(Extent, Likeness)>, Step), Failure> {
         let download = self.download.clone();
         let (session, need) = (&download.session, download.need());
         let reader = session.store.reader()?;
@@ -196,7 +209,13 @@ impl Plan {
             }
         };
         let cached = session.cached_file(need.content).map(|file| Basis { file, offsets: None });
-        let (mut lacking, mut step) = (Vec::new(), Step::End);
+        let old_size =
+            need.basis.as_ref().filter(|_| self.basis.is_some()).map_or(0, |basis| basis.content.size);
+        // Chunks wait here for the next anchor.
+        let (mut unanchored, mut lacking, mut step) = (Vec::new(), Vec::new(), Step::End);
+        let mut anchor_all = |chunks: &mut Vec<Extent>, before, after| {
+            lacking.extend(chunks.drain(..).map(|chunk| (chunk, likeness(chunk, before, after, old_size))));
+        };
         for _ in 0..STRIDE {
             step = self.walk.next(|hash| {
                 self.pages.get(&hash).map_or_else(|| reader.page(hash), |page| Ok(Some(page.clone())))
@@ -213,9 +232,16 @@ impl Plan {
                 download.spend_space(extent.length);
                 download.found(extent);
             } else {
-                lacking.push(extent);
+                unanchored.push(extent);
+                continue;
+            }
+            if let Some(old) = self.basis.as_ref().and_then(|basis| basis.offset_of(extent)) {
+                anchor_all(&mut unanchored, self.anchor, Some(Anchor { new: extent.offset, old }));
+                self.anchor = Anchor { new: extent.offset + extent.length, old: old + extent.length };
             }
         }
+        let end = Anchor { new: need.content.size, old: old_size };
+        anchor_all(&mut unanchored, self.anchor, (step == Step::End).then_some(end));
         Ok((lacking, step))
     }
 

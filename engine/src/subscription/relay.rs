@@ -32,6 +32,8 @@ const FIRST_PLAN_BYTES: u64 = 256 << 20;
 pub(crate) struct Part {
     pub(crate) content: Content,
     pub(crate) range: Range<u64>,
+    /// Of what the asker has in its place. It may be empty.
+    pub(crate) signature: Bytes,
     /// Present if it has been read or fetched already.
     pub(crate) bytes: Option<Bytes>,
     /// Whether an errand has been run for it.
@@ -39,8 +41,8 @@ pub(crate) struct Part {
 }
 
 impl Part {
-    pub(crate) fn new(content: Content, range: Range<u64>) -> Self {
-        Self { content, range, bytes: None, was_sought: false }
+    pub(crate) fn new(content: Content, range: Range<u64>, signature: Bytes) -> Self {
+        Self { content, range, signature, bytes: None, was_sought: false }
     }
 
     pub(crate) fn length(&self) -> u64 {
@@ -128,7 +130,7 @@ impl Session {
             let _ = timeout(LOOK_AGAIN, view.changed()).await;
         }
         let batch = self.fetcher.batch(self.subject(Some(content), None), 0);
-        Ok(self.fetch_manifest(&batch, content, offset, class).await.unwrap_or_default())
+        Ok(self.fetch_manifest(&batch, content, None, offset, class).await.unwrap_or_default())
     }
 
     /// Waits while any part that lacks its bytes is between staging and its name.

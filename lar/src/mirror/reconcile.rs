@@ -9,6 +9,7 @@ use super::Mirror;
 use super::inspect::{Occupant, same_substance};
 use super::staging::{Basis, Need};
 use super::wanted::State;
+use crate::content::MAX_CHUNK_BYTES;
 use crate::entry::{Entry, EntryId, File, Kind};
 use crate::error::{Doing, Result};
 use crate::folder::Stat;
@@ -277,11 +278,12 @@ impl Mirror {
     }
 }
 
-/// Whether an unknown thing with the entry's name could be the entry, or share chunks with it.
+/// Whether an unknown thing with the entry's name could be the entry, or share bytes with it.
 fn may_be_of_use(entry: &Entry, stat: &Stat) -> bool {
     match entry.node.content() {
         Some(content) => {
-            stat.kind == FileType::RegularFile && (stat.stamp.size == content.size || content.has_manifest())
+            stat.kind == FileType::RegularFile
+                && (stat.stamp.size <= MAX_CHUNK_BYTES || content.has_manifest())
         }
         None => stat.kind == FileType::Symlink,
     }

@@ -33,6 +33,7 @@ pub(crate) struct Peer {
     pub(crate) sent_bytes: u64,
     pub(crate) received_bytes: u64,
     pub(crate) fetched_bytes: u64,
+    pub(crate) blocks_in_flight: u64,
     pub(crate) source_problem: Option<String>,
 }
 
