@@ -160,8 +160,11 @@ impl<'a> Worker<'a> {
         if !self.tell_completeness(&view.summary)? {
             self.session.list_held()?;
         }
-        // Downloads go by the catalog's version.
-        self.session.share.view.send_modify(|own| own.summary = view.summary);
+        // Downloads go by the catalog's version. Nobody is woken, who would take the last fault for a new one.
+        self.session.share.view.send_if_modified(|own| {
+            own.summary = view.summary;
+            false
+        });
         while self.mirror.is_recovering()? {
             self.step()?;
         }
