@@ -104,7 +104,7 @@ impl SharedCache {
             state.cache = Some(cache);
             Ok(result)
         };
-        let result: Result<T, LarError> = { attempt }();
+        let result: Result<T, LarError> = attempt();
         state.failed = result.is_err().then(Instant::now);
         let problem =
             result.as_ref().err().map(|error| format!("content for peers is not being cached: {error}"));

@@ -19,8 +19,8 @@ use crate::error::{Error, Result};
 use crate::governor::{Governor, Speed};
 use crate::link::Link;
 use crate::scheduler::{
-    BatchId, Block, Guidance, Piece, Restrictions, Scheduler, ShareId, Subject, Supplier, TICK, Ticket,
-    Trouble,
+    BatchId, Block, Guidance, Piece, Restrictions, SIGN_OF_LIFE_BYTES, Scheduler, ShareId, Subject, Supplier,
+    TICK, Ticket, Trouble,
 };
 use crate::settings::PeerSettings;
 use crate::subscription::Chunk;
@@ -31,8 +31,6 @@ use crate::workers::Workers;
 const RECEIVE_BUDGET_BYTES: u64 = 96 << 20;
 /// A request is given up once its connection has brought next to nothing for this long.
 const STALL_TIME: Duration = Duration::from_secs(60);
-/// More than keep-alives bring in that time, and less than the slowest usable link does.
-const STALL_BYTES: u64 = 4 << 10;
 
 pub(crate) struct Fetcher {
     state: Mutex<State>,
@@ -216,7 +214,7 @@ impl Fetcher {
             }
             let before = std::mem::replace(&mut received, link.stats().received_bytes);
             // A relay, or a source under limits, may keep a request waiting for any time.
-            if received - before < STALL_BYTES && !is_through && !is_rationed(link) {
+            if received - before < SIGN_OF_LIFE_BYTES && !is_through && !is_rationed(link) {
                 return Err(Error::Refused(format!(
                     "the source has not answered for {} s",
                     STALL_TIME.as_secs()

@@ -8,7 +8,7 @@ const MEMORY: Duration = Duration::from_secs(10);
 /// A source that has been idle is still speeding up during this many samples.
 const RAMP_SAMPLES: u8 = 3;
 /// More than keep-alives bring in a long while, and less than the slowest usable link does in a short one.
-const SIGN_OF_LIFE_BYTES: u64 = 4 << 10;
+pub(crate) const SIGN_OF_LIFE_BYTES: u64 = 4 << 10;
 
 /// Times go with the bytes that the connection had received by then.
 #[derive(Clone, Copy, Default)]

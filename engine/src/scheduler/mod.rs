@@ -24,6 +24,7 @@ use std::time::{Duration, Instant};
 
 use atlas::{Atlas, Refusals};
 pub(crate) use atlas::{Subject, Supplier};
+pub(crate) use flow::SIGN_OF_LIFE_BYTES;
 use longhaul_lar::{ClaimId, Delta, Mark};
 use longhaul_transport::Rate;
 pub(crate) use oversight::TICK;
@@ -269,7 +270,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         let covers = |block: &Block<S, T>| {
             block.pieces[0].at < range.end && block.pieces.last().is_some_and(|it| it.end() > range.start)
         };
-        self.recall_with(|block| {
+        self.recall(|block| {
             let mut pressed = false;
             if block.batch == batch && covers(block) {
                 for piece in block.pieces.iter_mut().filter(|piece| gains(piece)) {
@@ -371,11 +372,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     }
 
     /// `is_recalled` sees the blocks in the order in which they were asked for.
-    fn recall(&mut self, mut is_recalled: impl FnMut(&Block<S, T>) -> bool) {
-        self.recall_with(|block| is_recalled(block));
-    }
-
-    fn recall_with(&mut self, mut is_recalled: impl FnMut(&mut Block<S, T>) -> bool) {
+    fn recall(&mut self, mut is_recalled: impl FnMut(&mut Block<S, T>) -> bool) {
         for block in self.flying.values_mut().filter(|block| !block.recalled) {
             block.recalled = is_recalled(block);
             self.recalls.extend(block.recalled.then_some(block.ticket));

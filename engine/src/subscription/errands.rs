@@ -123,7 +123,7 @@ impl Session {
         let bytes = chunks.map(|it| it.length).sum::<u64>().max(parts.iter().map(|part| part.length()).sum());
         let allowance = self.errands.allow(link, class, bytes).await?;
         let own = self.clone();
-        let supplies = self.look(class, move |_, reader| own.start_errands(reader, plans, class)).await?;
+        let supplies = self.look(class, move |reader| own.start_errands(reader, plans, class)).await?;
         for (part, supplies) in parts.into_iter().zip(&supplies).filter(|(_, supplies)| !supplies.is_empty())
         {
             part.bytes = assemble(part, supplies).await;
@@ -138,7 +138,7 @@ impl Session {
         class: Class,
     ) -> Result<Vec<(Content, Vec<Extent>)>> {
         let wanted: Vec<_> = parts.iter().map(|part| (part.content, part.range.clone())).collect();
-        let known = move |_: &Self, reader: &mut Reader<'_>| {
+        let known = move |reader: &mut Reader<'_>| {
             let plan = |(content, range): (Content, std::ops::Range<u64>)| {
                 let (mut walk, mut extents) = (Walk::new(content, range.start), Vec::new());
                 let is_known = reader.presence(content)? != Presence::Unknown;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_lar::{Content, Page, Reader, Step, Walk};
+use longhaul_lar::{Content, Page, Step, Walk};
 use longhaul_transport::{Limit, PeerId};
 
 use tokio::time::{sleep, timeout};
@@ -49,16 +49,17 @@ impl Session {
     ) -> Result<Vec<Page>, Failure> {
         let _turn = self.manifest_turns.get((content, class), Default::default).lock_owned().await;
         let known =
-            self.look(class, move |_, reader| reader.manifest(content, offset, MAX_MANIFEST_BYTES)).await?;
+            self.look(class, move |reader| reader.manifest(content, offset, MAX_MANIFEST_BYTES)).await?;
         if !known.is_empty() {
             return Ok(known);
         }
-        let near = move |_: &Self, reader: &mut Reader<'_>| {
-            older.map_or(Ok(Vec::new()), |older| {
-                reader.manifest(older, offset.saturating_sub(DRIFT_BYTES), 2 * MAX_MANIFEST_BYTES)
-            })
+        let old_pages = match older {
+            Some(older) => {
+                let start = offset.saturating_sub(DRIFT_BYTES);
+                self.look(class, move |reader| reader.manifest(older, start, 2 * MAX_MANIFEST_BYTES)).await?
+            }
+            None => Vec::new(),
         };
-        let old_pages = self.look(class, near).await?;
         let (mut revisions, mut tried, mut last_word) = (self.fetcher.revisions(), Vec::new(), None);
         loop {
             revisions.mark_unchanged();

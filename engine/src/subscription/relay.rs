@@ -168,7 +168,7 @@ impl Session {
         if contents.is_empty() {
             return Ok(Vec::new());
         }
-        self.look(class, |_, reader| contents.into_iter().map(|content| reader.presence(content)).collect())
+        self.look(class, |reader| contents.into_iter().map(|content| reader.presence(content)).collect())
             .await
     }
 }

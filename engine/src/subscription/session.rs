@@ -158,10 +158,10 @@ impl Session {
     pub(super) async fn look<T: Send + 'static>(
         self: &Arc<Self>,
         class: Class,
-        work: impl FnOnce(&Self, &mut Reader<'_>) -> Result<T, LarError> + Send + 'static,
+        work: impl FnOnce(&mut Reader<'_>) -> Result<T, LarError> + Send + 'static,
     ) -> Result<T> {
         let own = self.clone();
-        self.fetcher.workers.run(class, move || own.read(|reader| work(&own, reader))).await
+        self.fetcher.workers.run(class, move || own.read(work)).await
     }
 
     /// Has a whole new copy of the catalog fetched, for a follower whom the pages here do not suit.
