@@ -85,6 +85,7 @@ fn settings(ticket: &Ticket, folder: &Path, patterns: &Patterns) -> anyhow::Resu
         from: ticket.sender,
         mirror: Some(folder.to_owned()),
         relay: false,
+        lend: true,
         filter: Filter::new(include, exclude).map_err(usage)?,
         setuid: false,
         automatic: true,

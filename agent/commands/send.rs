@@ -39,6 +39,7 @@ pub(crate) async fn run(args: SendArgs) -> anyhow::Result<Done> {
         filter,
         rescan: DEFAULT_RESCAN,
         watch: true,
+        lend: true,
         max_deletion_percent: DEFAULT_MAX_DELETION_PERCENT,
         priorities: Priorities::default(),
         confirm_command: home.confirm_command(SHARE),

@@ -17,7 +17,18 @@ pub(crate) const DEFAULT_RESCAN: Duration = Duration::from_secs(10 * 60);
 pub(crate) const DEFAULT_MAX_DELETION_PERCENT: u8 = 50;
 
 const PUBLISH_KEYS: Keys = Keys {
-    known: &["path", "to", "include", "exclude", "rescan", "watch", "max_deletion", "priority", "priorities"],
+    known: &[
+        "path",
+        "to",
+        "include",
+        "exclude",
+        "rescan",
+        "watch",
+        "lend",
+        "max_deletion",
+        "priority",
+        "priorities",
+    ],
     unsupported: &["writers"],
     mistaken: &[
         ("mirror", "path"),
@@ -35,6 +46,7 @@ const SUBSCRIBE_KEYS: Keys = Keys {
         "from",
         "mirror",
         "relay",
+        "lend",
         "include",
         "exclude",
         "rescan",
@@ -59,7 +71,7 @@ const SUBSCRIBE_KEYS: Keys = Keys {
 
 /// The keys of a subscription that say what a mirror takes, and how.
 const MIRROR_KEYS: &[&str] =
-    &["include", "exclude", "rescan", "setuid", "automatic", "priority", "priorities"];
+    &["include", "exclude", "rescan", "setuid", "lend", "automatic", "priority", "priorities"];
 
 /// A share's settings, beside the names and patterns that they were made from.
 #[derive(Debug, PartialEq)]
@@ -151,6 +163,7 @@ fn publish(
         filter,
         rescan: rescan(table)?,
         watch: table.optional("watch", Field::boolean)?.unwrap_or(true),
+        lend: table.optional("lend", Field::boolean)?.unwrap_or(true),
         max_deletion_percent: max_deletion.unwrap_or(DEFAULT_MAX_DELETION_PERCENT),
         priorities: priorities::read(table)?,
         confirm_command,
@@ -176,6 +189,7 @@ fn subscribe(
         from: peers::find(peers, &from)?,
         mirror,
         relay: table.optional("relay", Field::boolean)?.unwrap_or(true),
+        lend: table.optional("lend", Field::boolean)?.unwrap_or(true),
         filter,
         setuid: table.optional("setuid", Field::boolean)?.unwrap_or(false),
         automatic: table.optional("automatic", Field::boolean)?.unwrap_or(true),

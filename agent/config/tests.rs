@@ -24,12 +24,14 @@ to = ["hq"]
 exclude = ["*.tmp"]
 rescan = "1h"
 watch = false
+lend = false
 max_deletion = "10%"
 [subscribe.media]
 from = "hq"
 mirror = "media"
 include = "/video/"
 setuid = true
+lend = false
 relay = false
 [cache]
 size = "200 GiB"
@@ -111,6 +113,7 @@ fn every_key_reaches_the_settings() {
     assert_eq!(scans.filter, longhaul_lar::Filter::new(&[], &["*.tmp".to_owned()]).unwrap());
     let media = &config.subscribe["media"].settings;
     assert_eq!((media.from, media.setuid, media.relay), (id(1), true, false));
+    assert!(!scans.lend && !media.lend);
     assert_eq!(media.mirror, Some(site.home.folder().join("media")));
     assert_eq!(media.filter, longhaul_lar::Filter::new(&["/video/".to_owned()], &[]).unwrap());
     assert_eq!(media.confirm_command, site.home.confirm_command("media"));
@@ -131,6 +134,7 @@ fn the_defaults_are_the_documented_ones() {
         (&Readers::AnyPeer, 600, true, 50)
     );
     assert_eq!((b.rescan.as_secs(), b.setuid, b.relay), (600, false, true));
+    assert!(a.lend && b.lend);
 }
 
 #[test]
@@ -247,6 +251,7 @@ fn a_subscription_without_a_mirror_takes_nothing_that_needs_one() {
         "exclude = 'a'",
         "rescan = '1h'",
         "setuid = false",
+        "lend = false",
         "automatic = true",
         "priority = 'low'",
         "priorities = { low = 'a' }",

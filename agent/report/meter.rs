@@ -50,6 +50,7 @@ impl Meter {
             fetched_bytes: now.fetched_bytes.saturating_sub(self.start.fetched_bytes),
             reused_bytes: now.reused_bytes.saturating_sub(self.start.reused_bytes),
             served_bytes: now.served_bytes.saturating_sub(self.start.served_bytes),
+            compressed_bytes: now.compressed_bytes.saturating_sub(self.start.compressed_bytes),
         }
     }
 

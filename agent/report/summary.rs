@@ -39,12 +39,12 @@ fn lines(label: &str, Finished { task, outcome, work, elapsed }: &Finished) -> V
         effort.push(format!("hashed {}", units::bytes(work.hashed_bytes)));
     }
     if share.role == Role::Mirror {
-        effort.push(format!(
-            "fetched {} ({} on the wire)",
-            units::bytes(work.fetched_bytes),
-            units::bytes(work.wire_bytes)
-        ));
         effort.push(format!("reused {}", units::bytes(work.reused_bytes)));
+        effort.push(format!(
+            "compressed away {}",
+            units::bytes(work.fetched_bytes.saturating_sub(work.wire_bytes))
+        ));
+        effort.push(format!("sent {}", units::bytes(work.wire_bytes)));
     }
     if effort.is_empty() {
         effort.push("done".to_owned());
@@ -103,7 +103,7 @@ mod tests {
             outcome: Outcome { share, mismatched: Vec::new() },
             work: Counters {
                 fetched_bytes: 2 << 20,
-                wire_bytes: 1 << 20,
+                wire_bytes: 512 << 10,
                 reused_bytes: 5,
                 ..Counters::default()
             },
@@ -113,7 +113,7 @@ mod tests {
             lines("media", &errand),
             [
                 "media: incomplete, 1,200 files, 3.0 GiB",
-                "  fetched 2.0 MiB (1.0 MiB on the wire), reused 5 B in 1.50s",
+                "  reused 5 B, compressed away 1.5 MiB, sent 512.0 KiB in 1.50s",
                 "  3 outstanding paths:",
                 "    a/b: permission denied",
                 "    and 2 more",

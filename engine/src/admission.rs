@@ -171,6 +171,11 @@ impl Admission {
         self.0.lock().least_urgent(link.id()).is_some_and(|least| class < least)
     }
 
+    /// Whether a link has no block on its way that is as urgent as `class`, but for one.
+    pub(crate) fn is_alone(&self, link: &Link, class: Class) -> bool {
+        self.0.lock().accounts.get(&link.id()).is_none_or(|account| account.ahead(class).0 <= 1)
+    }
+
     fn update<T>(&self, link: &Link, change: impl FnOnce(&mut Ledger<oneshot::Sender<()>>) -> T) -> T {
         let window_bytes = link.stats().send_window;
         let mut ledger = self.0.lock();

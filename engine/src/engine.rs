@@ -59,6 +59,13 @@ impl Running {
         }
     }
 
+    pub(crate) fn lends(&self) -> bool {
+        match self {
+            Self::Publication(it) => it.lends(),
+            Self::Subscription(it) => it.lends(),
+        }
+    }
+
     fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(self.share(), other.share())
     }
@@ -153,6 +160,7 @@ impl Engine {
             shares.write().insert(name.clone(), share);
         }
         let (running, peers) = (shares.read().clone(), Vec::from_iter(peers.iter().map(|peer| peer.clone())));
+        fetcher.lenders.set(running.values());
         for share in running.values() {
             if let Running::Subscription(share) = share {
                 share.meet(&peers);

@@ -30,6 +30,7 @@ mod status;
 mod subscription;
 #[cfg(test)]
 mod tests;
+mod transient;
 mod whereabouts;
 mod wire;
 mod workers;

@@ -71,6 +71,10 @@ impl Publication {
         self.share.stopped().await;
     }
 
+    pub(crate) fn lends(&self) -> bool {
+        self.settings.read().lend
+    }
+
     pub(crate) fn may_read(&self, peer: PeerId) -> bool {
         self.settings.read().to.include(peer)
     }

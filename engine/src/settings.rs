@@ -95,6 +95,8 @@ pub struct PublishSettings {
     pub rescan: std::time::Duration,
     /// Whether to listen for change events as well.
     pub watch: bool,
+    /// Whether other shares here may take from this one the content that they have in common.
+    pub lend: bool,
     /// Losing more than this share of the files needs confirming; 100 never asks.
     pub max_deletion_percent: u8,
     /// For subscribers that have none of their own.
@@ -128,6 +130,9 @@ pub struct SubscribeSettings {
     pub mirror: Option<PathBuf>,
     /// Whether peers that may read the share can have it from here.
     pub relay: bool,
+    /// Whether other shares here may take from this one the content that they have in common. If not, nothing of
+    /// it is cached, since the cache is for all.
+    pub lend: bool,
     pub filter: Filter,
     /// Whether files keep their setuid and setgid bits.
     pub setuid: bool,

@@ -45,9 +45,12 @@ pub(crate) struct Tally {
     pub(crate) intake_bytes: AtomicU64,
     pub(crate) reused_bytes: AtomicU64,
     pub(crate) served_bytes: AtomicU64,
+    pub(crate) compressed_bytes: AtomicU64,
 }
 
 pub(crate) struct Share {
+    /// Tells it from an earlier share of the same name.
+    pub(crate) id: u64,
     pub(crate) name: String,
     pub(crate) index: PathBuf,
     pub(crate) view: watch::Sender<View>,
@@ -73,7 +76,9 @@ pub(crate) trait Command {
 
 impl Share {
     pub(crate) fn new(name: &str, state: &Path) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
+            id: NEXT_ID.fetch_add(1, Relaxed),
             name: name.into(),
             index: state.join(format!("{name}.db")),
             view: watch::Sender::new(View { activity: Some(ShareState::Scanning), ..View::default() }),
@@ -230,6 +235,7 @@ impl Share {
                 fetched_bytes: self.tally.fetched_bytes.load(Relaxed),
                 reused_bytes: self.tally.reused_bytes.load(Relaxed),
                 served_bytes: self.tally.served_bytes.load(Relaxed),
+                compressed_bytes: self.tally.compressed_bytes.load(Relaxed),
             },
             transfers: Vec::new(),
             outstanding: reports(&summary.notes.outstanding),

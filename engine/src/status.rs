@@ -149,6 +149,8 @@ pub struct Counters {
     pub reused_bytes: u64,
     /// Content sent to peers, before compression.
     pub served_bytes: u64,
+    /// The part of that which was compressed for the occasion. A block that several peers ask for counts once.
+    pub compressed_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

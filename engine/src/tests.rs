@@ -188,6 +188,7 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
             from,
             mirror: Some(path("mirror")),
             relay: true,
+            lend: true,
             filter,
             setuid: false,
             automatic: true,
@@ -233,6 +234,7 @@ async fn knowing_a_hash_gets_nothing_out_of_a_share_that_one_may_not_read() {
             priorities: Priorities::default(),
             rescan: HOUR,
             watch: false,
+            lend: true,
             max_deletion_percent: 50,
             confirm_command: String::new(),
         })

@@ -8,9 +8,11 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::Path;
+use std::sync::Arc;
 
 use rustix::fs::{FallocateFlags, FlockOperation, OFlags};
 
+use crate::basis::{Basis, Tree};
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Error, Result};
 use crate::folder::Folder;
@@ -35,6 +37,7 @@ const MAX_SPAN_BYTES: u64 = 1 << 20;
 pub struct Cache {
     index: Index,
     folder: Folder,
+    tree: Arc<Tree>,
     size_bytes: u64,
     used_bytes: u64,
     /// Counts uses.
@@ -74,7 +77,7 @@ impl Cache {
                 folder.remove(&name).doing(&action)?;
             }
         }
-        Ok(Self { index, folder, size_bytes: 0, used_bytes, clock, _lock: lock })
+        Ok(Self { index, folder, tree: Tree::new(path), size_bytes: 0, used_bytes, clock, _lock: lock })
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -129,6 +132,11 @@ impl Cache {
     /// To be read with [`Reader::read_from`](crate::Reader::read_from).
     pub fn file(&self, content: Content) -> Option<File> {
         self.folder.file(name(content).as_bytes()).ok().map(|(file, _)| file)
+    }
+
+    /// It has what [`holding`](Self::holding) says.
+    pub fn basis(&self, content: Content) -> Basis {
+        self.tree.basis(content, name(content).into_bytes())
     }
 
     pub fn holding(&self, content: Content) -> Result<Holding> {

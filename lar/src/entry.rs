@@ -112,20 +112,26 @@ pub(crate) struct NodeMessage {
     #[prost(uint32, tag = "4")]
     gid: u32,
     #[prost(sint64, tag = "5")]
-    seconds: i64,
+    pub(crate) seconds: i64,
     #[prost(uint32, tag = "6")]
     nanos: u32,
     #[prost(uint64, tag = "7")]
     size: u64,
     /// A file's hash, or a symlink's target.
     #[prost(bytes = "vec", tag = "8")]
-    value: Vec<u8>,
+    pub(crate) value: Vec<u8>,
     #[prost(uint64, tag = "9")]
     hole_bytes: u64,
     #[prost(uint64, tag = "10")]
     link: u64,
     #[prost(bool, tag = "11")]
     unannounced: bool,
+}
+
+impl NodeMessage {
+    pub(crate) fn is_file(&self) -> bool {
+        self.kind == FILE
+    }
 }
 
 impl From<&Node> for NodeMessage {

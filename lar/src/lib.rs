@@ -5,6 +5,7 @@
 //! out of a [`Cache`], and a [`Table`] tells neighbours what there is. Nothing here knows the network,
 //! and every call but a table's may block on the disk.
 
+mod basis;
 mod cache;
 mod catalog;
 mod chunker;
@@ -13,6 +14,7 @@ pub mod delta;
 mod entry;
 mod error;
 mod filter;
+mod finder;
 mod folder;
 mod manifest;
 mod mirror;
@@ -27,14 +29,16 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub use basis::Basis;
 pub use cache::{Cache, Evicted};
 pub use catalog::{CatalogPage, Notes, Report, Reports};
 pub use content::{Content, Hash, MAX_CHUNK_BYTES};
 pub use error::Error;
 pub use filter::{Filter, FilterError};
+pub use finder::Finder;
 pub use manifest::{Extent, Page, Step, Walk};
 pub use mirror::{
-    Arrival, Basis, ClaimId, Claimed, Listing, Logged, Mirror, MirrorSettings, Need, Notebook, Rank, Ranking,
+    Arrival, ClaimId, Claimed, Listing, Logged, Mirror, MirrorSettings, Need, Notebook, Rank, Ranking,
     Reservation, Scope, Staged, Staging, Standing, Subscriber,
 };
 pub use origin::{Origin, OriginSettings, Scan, is_outrun};

@@ -78,7 +78,15 @@ impl Page {
         self.items.iter().filter(|_| self.level > 0).filter_map(|item| Some((item.hash?, self.level > 1)))
     }
 
-    fn length(&self) -> u64 {
+    pub(crate) fn level(&self) -> u8 {
+        self.level
+    }
+
+    pub(crate) fn items(&self) -> &[Extent] {
+        &self.items
+    }
+
+    pub(crate) fn length(&self) -> u64 {
         self.items.last().map_or(0, |last| last.offset + last.length)
     }
 }

@@ -5,9 +5,11 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::basis::Tree;
 use crate::catalog::{CatalogPage, Charter};
 use crate::content::{Content, Hash, MAX_CHUNK_BYTES};
 use crate::entry::EntryId;
@@ -18,7 +20,7 @@ use crate::mirror::Logged;
 use crate::path::shown;
 use crate::position::{Cursor, Position};
 use crate::selection::names;
-use crate::state::{Held, Index, Key, Owner};
+use crate::state::{ChunkIndex, Held, Index, Key, Owner};
 
 const MAX_IDLE_CONNECTIONS: usize = 4;
 /// Twice this many manifest pages are remembered, of some 5 KiB each.
@@ -27,7 +29,8 @@ const RECENT_PAGES: usize = 512;
 /// The read side of one share, for use from any thread.
 pub struct Store {
     index: PathBuf,
-    top: PathBuf,
+    pub(crate) tree: Arc<Tree>,
+    pub(crate) chunks: Mutex<ChunkIndex>,
     names: Names,
     idle: Mutex<Vec<Index>>,
     /// The newer half first.
@@ -63,7 +66,14 @@ pub enum Presence {
 
 impl Store {
     pub(crate) fn new(index: &Path, top: &Path, names: Names) -> Self {
-        Self { index: index.into(), top: top.into(), names, idle: Mutex::default(), recent: Mutex::default() }
+        Self {
+            index: index.into(),
+            tree: Tree::new(top),
+            chunks: Mutex::new(ChunkIndex::new(index)),
+            names,
+            idle: Mutex::default(),
+            recent: Mutex::default(),
+        }
     }
 
     /// Lets readers see manifest pages before the share's thread has stored them.
@@ -106,7 +116,11 @@ impl Drop for Reader<'_> {
 }
 
 impl Reader<'_> {
-    fn index(&self) -> &Index {
+    pub(crate) fn store(&self) -> &Store {
+        self.store
+    }
+
+    pub(crate) fn index(&self) -> &Index {
         self.index.as_ref().expect("present until dropped")
     }
 
@@ -252,7 +266,7 @@ impl Reader<'_> {
 
     fn open(&mut self, held: &Held) -> Result<Option<File>> {
         if self.folder.as_ref().is_none_or(|(key, _)| *key != held.parent) {
-            let top = &self.store.top;
+            let top = &self.store.tree.top;
             let top = Folder::open(top).doing(format_args!("open {}", shown(top)))?;
             let path = self.index().held_path(held.parent)?;
             self.folder = path.and_then(|path| top.descend(&path).ok()).map(|folder| (held.parent, folder));

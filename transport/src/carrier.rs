@@ -54,6 +54,7 @@ impl Carrier {
             min_rtt: estimate.min_rtt,
             loss: estimate.loss,
             send_window: stats.path.cwnd,
+            capacity: estimate.is_full_rate.then_some(estimate.bytes_per_second),
             sent_bytes: stats.udp_tx.bytes,
             received_bytes: stats.udp_rx.bytes,
             received_link_bytes: stats.udp_rx.bytes

@@ -45,6 +45,8 @@ pub struct PathStats {
     pub loss: f64,
     /// The congestion window, in bytes. Over TCP, what was lately sent in one round trip.
     pub send_window: u64,
+    /// The bytes a second that the path and the budgets allow. `None` while neither has held the sender back.
+    pub capacity: Option<u64>,
     /// UDP payload bytes, retransmissions and acknowledgements included. Over TCP, the bytes of the
     /// TLS records, each counted once.
     pub sent_bytes: u64,
@@ -182,8 +184,9 @@ impl Connection {
     }
 
     pub fn stats(&self) -> PathStats {
-        let valve = self.valve();
-        PathStats { sent_link_bytes: valve.sent_bytes(), held: valve.is_held(), ..self.0.carrier.stats() }
+        let (valve, path) = (self.valve(), self.0.carrier.stats());
+        let capacity = path.capacity.into_iter().chain(valve.rate().map(|rate| rate as u64)).min();
+        PathStats { sent_link_bytes: valve.sent_bytes(), held: valve.is_held(), capacity, ..path }
     }
 
     /// Of the connections that draw on one [`Budget`](crate::Budget), the most urgent go first.

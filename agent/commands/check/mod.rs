@@ -63,7 +63,7 @@ fn as_toml(config: &Config) -> String {
     }
     for (name, share) in &config.publish {
         tables.push(format!(
-            "[{}]\npath = {}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nwatch = {}\nmax_deletion = \"{}%\"{}",
+            "[{}]\npath = {}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nwatch = {}\nlend = {}\nmax_deletion = \"{}%\"{}",
             heading("publish", name),
             text(&share.settings.path.to_string_lossy()),
             list(&share.to),
@@ -71,17 +71,19 @@ fn as_toml(config: &Config) -> String {
             list(&share.exclude),
             time(share.settings.rescan),
             share.settings.watch,
+            share.settings.lend,
             share.settings.max_deletion_percent, jobs::priorities_as_toml(&share.settings.priorities)));
     }
     for (name, share) in &config.subscribe {
         let mirror = match &share.settings.mirror {
             Some(mirror) => format!(
-                "mirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}\nautomatic = {}{}",
+                "mirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}\nlend = {}\nautomatic = {}{}",
                 text(&mirror.to_string_lossy()),
                 list(&share.include),
                 list(&share.exclude),
                 time(share.settings.rescan),
                 share.settings.setuid,
+                share.settings.lend,
                 share.settings.automatic,
                 jobs::priorities_as_toml(&share.settings.priorities)
             ),
@@ -125,6 +127,7 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "exclude": share.exclude,
             "rescan_seconds": share.settings.rescan.as_secs_f64(),
             "watch": share.settings.watch,
+            "lend": share.settings.lend,
             "max_deletion_percent": share.settings.max_deletion_percent,
             "priority": share.settings.priorities.default,
             "priorities": jobs::patterns_as_json(&share.settings.priorities),
@@ -140,6 +143,7 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "exclude": share.exclude,
             "rescan_seconds": share.settings.rescan.as_secs_f64(),
             "setuid": share.settings.setuid,
+            "lend": share.settings.lend,
             "automatic": share.settings.automatic,
             "priority": share.settings.priorities.default,
             "priorities": jobs::patterns_as_json(&share.settings.priorities),

@@ -23,7 +23,7 @@ use crate::scheduler::{
     TICK, Ticket, Trouble,
 };
 use crate::settings::PeerSettings;
-use crate::subscription::Chunk;
+use crate::subscription::{Chunk, Kin, Lenders};
 use crate::wire::{self, Answer, Question};
 use crate::workers::Workers;
 
@@ -39,6 +39,8 @@ pub(crate) struct Fetcher {
     pub(crate) workers: Workers,
     pub(crate) governor: Arc<Governor>,
     pub(crate) cache: SharedCache,
+    pub(crate) lenders: Lenders,
+    pub(crate) kin: Kin,
 }
 
 struct State {
@@ -113,7 +115,15 @@ impl Fetcher {
             is_ticking: false,
         };
         let (revision, cache) = (watch::Sender::default(), SharedCache::new());
-        Arc::new(Self { state: Mutex::new(state), revision, workers: Workers::new(), governor, cache })
+        Arc::new(Self {
+            state: Mutex::new(state),
+            revision,
+            workers: Workers::new(),
+            governor,
+            cache,
+            lenders: Lenders::default(),
+            kin: Kin::default(),
+        })
     }
 
     pub(crate) fn batch(self: &Arc<Self>, subject: Subject, bytes: u64) -> Batch {

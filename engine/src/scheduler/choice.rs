@@ -35,6 +35,16 @@ struct Pick {
 impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     /// The next request to send, if any source has room for one.
     pub(crate) fn poll(&mut self, now: Instant) -> Option<Block<S, T>> {
+        loop {
+            let (source, pick) = self.pick(now)?;
+            let block = self.cut(now, source, pick)?;
+            if block.is_some() {
+                return block;
+            }
+        }
+    }
+
+    fn pick(&mut self, now: Instant) -> Option<(S, Pick)> {
         self.pardon(now);
         self.draw_atlases();
         let all: Load = self.sources.values().map(|source| source.load).sum();
@@ -54,9 +64,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
                 source.on_starved();
             }
         }
-        let (source, pick) =
-            picks.into_iter().min_by_key(|(id, pick)| (pick.order.0, self.sources[id].rank()))?;
-        self.cut(now, source, pick)
+        picks.into_iter().min_by_key(|(id, pick)| (pick.order.0, self.sources[id].rank()))
     }
 
     /// Who can supply what lies at a place in a batch, the best first.
@@ -190,19 +198,29 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         source.flow.rate(now).is_some() && soonest < own && delay + (load as f64 / rate) < own
     }
 
-    fn cut(&mut self, now: Instant, id: S, pick: Pick) -> Option<Block<S, T>> {
+    /// There is no block in it if the pieces picked need not be asked for after all.
+    fn cut(&mut self, now: Instant, id: S, pick: Pick) -> Option<Option<Block<S, T>>> {
         let QueueId { batch, urgency, .. } = pick.queue;
         let (source, queue) = (self.sources.get_mut(&id)?, self.queues.get_mut(&pick.queue)?);
         let own = self.batches.get_mut(&batch)?;
         let survey = self.surveys.get(&own.subject.share)?;
         let throttle = urgency.job.and_then(|job| self.throttles.get_mut(&job));
         let size = throttle.as_ref().map_or(u64::MAX, |throttle| throttle.block_bytes());
-        let pieces = queue.cut(pick.range, source.block_bytes().min(size));
-        self.blocks_made += 1;
-        queue.turn = self.blocks_made;
+        let (least, most) = source.block_sizes().into_inner();
+        let pieces = queue.cut(pick.range, least..=most.min(size), |piece| {
+            let length = piece.length;
+            let admitted = self.twins.admit(now, own.subject.share, batch, piece);
+            own.bytes_left = own.bytes_left.saturating_sub(if admitted.is_none() { length } else { 0 });
+            admitted
+        });
+        queue.turn = self.blocks_made + 1;
         if queue.is_empty() {
             self.queues.remove(&pick.queue);
         }
+        if pieces.is_empty() {
+            return Some(None);
+        }
+        self.blocks_made += 1;
         let bytes = pieces.iter().map(|piece| piece.length).sum();
         own.bytes_left = own.bytes_left.saturating_sub(bytes);
         source.on_asked(
@@ -224,6 +242,6 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             recalled: false,
         };
         self.flying.insert(block.ticket, block.clone());
-        Some(block)
+        Some(Some(block))
     }
 }

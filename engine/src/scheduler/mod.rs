@@ -11,12 +11,14 @@ mod flow;
 mod oversight;
 mod pace;
 mod queue;
+mod seams;
 mod source;
 mod survey;
 #[cfg(test)]
 mod tests;
 mod throttle;
 mod trial;
+mod twins;
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
@@ -30,11 +32,13 @@ use longhaul_transport::Rate;
 pub(crate) use oversight::TICK;
 pub(crate) use queue::Piece;
 use queue::Queue;
+pub(crate) use seams::is_seam;
 use source::Source;
 pub(crate) use source::{Restrictions, Trouble};
 use survey::Survey;
 pub(crate) use survey::{Guidance, Relation, ShareId};
 use throttle::Throttle;
+use twins::Twins;
 
 use crate::class::Class;
 use crate::governor::Speed;
@@ -53,6 +57,9 @@ pub(crate) struct Urgency {
 pub(crate) trait Wanted: Clone {
     /// `None` once it is no longer wanted.
     fn urgency(&self) -> Option<Urgency>;
+
+    /// A part of its hash. Chunks with the same bytes have the same key, whatever file they are in.
+    fn key(&self) -> i64;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -115,6 +122,7 @@ pub(crate) struct Scheduler<S, T> {
     sources: BTreeMap<S, Source>,
     surveys: BTreeMap<ShareId, Survey<S>>,
     flying: BTreeMap<Ticket, Block<S, T>>,
+    twins: Twins<T>,
     recalls: Vec<Ticket>,
     throttles: BTreeMap<ClaimId, Throttle>,
     /// The most content that may be asked for and not yet written, over all sources.
@@ -136,6 +144,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             sources: BTreeMap::new(),
             surveys: BTreeMap::new(),
             flying: BTreeMap::new(),
+            twins: Twins::default(),
             recalls: Vec::new(),
             throttles: BTreeMap::new(),
             budget_bytes,
@@ -256,6 +265,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
 
     /// Puts the chunks that touch a range first, and in `class` at least, since a peer waits for them.
     pub(crate) fn press(&mut self, batch: BatchId, range: &Range<u64>, class: Class) {
+        let waiting = self.twins.take(|own, piece| own == batch && piece.touches(range));
+        self.requeue(waiting);
         let gains = |piece: &Piece<T>| piece.touches(range) && piece.pressed.is_none_or(|own| class < own);
         let ids: Vec<_> =
             self.queues_of(batch).filter(|id| !id.pressed || class < id.urgency.class).collect();
@@ -292,6 +303,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
 
     /// Takes note of chunks whose urgency has changed, those on their way included.
     pub(crate) fn regroup(&mut self) {
+        let waiting = self.twins.take(|_, _| true);
+        self.requeue(waiting);
         for (id, queue) in std::mem::take(&mut self.queues) {
             self.push(id.batch, queue.into_pieces());
         }
@@ -352,10 +365,15 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         self.put_back(block.batch, block.pieces);
     }
 
-    fn put_back(&mut self, batch: BatchId, pieces: Vec<Piece<T>>) {
-        let bytes: u64 = pieces.iter().map(|piece| piece.length).sum();
-        self.batches.entry(batch).and_modify(|batch| batch.bytes_left += bytes);
-        self.push(batch, pieces);
+    fn put_back(&mut self, batch: BatchId, pieces: impl IntoIterator<Item = Piece<T>>) {
+        for piece in pieces.into_iter().filter(|piece| piece.urgency().is_some()) {
+            self.batches.entry(batch).and_modify(|batch| batch.bytes_left += piece.length);
+            self.enqueue(batch, piece);
+        }
+    }
+
+    fn requeue(&mut self, pieces: Vec<(BatchId, Piece<T>)>) {
+        pieces.into_iter().for_each(|(batch, piece)| self.put_back(batch, [piece]));
     }
 
     fn enqueue(&mut self, batch: BatchId, piece: Piece<T>) {
@@ -381,6 +399,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
 
     fn land(&mut self, ticket: Ticket) -> Option<Block<S, T>> {
         let block = self.flying.remove(&ticket)?;
+        let waiting = self.twins.on_landed(block.batch, &block.pieces);
+        self.requeue(waiting);
         self.sources.get_mut(&block.source)?.on_landed(block.urgency.class, block.bytes, block.awaited);
         Some(block)
     }

@@ -37,6 +37,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
                 self.revision += 1;
             }
         }
+        let overdue = self.twins.take_overdue(now);
+        self.requeue(overdue);
         if self.judge_reserves(now) || !stalled.is_empty() {
             self.rearrange();
         }

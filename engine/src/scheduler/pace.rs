@@ -28,6 +28,13 @@ const FLAT_SAMPLES: u8 = 3;
 /// The rate from which the time left is told is an average over about this many seconds.
 const STEADY_TIME: f64 = 5.0;
 
+/// Content that shrinks this much is asked for from seam to seam,
+const SEAMED_EXPANSION: f64 = 1.25;
+/// as far as a block then takes no more than this many seconds,
+const MAX_SEAMED_BLOCK_TIME: f64 = 1.5;
+/// and the window has room for this many of the largest.
+const SEAMED_WINDOW_BLOCKS: u64 = 4;
+
 #[derive(Clone, Debug)]
 pub(super) struct Pace {
     /// Seconds.
@@ -145,6 +152,12 @@ impl Pace {
         ((block_wire_bytes as f64 * self.expansion) as u64).min(MAX_BLOCK_BYTES)
     }
 
+    /// The most content in a block, if blocks are to end at [seams](super::seams).
+    pub(super) fn seamed_block_bytes(&self) -> Option<u64> {
+        (self.expansion > SEAMED_EXPANSION)
+            .then(|| self.content_bytes((self.rate * MAX_SEAMED_BLOCK_TIME) as u64))
+    }
+
     /// The content that comes in so many round trips.
     pub(super) fn round_trips_bytes(&self, round_trips: f64) -> u64 {
         (self.rate.max(self.latest_rate)
@@ -162,6 +175,7 @@ impl Pace {
             (FIRST_WINDOW_RATE * rtt).clamp(*FIRST_WINDOW_WIRE_BYTES.start(), *FIRST_WINDOW_WIRE_BYTES.end());
         let ramp = self.startup.map_or(0.0, |startup| first + 3.0 * startup.wire_bytes);
         let ramp = if self.rate > 0.0 { ramp.min(first + 2.0 * steady) } else { ramp };
-        (steady.max(ramp).max(MIN_WINDOW_WIRE_BYTES) * self.expansion) as u64
+        let window = (steady.max(ramp).max(MIN_WINDOW_WIRE_BYTES) * self.expansion) as u64;
+        window.max(SEAMED_WINDOW_BLOCKS * self.seamed_block_bytes().unwrap_or(0))
     }
 }

@@ -1,11 +1,11 @@
 //! The pieces of one batch and one urgency that wait to be asked for, in the order of their places.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use longhaul_lar::MAX_CHUNK_BYTES;
 
-use super::{Urgency, Wanted};
+use super::{Urgency, Wanted, is_seam};
 use crate::class::Class;
 use crate::wire::MAX_BLOCK_RANGES;
 
@@ -52,7 +52,7 @@ pub(super) struct Queue<T> {
     pub(super) turn: u64,
 }
 
-impl<T: Clone> Queue<T> {
+impl<T: Wanted> Queue<T> {
     pub(super) fn new(turn: u64) -> Self {
         Self { pieces: BTreeMap::new(), turn }
     }
@@ -82,14 +82,21 @@ impl<T: Clone> Queue<T> {
         self.pieces.extract_if((first, 0)..(range.end, 0), |_, _| true).map(|(_, piece)| piece).collect()
     }
 
-    /// Whole pieces from the start of a range up to `size`, or a slice of the first if that alone is larger.
-    pub(super) fn cut(&mut self, range: Range<u64>, size: u64) -> Vec<Piece<T>> {
-        let (mut pieces, mut bytes) = (Vec::new(), 0);
+    /// Whole pieces from the start of a range, up to a seam within `sizes` or else up to the largest size; or a
+    /// slice of the first if that alone is larger. Those that `admit` does not give back are left out.
+    pub(super) fn cut(
+        &mut self,
+        range: Range<u64>,
+        sizes: RangeInclusive<u64>,
+        mut admit: impl FnMut(Piece<T>) -> Option<Piece<T>>,
+    ) -> Vec<Piece<T>> {
+        let (mut pieces, mut bytes, (least, size)) = (Vec::new(), 0, sizes.into_inner());
         while pieces.len() < MAX_BLOCK_RANGES
             && let Some((&key, next)) = self.pieces.range((range.start, 0)..(range.end, 0)).next()
             && (pieces.is_empty() || bytes + next.length <= size)
-            && let Some(mut piece) = self.pieces.remove(&key)
+            && let Some(piece) = self.pieces.remove(&key)
         {
+            let Some(mut piece) = admit(piece) else { continue };
             if piece.length > size && !piece.indivisible {
                 self.insert(Piece {
                     start: piece.start + size,
@@ -99,7 +106,11 @@ impl<T: Clone> Queue<T> {
                 piece.length = size;
             }
             bytes += piece.length;
+            let ends = bytes >= least && is_seam(piece.chunk.key(), piece.length);
             pieces.push(piece);
+            if ends {
+                break;
+            }
         }
         pieces
     }

@@ -1,10 +1,12 @@
 //! What has been asked of one source, how it has behaved, and whether it may be asked for more.
 
 use std::cmp::Reverse;
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use super::flow::Flow;
 use super::pace::Pace;
+use super::seams::MIN_SEAMED_BYTES;
 use crate::class::Class;
 use crate::settings::SourcePolicy;
 
@@ -236,10 +238,22 @@ impl Source {
         self.pace.content_bytes(self.block_wire_bytes())
     }
 
+    /// The content at which a block may end if there is a seam, and at which it must.
+    pub(super) fn block_sizes(&self) -> RangeInclusive<u64> {
+        let usual = self.block_bytes();
+        match self.pace.seamed_block_bytes() {
+            Some(most) if self.restrictions.streams().is_some() => {
+                usual.max(MIN_SEAMED_BYTES)..=usual.max(most)
+            }
+            Some(most) => MIN_SEAMED_BYTES..=usual.max(most),
+            None => usual..=usual,
+        }
+    }
+
     /// With nothing in flight it needs no budget, so that the others cannot shut it out.
     pub(super) fn has_room(&self, class: Class, budget_left: u64, shared: &Load) -> bool {
         let Restrictions { own_streams, shared_streams, .. } = self.restrictions;
-        let (blocks, size) = (self.load.blocks(class), self.block_bytes());
+        let (blocks, size) = (self.load.blocks(class), *self.block_sizes().end());
         let has_stream = blocks < own_streams.unwrap_or(usize::MAX).min(MAX_BLOCKS_IN_FLIGHT)
             && self.load.blocks(Class::Low) < MAX_BLOCKS_IN_FLIGHT + URGENT_HEADROOM_BLOCKS
             && shared_streams.is_none_or(|streams| shared.blocks(class) < streams);

@@ -35,6 +35,10 @@ impl Wanted for Chunk {
     fn urgency(&self) -> Option<Urgency> {
         self.1.get()
     }
+
+    fn key(&self) -> i64 {
+        Hash::of(&[self.0, Rc::as_ptr(&self.1) as u64].map(u64::to_le_bytes).concat()).key()
+    }
 }
 
 fn guidance(origin: usize, neighbours: &[usize]) -> Guidance<usize> {

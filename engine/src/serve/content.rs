@@ -10,7 +10,7 @@ use longhaul_transport::SendStream;
 use super::{Exchange, patiently, read, while_wanted};
 use crate::buffers::Buffer;
 use crate::class::Class;
-use crate::compression::compress;
+use crate::compression::{BlockName, Outlook, Packed};
 use crate::error::Result;
 use crate::subscription::{Part, Session};
 use crate::wire::{
@@ -21,8 +21,13 @@ use crate::wire::{
 /// A block that is ready to be sent.
 struct Filled {
     header: BlockHeader,
-    body: Bytes,
+    body: Body,
     content_bytes: u64,
+}
+
+enum Body {
+    Plain(Bytes),
+    Packed(Packed),
 }
 
 impl Exchange<'_> {
@@ -56,6 +61,7 @@ impl Exchange<'_> {
         // Now, while requests are still in their order.
         let class = Class::from_number(wanted.class);
         stream.set_priority(wire::priority(class));
+        let name = BlockName::of(self.share.share().id, &wanted.ranges);
         let prepare = async {
             let session = self.session().await?;
             let mut relay = session.clone().filter(|_| wanted.through);
@@ -67,7 +73,8 @@ impl Exchange<'_> {
             loop {
                 let room = self.server.admission.admit(self.link, class, size).await;
                 drop(in_memory.take());
-                parts = match self.fill(session.as_ref(), parts, class, relay.is_some()).await? {
+                let fill = self.fill(session.as_ref(), parts, class, relay.is_some());
+                parts = match self.unless_shelved(name, class, size, fill).await? {
                     Ok(filled) => return Ok((room, filled)),
                     Err(parts) => parts,
                 };
@@ -85,6 +92,9 @@ impl Exchange<'_> {
         let tally = &self.share.share().tally;
         tally.served_bytes.fetch_add(content_bytes, Relaxed);
         header.intake_bytes = if wanted.through { tally.intake_bytes.load(Relaxed) } else { 0 };
+        header.loss_permille = (self.link.stats().loss * 1e3) as u32;
+        header.zstd = matches!(body, Body::Packed(_));
+        let (Body::Plain(body) | Body::Packed(Packed { bytes: body, .. })) = body;
         room.shrink(body.len() as u64);
         self.server.protect(self.link, class, body.len());
         patiently(async {
@@ -94,6 +104,37 @@ impl Exchange<'_> {
             Ok(stream.delivered().await?)
         })
         .await
+    }
+
+    fn outlook(&self, class: Class) -> Outlook {
+        Outlook::new(&self.link.stats(), self.server.admission.is_alone(self.link, class))
+    }
+
+    /// Does not `fill` a block that was compressed for another peer, or is being compressed.
+    async fn unless_shelved(
+        &self,
+        name: Option<BlockName>,
+        class: Class,
+        content_bytes: u64,
+        fill: impl Future<Output = Result<Result<Filled, Vec<Part>>>>,
+    ) -> Result<Result<Filled, Vec<Part>>> {
+        let (Some(name), shelf) = (name, &self.server.shelf) else { return fill.await };
+        let _turn = shelf.turn(name, class).await;
+        if let Some(packed) = shelf.get(name, self.server.compressor.step(self.outlook(class), content_bytes))
+        {
+            return Ok(Ok(Filled {
+                header: BlockHeader::default(),
+                body: Body::Packed(packed),
+                content_bytes,
+            }));
+        }
+        let filled = fill.await?;
+        if let Ok(Filled { header, body: Body::Packed(packed), .. }) = &filled
+            && header.missing.is_empty()
+        {
+            shelf.put(name, packed.clone());
+        }
+        Ok(filled)
     }
 
     /// At a relay, what cannot be read may be on its way from staging to its name. If it is damaged instead,
@@ -122,8 +163,8 @@ impl Exchange<'_> {
         class: Class,
         insists: bool,
     ) -> Result<Result<Filled, Vec<Part>>> {
-        let (path, session) = (self.link.stats(), session.cloned());
-        let link_rate = path.send_window as f64 / path.rtt.as_secs_f64().max(1e-6);
+        let (outlook, session) = (self.outlook(class), session.cloned());
+        let (compressor, share) = (self.server.compressor.clone(), self.share.share().clone());
         let work = move |reader: &mut Reader<'_>| {
             let (body, missing) = gather(reader, session.as_deref(), &mut parts)?;
             if insists && missing.iter().any(|&number| !parts[number as usize].was_sought) {
@@ -134,15 +175,19 @@ impl Exchange<'_> {
                 return Ok(Err(parts));
             }
             let (body, delta_lengths) = with_deltas(body, &parts, &missing);
-            let (content_bytes, packed) = (body.0.len() as u64, compress(&body.0, link_rate));
-            let header = BlockHeader {
-                missing,
-                zstd: packed.is_some(),
-                loss_permille: (path.loss * 1e3) as u32,
-                intake_bytes: 0,
-                delta_lengths,
+            let content_bytes = body.0.len() as u64;
+            let body = match compressor.compress(&body.0, outlook) {
+                Some(packed) => {
+                    share.tally.compressed_bytes.fetch_add(content_bytes, Relaxed);
+                    Body::Packed(packed)
+                }
+                None => Body::Plain(body.freeze()),
             };
-            Ok(Ok(Filled { header, body: packed.map_or_else(|| body.freeze(), Bytes::from), content_bytes }))
+            Ok(Ok(Filled {
+                header: BlockHeader { missing, delta_lengths, ..BlockHeader::default() },
+                body,
+                content_bytes,
+            }))
         };
         read(&self.share, &self.server.workers, class, work).await
     }

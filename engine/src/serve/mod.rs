@@ -16,6 +16,7 @@ use tokio::sync::watch;
 
 use crate::admission::Admission;
 use crate::class::Class;
+use crate::compression::{Compressor, Shelf};
 use crate::engine::Running;
 use crate::error::{Error, Result};
 use crate::governor::Governor;
@@ -39,6 +40,8 @@ pub(crate) struct Server {
     /// Apart from those for blocks, so that they never wait behind them.
     metadata_workers: Workers,
     pub(crate) admission: Admission,
+    compressor: Compressor,
+    shelf: Arc<Shelf>,
     pub(crate) inquiries: Inquiries,
     governor: Arc<Governor>,
 }
@@ -59,6 +62,8 @@ impl Server {
             workers: Workers::new(),
             metadata_workers: Workers::new(),
             admission: Admission::new(),
+            compressor: Compressor::new(),
+            shelf: Shelf::start(),
             inquiries: Inquiries::default(),
             governor,
         })

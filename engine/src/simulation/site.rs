@@ -89,6 +89,10 @@ impl Wanted for Chunk {
     fn urgency(&self) -> Option<Urgency> {
         Some(Urgency::default())
     }
+
+    fn key(&self) -> i64 {
+        Rc::as_ptr(&self.1) as i64
+    }
 }
 
 impl Memory {

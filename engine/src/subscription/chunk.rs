@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use longhaul_lar::{Content, Extent, Hash};
 use longhaul_transport::PeerId;
@@ -27,7 +27,9 @@ pub(crate) struct Chunk {
     pub(crate) extent: Extent,
     slices: Mutex<Slices>,
     /// Taken away if a delta from it comes out wrong.
-    likeness: Mutex<Likeness>,
+    likeness: Mutex<Option<Likeness>>,
+    /// Somebody has its bytes, and is the one to store them.
+    is_claimed: AtomicBool,
 }
 
 pub(super) enum Owner {
@@ -56,17 +58,39 @@ pub(crate) enum Verdict {
 }
 
 impl Chunk {
-    pub(super) fn new(owner: Owner, extent: Extent, likeness: Likeness) -> Arc<Self> {
-        Arc::new(Self { owner, extent, slices: Mutex::default(), likeness: Mutex::new(likeness) })
+    /// From now on, bytes that come for a chunk with the same hash are stored for this one too.
+    pub(super) fn new(owner: Owner, extent: Extent) -> Arc<Self> {
+        let (slices, likeness, is_claimed) = Default::default();
+        let chunk = Arc::new(Self { owner, extent, slices, likeness, is_claimed });
+        chunk.session().fetcher.kin.add(&chunk);
+        chunk
+    }
+
+    pub(super) fn key(&self) -> i64 {
+        self.extent.hash.map_or(0, |hash| hash.key())
     }
 
     /// Whether it may be had as a delta.
     pub(crate) fn has_likeness(&self) -> bool {
-        self.likeness.lock().iter().any(|range| !range.is_empty())
+        self.likeness.lock().is_some()
+    }
+
+    pub(super) fn set_likeness(&self, likeness: Option<Likeness>) {
+        *self.likeness.lock() = likeness;
     }
 
     pub(crate) fn forget_likeness(&self) {
-        *self.likeness.lock() = Likeness::default();
+        self.set_likeness(None);
+    }
+
+    /// Returns `false` if somebody else has stored it, or is doing so.
+    pub(super) fn claim(&self) -> bool {
+        !self.is_claimed.swap(true, Relaxed)
+    }
+
+    /// Only while the scheduler does not have it.
+    pub(super) fn unclaim(&self) {
+        self.is_claimed.store(false, Relaxed);
     }
 
     /// Whether a signature is worth its bytes, by what the last ones for this file have saved.
@@ -106,6 +130,7 @@ impl Chunk {
 
     pub(crate) fn is_wanted(&self) -> bool {
         match &self.owner {
+            _ if self.is_claimed.load(Relaxed) => false,
             Owner::Download { download, .. } => !download.meter.ended.is_cancelled(),
             Owner::Errand(slot) => slot.is_wanted(),
         }
@@ -121,6 +146,7 @@ impl Chunk {
 
     pub(crate) fn fail(&self, failure: Failure) {
         match &self.owner {
+            _ if self.is_claimed.load(Relaxed) => {}
             Owner::Download { download, .. } => download.fail(failure),
             Owner::Errand(slot) => slot.fail(),
         }
@@ -134,7 +160,7 @@ impl Chunk {
         self.extent.offset..self.extent.offset + self.extent.length
     }
 
-    fn is(&self, bytes: &[u8]) -> bool {
+    pub(super) fn is(&self, bytes: &[u8]) -> bool {
         Some(Hash::of(bytes)) == self.extent.hash
     }
 
@@ -149,7 +175,17 @@ impl Chunk {
     }
 }
 
+impl Drop for Chunk {
+    fn drop(&mut self) {
+        self.session().fetcher.kin.remove(self);
+    }
+}
+
 impl Wanted for Arc<Chunk> {
+    fn key(&self) -> i64 {
+        Chunk::key(self)
+    }
+
     fn urgency(&self) -> Option<Urgency> {
         self.is_wanted().then(|| match &self.owner {
             Owner::Download { download, .. } => download.meter.urgency(),
@@ -160,9 +196,9 @@ impl Wanted for Arc<Chunk> {
 
 /// What the old version now has where some chunks of one content used to be. It may block.
 pub(crate) fn old_bytes(run: &[Piece<Arc<Chunk>>]) -> Option<Vec<u8>> {
-    let Owner::Download { download, .. } = &run[0].chunk.owner else { return None };
-    let file = download.session.staging().open_basis(download.need().basis.as_ref()?)?;
-    let ranges = run.iter().flat_map(|piece| piece.chunk.likeness.lock().clone()).filter(|it| !it.is_empty());
+    let likenesses = Vec::from_iter(run.iter().filter_map(|piece| piece.chunk.likeness.lock().clone()));
+    let file = likenesses.first()?.basis.open()?;
+    let ranges = likenesses.into_iter().flat_map(|likeness| likeness.ranges).filter(|it| !it.is_empty());
     let mut bytes = Vec::new();
     for range in RangeSet::from_iter(ranges) {
         let start = bytes.len();
@@ -190,16 +226,42 @@ pub(crate) fn store_run(source: PeerId, run: &[Piece<Arc<Chunk>>], bytes: &[u8])
     if !run.iter().all(|piece| piece.chunk.is(own(&piece.chunk))) {
         return if is_mixed { Verdict::Muddled } else { Verdict::Corrupt };
     }
-    match &first.owner {
-        Owner::Download { download, .. } => {
-            download.write(first.extent.offset, bytes).unwrap_or_else(|failure| download.fail(failure));
-        }
-        Owner::Errand(slot) => slot.session.cache(slot.content, first.extent.offset, bytes),
-    }
+    keep(&Vec::from_iter(run.iter().map(|piece| &*piece.chunk)), bytes);
+    let session = first.session();
     for piece in run {
-        if let Owner::Errand(slot) = &piece.chunk.owner {
-            slot.fill(own(&piece.chunk));
+        let twins = session.fetcher.kin.take_twins(&piece.chunk);
+        for twin in twins.iter().filter(|twin| session.lends || twin.session().share.id == session.share.id) {
+            reuse(&[twin], own(&piece.chunk));
         }
     }
     Verdict::Taken
+}
+
+/// Stores checked bytes that were found here, for chunks that follow each other in one content.
+pub(super) fn reuse(run: &[&Chunk], bytes: &[u8]) {
+    run[0].session().share.tally.reused_bytes.fetch_add(keep(run, bytes), Relaxed);
+}
+
+/// Returns how many of the bytes were still wanted.
+fn keep(run: &[&Chunk], bytes: &[u8]) -> u64 {
+    let claimed = Vec::from_iter(run.iter().filter(|chunk| chunk.is_wanted() && chunk.claim()));
+    let own = |first: &Chunk, last: &Chunk| {
+        let start = run[0].extent.offset;
+        &bytes[(first.extent.offset - start) as usize..(last.range().end - start) as usize]
+    };
+    for part in claimed.chunk_by(|a, b| a.range().end == b.extent.offset) {
+        let (offset, bytes) = (part[0].extent.offset, own(part[0], part[part.len() - 1]));
+        match &part[0].owner {
+            Owner::Download { download, .. } => {
+                download.write(offset, bytes).unwrap_or_else(|failure| download.fail(failure));
+            }
+            Owner::Errand(slot) => slot.session.cache(slot.content, offset, bytes),
+        }
+    }
+    for chunk in &claimed {
+        if let Owner::Errand(slot) = &chunk.owner {
+            slot.fill(own(chunk, chunk));
+        }
+    }
+    claimed.iter().map(|chunk| chunk.extent.length).sum()
 }

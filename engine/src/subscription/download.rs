@@ -172,7 +172,7 @@ impl Download {
         self.space.get().inspect(|space| space.spend(bytes));
     }
 
-    /// Counts an extent that did not have to be fetched.
+    /// Counts an extent that has not had to be written.
     pub(super) fn found(&self, extent: Extent) {
         self.gain(extent.offset..extent.offset + extent.length);
         if extent.hash.is_some() {

@@ -11,13 +11,13 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce};
 
 use super::chunk::{Chunk, Owner};
-use super::likeness::Likeness;
-use super::transient::Transient;
+use super::reuse::{Holdings, Search};
 use super::{Part, Session};
 use crate::class::Class;
 use crate::error::{Error, Result};
 use crate::fetcher::Batch;
 use crate::link::Link;
+use crate::transient::Transient;
 use crate::wire::broken;
 
 /// The chunks that may be awaited or held for the requests of one class: of one connection, and of all.
@@ -59,7 +59,7 @@ pub(crate) struct Allowance {
 /// How one extent of a part is to be had.
 enum Supply {
     Hole,
-    Cached(Bytes),
+    Held(Bytes),
     Errand(Arc<Errand>),
 }
 
@@ -106,7 +106,7 @@ impl Errands {
 }
 
 impl Session {
-    /// Gives each part its bytes, from the cache or from our sources, unless they are not to be had.
+    /// Gives each part its bytes, from what is here or from our sources, unless they are not to be had.
     pub(crate) async fn run_errands(
         self: &Arc<Self>,
         link: &Link,
@@ -122,8 +122,10 @@ impl Session {
         // Holes are not fetched, but they are filled in here.
         let bytes = chunks.map(|it| it.length).sum::<u64>().max(parts.iter().map(|part| part.length()).sum());
         let allowance = self.errands.allow(link, class, bytes).await?;
-        let own = self.clone();
-        let supplies = self.look(class, move |reader| own.start_errands(reader, plans, class)).await?;
+        let (own, holdings) = (self.clone(), Holdings::indexed(self, class).await?);
+        let supplies = self
+            .look(class, move |reader| own.start_errands(reader, &mut holdings.search(), plans, class))
+            .await?;
         for (part, supplies) in parts.into_iter().zip(&supplies).filter(|(_, supplies)| !supplies.is_empty())
         {
             part.bytes = assemble(part, supplies).await;
@@ -181,6 +183,7 @@ impl Session {
     fn start_errands(
         self: &Arc<Self>,
         reader: &Reader<'_>,
+        search: &mut Search<'_>,
         plans: Vec<(Content, Vec<Extent>)>,
         class: Class,
     ) -> Result<Vec<Vec<(Extent, Supply)>>, LarError> {
@@ -194,7 +197,12 @@ impl Session {
             }
             let running = self.errands.find(content, extent);
             if running.is_none() && self.read_cached(reader, content, range, &mut bytes)? {
-                return Ok(Supply::Cached(bytes.into()));
+                return Ok(Supply::Held(bytes.into()));
+            }
+            if let Some(bytes) = running.is_none().then(|| search.read(content, extent)).flatten() {
+                self.share.tally.reused_bytes.fetch_add(extent.length, Relaxed);
+                self.cache(content, extent.offset, &bytes);
+                return Ok(Supply::Held(bytes.into()));
             }
             let errand = running.unwrap_or_else(|| {
                 let large = content.has_manifest().then_some(content);
@@ -206,7 +214,7 @@ impl Session {
                     let (bytes, is_abandoned) = Default::default();
                     let slot = Arc::new(Slot { session: self.clone(), content, class, bytes, is_abandoned });
                     *end += extent.length;
-                    chunks.push((at, Chunk::new(Owner::Errand(slot.clone()), extent, Likeness::default())));
+                    chunks.push((at, Chunk::new(Owner::Errand(slot.clone()), extent)));
                     let errand = Arc::new(Errand { slot, extent, batch: batch.clone(), at });
                     running.insert((content, extent.offset), Arc::downgrade(&errand));
                     errand
@@ -234,7 +242,7 @@ async fn assemble(part: &Part, supplies: &[(Extent, Supply)]) -> Option<Bytes> {
         let end = extent.length.min(part.range.end - extent.offset) as usize;
         match supply {
             Supply::Hole => out.resize(out.len() + end - start, 0),
-            Supply::Cached(bytes) => out.extend_from_slice(&bytes[start..end]),
+            Supply::Held(bytes) => out.extend_from_slice(&bytes[start..end]),
             Supply::Errand(errand) => {
                 out.extend_from_slice(&errand.slot.bytes.wait().await.as_ref()?[start..end])
             }

@@ -85,13 +85,17 @@ impl Session {
                     sleep(RELAY_PATIENCE).await;
                 }
             };
+            let asked = self.ask_for_manifest(supplier, &link, content, offset, &old_pages, class);
             let result = tokio::select! {
-                            biased;
-                            result = self.ask_for_manifest(supplier, &link, content, offset, &old_pages, class) => result,
-                            _ = link.closed() => Err(Failure::Interrupted),
-                            () = unfit => continue,
-            () = overdue, if supplier.through => { tried.push(supplier.source); continue; }
-                        };
+                biased;
+                result = asked => result,
+                _ = link.closed() => Err(Failure::Interrupted),
+                () = unfit => continue,
+                () = overdue, if supplier.through => {
+                    tried.push(supplier.source);
+                    continue;
+                }
+            };
             match result {
                 Ok(pages) => {
                     self.keep_manifest(pages.clone());

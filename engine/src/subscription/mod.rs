@@ -1,9 +1,11 @@
 //! A share that this agent follows: as a mirror, or as a catalog whose content is only cached.
 
 mod chunk;
+mod copying;
 mod download;
 mod errands;
 mod follow;
+mod kin;
 mod likeness;
 mod lineage;
 mod listing;
@@ -15,10 +17,10 @@ mod ranks;
 mod records;
 mod relay;
 mod retry;
+mod reuse;
 mod session;
 mod status;
 mod stock;
-mod transient;
 mod waiting;
 mod worker;
 
@@ -32,11 +34,13 @@ use dashmap::DashMap;
 pub(crate) use download::Failure;
 use download::Meter;
 use follow::Following;
+pub(crate) use kin::Kin;
 use longhaul_lar::{ClaimId, Content};
 use longhaul_transport::PeerId;
 use neighbourhood::Neighbourhood;
 use parking_lot::RwLock;
 pub(crate) use relay::Part;
+pub(crate) use reuse::Lenders;
 pub(crate) use session::Session;
 use tokio::sync::watch;
 use worker::{Command, Worker};
@@ -144,6 +148,10 @@ impl Subscription {
 
     pub(crate) fn relays(&self) -> bool {
         self.settings.read().relay
+    }
+
+    pub(crate) fn lends(&self) -> bool {
+        self.settings.read().lend
     }
 
     pub(crate) fn may_read(&self, peer: PeerId) -> bool {

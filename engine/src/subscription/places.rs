@@ -2,8 +2,8 @@
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::transient::Transient;
 use crate::scheduler::Urgency;
+use crate::transient::Transient;
 
 /// Files above [`HUGE_BYTES`] have fewer places, of their own, so that they cannot keep the others
 /// waiting. So has each class and each job, and so have files that a peer waits for.

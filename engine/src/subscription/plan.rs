@@ -1,17 +1,18 @@
 //! Turns needed content into chunks to fetch, leaving out what is to be had on this disk.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use longhaul_lar::{Extent, Hash, Page, Reader, Step, Walk};
+use longhaul_lar::{Basis, Extent, Hash, Page, Step, Walk};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Session;
-use super::chunk::{Chunk, Owner};
+use super::chunk::{Chunk, Owner, reuse};
+use super::copying::{Lead, copy};
 use super::download::{Download, Failure, Meter};
-use super::likeness::{Anchor, Likeness, likeness};
+use super::likeness::{Anchor, Likeness, guess};
+use super::reuse::{Find, Holdings, Search};
 use crate::error::{Error, Result};
 use crate::fetcher::Batch;
 
@@ -20,46 +21,56 @@ const MAX_QUEUED_CHUNKS: u32 = 4096;
 /// A plan is made this many extents at a time.
 const STRIDE: u32 = 256;
 
-/// How much of an older version is searched for chunks: some 32 GiB.
-const MAX_BASIS_CHUNKS: usize = 1 << 19;
-
 /// Fetches contents that are one chunk each, as one batch, so that many share a block.
-pub(super) async fn fetch_small(session: Arc<Session>, mut downloads: Vec<Arc<Download>>) -> Result<()> {
-    let whole = |download: &Download| {
-        let content = download.need().content;
-        Extent { offset: 0, length: content.size, hash: Some(content.hash) }
-    };
-    let own = session.clone();
+pub(super) async fn fetch_small(session: Arc<Session>, downloads: Vec<Arc<Download>>) -> Result<()> {
     let class = downloads.iter().map(|download| download.meter.urgency().class).min().unwrap_or_default();
+    let (queue, holdings) = (Queue::new(downloads.len() as u32), Holdings::open(&session, class).await);
+    let mut room = queue.room(queue.size).await?;
     let not_found = move || {
-        downloads.retain(|download| {
-            let look = |found: bool| if found { Ok(true) } else { download.reserve_space().map(|()| false) };
-            match own.staging().find(download.need(), own.cached_file(download.need().content)).and_then(look)
-            {
-                Ok(false) => return true,
-                Ok(true) => download.found(whole(download)),
-                Err(error) => download.fail(error.into()),
-            }
-            false
-        });
-        Ok(downloads)
+        let mut search = holdings.search();
+        let lacking =
+            |download: Arc<Download>| Some((plan_small(&download, &mut search, &mut room)?, download));
+        Ok(Vec::from_iter(downloads.into_iter().filter_map(lacking)))
     };
-    let downloads = session.fetcher.workers.run(class, not_found).await?;
-    let bytes = downloads.iter().map(|download| download.need().content.size).sum();
-    let since = downloads.iter().map(|download| download.need().since).max();
-    let batch = session.fetcher.batch(session.subject(None, since), bytes);
-    let queue = Queue::new(downloads.len() as u32);
-    let (mut room, mut end) = (queue.room(queue.size).await?, 0);
-    let placed = |download: Arc<Download>| {
+    let lacking = session.fetcher.workers.run(class, not_found).await?;
+    let bytes = lacking.iter().map(|(chunk, _)| chunk.extent.length).sum();
+    let since = lacking.iter().map(|(_, download)| download.need().since).max();
+    let (batch, mut end) = (session.fetcher.batch(session.subject(None, since), bytes), 0);
+    let placed = |(chunk, download): (Arc<Chunk>, Arc<Download>)| {
         let at = end;
-        end += download.need().content.size;
+        end += chunk.extent.length;
         let _ = download.meter.place.set((batch.id, at));
-        let old_size = download.need().basis.as_ref().map_or(0, |basis| basis.content.size);
-        let likeness = [0..old_size.min(2 * download.need().content.size), 0..0];
-        (at, chunk(&download, whole(&download), likeness, &mut room))
+        (at, chunk)
     };
-    batch.push(&Vec::from_iter(downloads.into_iter().map(placed)));
+    batch.push(&Vec::from_iter(lacking.into_iter().map(placed)));
     queue.drained().await
+}
+
+/// Returns the content's one chunk, unless it is to be had here.
+fn plan_small(
+    download: &Arc<Download>,
+    search: &mut Search<'_>,
+    room: &mut OwnedSemaphorePermit,
+) -> Option<Arc<Chunk>> {
+    let (content, basis) = (download.need().content, download.need().basis.as_ref());
+    let whole = Extent { offset: 0, length: content.size, hash: Some(content.hash) };
+    if download.session.staging().holds(content) {
+        download.found(whole);
+        return None;
+    }
+    let chunk = chunk(download, whole, room);
+    let same = basis.filter(|basis| basis.content == content).and_then(|basis| basis.read(whole, 0));
+    if let Some(bytes) = same.or_else(|| search.read(content, whole)) {
+        reuse(&[&chunk], &bytes);
+    } else if let Err(error) = download.reserve_space() {
+        chunk.fail(error.into());
+    } else if let Some(basis) = basis {
+        chunk.set_likeness(Likeness::new(
+            &Arc::new(basis.clone()),
+            [0..basis.content.size.min(2 * content.size), 0..0],
+        ));
+    }
+    chunk.is_wanted().then_some(chunk)
 }
 
 /// Fetches content that has a manifest, beginning from what was staged for an `earlier` version.
@@ -96,24 +107,19 @@ async fn walk_and_fetch(download: &Arc<Download>) -> Result<(), Failure> {
         download: download.clone(),
         walk: Walk::new(need.content, 0),
         pages: HashMap::new(),
-        basis: None,
-        anchor: Anchor::default(),
+        model: need.basis.clone().map(Arc::new),
+        anchor: None,
     };
     let mut asked_at = None;
     loop {
-        let mut room = queue.room(STRIDE).await?;
+        let (room, class) = (queue.room(STRIDE).await?, download.meter.urgency().class);
         let advanced;
-        (advanced, plan) = session
-            .fetcher
-            .workers
-            .run(download.meter.urgency().class, move || Ok((plan.advance(), plan)))
-            .await?;
+        let holdings = Holdings::indexed(session, class).await?;
+        (advanced, plan) =
+            session.fetcher.workers.run(class, move || Ok((plan.advance(&holdings, room), plan))).await?;
         let (lacking, last) = advanced?;
-        let placed =
-            |(extent, likeness): (Extent, _)| (extent.offset, chunk(download, extent, likeness, &mut room));
-        batch.push(&Vec::from_iter(lacking.into_iter().map(placed)));
+        batch.push(&Vec::from_iter(lacking.into_iter().map(|chunk| (chunk.extent.offset, chunk))));
         download.meter.planned.store(plan.walk.offset(), Relaxed);
-        drop(room);
         match last {
             Step::Extent(_) => {}
             Step::End => break,
@@ -166,14 +172,9 @@ impl Queue {
     }
 }
 
-fn chunk(
-    download: &Arc<Download>,
-    extent: Extent,
-    likeness: Likeness,
-    room: &mut OwnedSemaphorePermit,
-) -> Arc<Chunk> {
+fn chunk(download: &Arc<Download>, extent: Extent, room: &mut OwnedSemaphorePermit) -> Arc<Chunk> {
     let _queued = room.split(1).expect("room was taken for every chunk");
-    Chunk::new(Owner::Download { download: download.clone(), _queued }, extent, likeness)
+    Chunk::new(Owner::Download { download: download.clone(), _queued }, extent)
 }
 
 struct Plan {
@@ -181,89 +182,102 @@ struct Plan {
     walk: Walk,
     /// Those fetched last, which the index may not have yet.
     pages: HashMap<Hash, Page>,
-    basis: Option<Basis>,
-    /// The end of the last chunk that the basis has too.
-    anchor: Anchor,
-}
-
-/// A local file that may hold some of the chunks.
-struct Basis {
-    file: File,
-    /// By the key of each chunk's hash; `None` if the file has the very same content.
-    offsets: Option<HashMap<i64, u64>>,
+    /// What changed chunks are compared with: the version that is being replaced or, if that has nothing in
+    /// common with the new one, the first file that has.
+    model: Option<Arc<Basis>>,
+    /// The end of the last chunk that the model has too.
+    anchor: Option<Anchor>,
 }
 
 impl Plan {
     /// Goes on for one stride. Returns the chunks to fetch, and the last step taken.
-    fn advance(&mut self) -> Result<(Vec<(Extent, Likeness)>, Step), Failure> {
+    fn advance(
+        &mut self,
+        holdings: &Holdings,
+        mut room: OwnedSemaphorePermit,
+    ) -> Result<(Vec<Arc<Chunk>>, Step), Failure> {
         let download = self.download.clone();
         let (session, need) = (&download.session, download.need());
-        let reader = session.store.reader()?;
         let staged = match download.staged.get() {
             Some(staged) => staged,
             None => {
                 download.reserve_space()?;
                 let staged = session.staging().open(need.content, need.data_bytes)?;
-                self.basis = self.open_basis(&reader)?;
                 download.staged.get_or_init(|| staged)
             }
         };
-        let cached = session.cached_file(need.content).map(|file| Basis { file, offsets: None });
-        let old_size =
-            need.basis.as_ref().filter(|_| self.basis.is_some()).map_or(0, |basis| basis.content.size);
-        // Chunks wait here for the next anchor.
-        let (mut unanchored, mut lacking, mut step) = (Vec::new(), Vec::new(), Step::End);
-        let mut anchor_all = |chunks: &mut Vec<Extent>, before, after| {
-            lacking.extend(chunks.drain(..).map(|chunk| (chunk, likeness(chunk, before, after, old_size))));
-        };
+        let (mut chunks, mut step, reader) = (Vec::new(), Step::End, session.store.reader()?);
         for _ in 0..STRIDE {
             step = self.walk.next(|hash| {
                 self.pages.get(&hash).map_or_else(|| reader.page(hash), |page| Ok(Some(page.clone())))
             })?;
             let Step::Extent(extent) = step else { break };
-            let copy = |basis: &Basis| {
-                basis.offset_of(extent).map_or(Ok(false), |at| staged.copy(extent, &basis.file, at))
-            };
             if staged.holds(extent)? {
                 download.found(extent);
-            } else if self.basis.as_ref().map_or(Ok(false), copy)?
-                || cached.as_ref().map_or(Ok(false), copy)?
-            {
-                download.spend_space(extent.length);
-                download.found(extent);
             } else {
-                unanchored.push(extent);
-                continue;
-            }
-            if let Some(old) = self.basis.as_ref().and_then(|basis| basis.offset_of(extent)) {
-                anchor_all(&mut unanchored, self.anchor, Some(Anchor { new: extent.offset, old }));
-                self.anchor = Anchor { new: extent.offset + extent.length, old: old + extent.length };
+                chunks.push(chunk(&download, extent, &mut room));
             }
         }
-        let end = Anchor { new: need.content.size, old: old_size };
-        anchor_all(&mut unanchored, self.anchor, (step == Step::End).then_some(end));
-        Ok((lacking, step))
+        drop(reader);
+        let leads = self.locate(&mut holdings.search(), chunks);
+        copy(&download, staged, &leads)?;
+        Ok((self.liken(leads, step == Step::End), step))
     }
 
-    fn open_basis(&self, reader: &Reader<'_>) -> Result<Option<Basis>> {
-        let need = self.download.need();
-        let Some(basis) = &need.basis else { return Ok(None) };
-        let Some(file) = self.download.session.staging().open_basis(basis) else { return Ok(None) };
-        if basis.content == need.content {
-            return Ok(Some(Basis { file, offsets: None }));
-        }
-        let (mut walk, mut offsets) = (Walk::new(basis.content, 0), HashMap::new());
-        while offsets.len() < MAX_BASIS_CHUNKS
-            && let Step::Extent(extent) = walk.next(|hash| reader.page(hash))?
-        {
-            offsets.extend(extent.hash.map(|hash| (hash.key(), extent.offset)));
-        }
-        Ok(Some(Basis { file, offsets: Some(offsets) }))
+    /// It prefers the file that the last chunk is in and the model, in that order, and in them the nearest place.
+    fn locate(&self, search: &mut Search<'_>, chunks: Vec<Arc<Chunk>>) -> Vec<Lead> {
+        let model = self.model.as_ref().map(|model| model.content);
+        let mut last = model.map(|model| (model, self.anchor.unwrap_or_default()));
+        let lead = |chunk: Arc<Chunk>| {
+            let preference = |find: &Find| {
+                let content = find.holder.basis.content;
+                let distance = last
+                    .filter(|(last, _)| *last == content)
+                    .map(|(_, anchor)| (find.offset + anchor.new).abs_diff(chunk.extent.offset + anchor.old));
+                (distance != Some(0), Some(content) != model, distance.unwrap_or(u64::MAX))
+            };
+            let finds = search.find(self.download.need().content, chunk.extent, preference);
+            let anchor = |find: &Find| {
+                (find.holder.basis.content, Anchor { new: chunk.extent.offset, old: find.offset })
+            };
+            last = finds.first().map(anchor).or(last);
+            (chunk, finds)
+        };
+        chunks.into_iter().map(lead).collect()
     }
-}
 
-impl Basis {
-    fn offset_of(&self, chunk: Extent) -> Option<u64> {
-        self.offsets.as_ref().map_or(Some(chunk.offset), |offsets| offsets.get(&chunk.hash?.key()).copied())
+    /// Returns the chunks that are still wanted, each with a guess from the unchanged ones on its two sides.
+    fn liken(&mut self, leads: Vec<Lead>, is_last: bool) -> Vec<Arc<Chunk>> {
+        let in_model = |model: &Option<Arc<Basis>>, finds: &[Find]| {
+            let model = model.as_ref()?.content;
+            finds.iter().find(|find| find.holder.basis.content == model).map(|find| find.offset)
+        };
+        if self.anchor.is_none() && leads.iter().all(|(_, finds)| in_model(&self.model, finds).is_none()) {
+            let whole = leads.iter().flat_map(|(_, finds)| finds).find(|find| find.holder.is_whole());
+            self.model = whole.map(|find| Arc::new(find.holder.basis.clone())).or(self.model.take());
+        }
+        let (mut lacking, mut likened) = (Vec::new(), 0);
+        for (chunk, finds) in leads {
+            if chunk.is_wanted() {
+                lacking.push(chunk);
+            } else if let Some(old) = in_model(&self.model, &finds) {
+                self.guess(&lacking[likened..], Some(Anchor { new: chunk.extent.offset, old }));
+                let length = chunk.extent.length;
+                (self.anchor, likened) =
+                    (Some(Anchor { new: chunk.extent.offset + length, old: old + length }), lacking.len());
+            }
+        }
+        let end =
+            |model: &Arc<Basis>| Anchor { new: self.download.need().content.size, old: model.content.size };
+        self.guess(&lacking[likened..], self.model.as_ref().filter(|_| is_last).map(end));
+        lacking
+    }
+
+    fn guess(&self, chunks: &[Arc<Chunk>], after: Option<Anchor>) {
+        let Some(model) = &self.model else { return };
+        for chunk in chunks {
+            let ranges = guess(chunk.extent, self.anchor.unwrap_or_default(), after, model.content.size);
+            chunk.set_likeness(Likeness::new(model, ranges));
+        }
     }
 }

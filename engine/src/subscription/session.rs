@@ -19,7 +19,6 @@ use super::errands::Errands;
 use super::neighbourhood::Neighbourhood;
 use super::places::Places;
 use super::records::Record;
-use super::transient::Transient;
 use super::worker::Command;
 use super::{Subscription, follow};
 use crate::class::Class;
@@ -27,6 +26,7 @@ use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
 use crate::scheduler::Subject;
 use crate::share::{Finding, Share, View};
+use crate::transient::Transient;
 
 /// However often peers ask for a damaged file, it is read again no more often than this.
 const DOUBT_INTERVAL: Duration = Duration::from_secs(60);
@@ -35,6 +35,7 @@ const MAX_DOUBTS: usize = 4096;
 pub(crate) struct Session {
     pub(super) number: u64,
     pub(super) relays: bool,
+    pub(super) lends: bool,
     pub(crate) share: Arc<Share>,
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) neighbourhood: Arc<Neighbourhood>,
@@ -64,6 +65,7 @@ impl<'a> Opening<'a> {
         let session = Session {
             number: subscription.sessions.fetch_add(1, Relaxed),
             relays: subscription.relays(),
+            lends: subscription.lends(),
             share: subscription.share.clone(),
             fetcher: subscription.fetcher.clone(),
             neighbourhood: subscription.neighbourhood.clone(),

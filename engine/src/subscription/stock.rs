@@ -1,6 +1,5 @@
 //! Keeps a subscription's table true to what it holds, in its mirror and in the cache.
 
-use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -62,10 +61,11 @@ impl Session {
         }
     }
 
-    /// Keeps checked chunks that were fetched for a peer, as far as they fit.
+    /// Keeps checked chunks that were fetched for a peer, as far as they fit. Any share may take them from there.
     pub(super) fn cache(&self, content: Content, offset: u64, bytes: &[u8]) {
-        if self.fetcher.cache.if_sized(|cache, evicted| cache.put(content, offset, bytes, evicted))
-            == Some(true)
+        if self.lends
+            && self.fetcher.cache.if_sized(|cache, evicted| cache.put(content, offset, bytes, evicted))
+                == Some(true)
         {
             self.list(content, |holding| holding.add(offset..offset + bytes.len() as u64));
         }
@@ -77,10 +77,6 @@ impl Session {
             Some(_) => cache.forget(content, &mut Evicted::new()),
             None => Ok(()),
         });
-    }
-
-    pub(super) fn cached_file(&self, content: Content) -> Option<File> {
-        self.fetcher.cache.if_used(|cache, _| Ok(cache.file(content)))?
     }
 
     pub(crate) fn cached_bytes(&self, content: Content) -> u64 {

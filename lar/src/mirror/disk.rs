@@ -80,6 +80,12 @@ impl Disk {
         })
     }
 
+    /// The file system's block size, if files on it can share blocks. Cloning an empty file only asks that.
+    pub(super) fn clone_bytes(&self) -> Option<u64> {
+        rustix::fs::ioctl_ficlone(&self.lock, &self.lock).ok()?;
+        Some(rustix::fs::fstatvfs(&self.lock).ok()?.f_bsize.max(1))
+    }
+
     pub(super) fn may_change(&self, stat: &Stat) -> bool {
         self.is_root || stat.attributes.uid == rustix::process::geteuid().as_raw()
     }

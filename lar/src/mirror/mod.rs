@@ -14,6 +14,7 @@ mod log;
 mod ranking;
 mod reconcile;
 mod space;
+mod spares;
 mod staging;
 mod vacate;
 mod wanted;
@@ -34,7 +35,7 @@ pub(crate) use log::page_after as logged_after;
 pub use ranking::{Rank, Ranking, Standing};
 use reconcile::Place;
 pub use space::Reservation;
-pub use staging::{Basis, Need, Staged, Staging};
+pub use staging::{Need, Staged, Staging};
 use wanted::State;
 
 use crate::catalog::{CatalogPage, Notes, Report, Reports};
@@ -84,6 +85,8 @@ pub struct Mirror {
     sound_links: HashMap<u64, Held>,
     /// Folders whose attributes may no longer be the catalog's.
     touched: BTreeSet<Key>,
+    /// Each with the settled version whose needs it is kept for, once that is known.
+    spares: HashMap<Hash, Option<u64>>,
     failures: BTreeMap<EntryId, Report>,
     stuck: Reports,
     /// What is here that is not ours, as of the last audit.
@@ -119,7 +122,7 @@ impl Mirror {
         index.script(claims::SCRATCH)?;
         let store = Store::new(state, &settings.path, Names::Wanted);
         let mut mirror = Self {
-            staging: Arc::new(Staging::new(disk.top.clone(), disk.staging.clone())),
+            staging: Arc::new(Staging::new(store.tree.clone(), disk.staging.clone(), disk.clone_bytes())),
             footing,
             ranking: Ranking::default(),
             claims: HashMap::new(),
@@ -131,12 +134,14 @@ impl Mirror {
             places: HashMap::new(),
             sound_links: HashMap::new(),
             touched: BTreeSet::new(),
+            spares: HashMap::new(),
             failures: BTreeMap::new(),
             stuck: Reports::default(),
             strays: Reports::default(),
             strays_changed: false,
             held: None,
         };
+        mirror.find_spares()?;
         mirror.audit(false)?;
         Ok((mirror, store))
     }
@@ -194,10 +199,11 @@ impl Mirror {
         self.commit()
     }
 
-    /// Gives staged, checked content to the entries that wait for it.
-    pub fn place(&mut self, contents: &[Content]) -> Result<()> {
+    /// Gives staged, checked content to the entries that wait for it. Returns the bytes copied for those that
+    /// have the same content as another.
+    pub fn place(&mut self, contents: &[Content]) -> Result<u64> {
         self.begin()?;
-        let mut ready = Vec::new();
+        let (mut ready, mut copied_bytes) = (Vec::new(), 0);
         for &content in contents {
             let (name, mut links) = (content.hash.to_string(), HashSet::new());
             for (count, entry) in self.index.fetching(content)?.into_iter().enumerate() {
@@ -208,7 +214,11 @@ impl Mirror {
                 match (count > 0 && staged).then(|| self.staging.duplicate(name.as_bytes(), copy.as_bytes()))
                 {
                     Some(Err(error)) => self.conclude(&entry, Err(error))?,
-                    _ => ready.push((entry, copy, staged)),
+                    copied => {
+                        let data_bytes = entry.node.file().map_or(0, |file| content.size - file.hole_bytes);
+                        copied_bytes += copied.map_or(0, |_| data_bytes);
+                        ready.push((entry, copy, staged));
+                    }
                 }
             }
         }
@@ -223,7 +233,7 @@ impl Mirror {
             let outcome = synced.and_then(|()| self.complete(entry, name.as_bytes()));
             self.conclude(entry, outcome)?;
         }
-        self.commit()
+        self.commit().map(|()| copied_bytes)
     }
 
     /// Gives up on some content until the next [`retry`](Self::retry).
@@ -261,12 +271,15 @@ impl Mirror {
             self.clear_unwanted(confirm_deletions)?;
             self.sweep_staging(in_use)?;
             if in_use.is_empty() {
-                self.index.collect_pages(Names::Wanted)?;
+                if self.spares.is_empty() {
+                    self.index.collect_pages(Names::Wanted)?;
+                }
                 if self.strays_changed {
                     self.audit(false)?;
                 }
             }
         }
+        self.review_spares()?;
         self.restore_folders()?;
         self.commit()
     }
@@ -367,7 +380,8 @@ impl Mirror {
             let needed = |hash: Hash| {
                 if in_use.contains(&hash) { Ok(true) } else { self.index.awaits_content(hash.key()) }
             };
-            if !Hash::from_hex(&name).map_or(Ok(false), needed)? {
+            let is_spare = spares::spared_hash(&name).is_some_and(|hash| self.spares.contains_key(&hash));
+            if !Hash::from_hex(&name).map_or(Ok(is_spare), needed)? {
                 // Whatever cannot be removed is not ours, and does no harm.
                 let _ = self.disk.staging.remove(&name);
             }

@@ -7,8 +7,9 @@ use rustix::fs::{AtFlags, FileType, OFlags};
 
 use super::Mirror;
 use super::inspect::{Occupant, same_substance};
-use super::staging::{Basis, Need};
+use super::staging::Need;
 use super::wanted::State;
+use crate::basis::Basis;
 use crate::content::MAX_CHUNK_BYTES;
 use crate::entry::{Entry, EntryId, File, Kind};
 use crate::error::{Doing, Result};
@@ -57,7 +58,13 @@ impl Mirror {
                 }
                 self.link(entry, place.key, &leader)?;
             }
-            None => self.install(entry, place.key, staged)?,
+            None => {
+                entry
+                    .node
+                    .content()
+                    .inspect(|it| self.staging.tree.on_move(it.hash, join(&place.path, &entry.name)));
+                self.install(entry, place.key, staged)?;
+            }
         }
         Ok(State::Done)
     }
@@ -171,8 +178,7 @@ impl Mirror {
         match (&entry.node.kind, leader) {
             (_, Some((leader, _))) => return self.link(entry, place.key, &leader).map(|()| None),
             (&Kind::File(File { content, hole_bytes, .. }), _) if content.size > 0 => {
-                let same = self.index.held_with_content(content.hash)?.into_iter().next();
-                let basis = self.basis(same.or(here.map(|(held, _)| held)))?;
+                let basis = self.basis(here.map(|(held, _)| held))?;
                 let path = escape(&join(&place.path, &entry.name));
                 let (data_bytes, since) = (content.size - hole_bytes, self.index.since(entry.id)?);
                 return Ok(Some(Need { content, data_bytes, since, path, basis }));
@@ -195,7 +201,7 @@ impl Mirror {
         let Some((key, content)) = held.and_then(|held| Some((held.key, held.node.content()?))) else {
             return Ok(None);
         };
-        Ok(self.index.held_path(key)?.map(|path| Basis { content, path }))
+        Ok(self.index.held_path(key)?.map(|path| self.staging.tree.basis(content, path)))
     }
 
     /// Whether what has the entry's name needs no more than new attributes.

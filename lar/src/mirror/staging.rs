@@ -5,17 +5,21 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use rustix::fs::{Advice, OFlags};
 
+use super::disk::STAGING;
 use super::space::{Reservation, Space};
+use crate::basis::{Basis, Tree};
 use crate::chunker::{is_zero, next_data};
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Result};
 use crate::folder::{Folder, Stat, set_mode};
 use crate::manifest::Extent;
+use crate::path::WORK_FOLDER;
 use crate::store::read_chunk;
 
 /// Zeros are left unwritten in units of this size, so that small holes stay holes too.
@@ -28,6 +32,9 @@ const KEEP_CACHED_BYTES: u64 = 48 << 20;
 /// The kernel frees only whole folios, so the ranges that it is asked to free overlap by one.
 const FOLIO_BYTES: u64 = 2 << 20;
 
+/// A shorter run is copied, since sharing it would only scatter the file.
+const MIN_CLONE_BYTES: u64 = 256 << 10;
+
 /// Content that a mirror lacks.
 #[derive(Clone, Debug)]
 pub struct Need {
@@ -38,26 +45,27 @@ pub struct Need {
     pub since: u64,
     /// One of the paths that wait for it, escaped.
     pub path: String,
+    /// What now has its name.
     pub basis: Option<Basis>,
-}
-
-/// A local file that has the same content or is likely to share some of it.
-#[derive(Clone, Debug)]
-pub struct Basis {
-    pub content: Content,
-    pub(super) path: Vec<u8>,
 }
 
 /// For use from any thread.
 pub struct Staging {
-    top: Arc<Folder>,
+    pub(super) tree: Arc<Tree>,
     folder: Arc<Folder>,
     space: Space,
+    /// The file system's block size, if files on it can share blocks.
+    clone_bytes: Option<u64>,
+}
+
+/// The path from the mirror's top of something in staging.
+pub(super) fn staged_path(name: &str) -> Vec<u8> {
+    format!("{WORK_FOLDER}/{STAGING}/{name}").into_bytes()
 }
 
 impl Staging {
-    pub(super) fn new(top: Arc<Folder>, folder: Arc<Folder>) -> Self {
-        Self { top, folder, space: Space::default() }
+    pub(super) fn new(tree: Arc<Tree>, folder: Arc<Folder>, clone_bytes: Option<u64>) -> Self {
+        Self { tree, folder, space: Space::default(), clone_bytes }
     }
 
     /// Sets aside the disk space that is still to be written for a need.
@@ -90,7 +98,8 @@ impl Staging {
             }
             .doing("write it")?;
         file.set_len(content.size).doing("write it")?;
-        Ok(Staged { file, resumed: stored_bytes > 0, write_behind: data_bytes >= WRITE_BEHIND_FROM_BYTES })
+        let write_behind = data_bytes >= WRITE_BEHIND_FROM_BYTES;
+        Ok(Staged { file, resumed: stored_bytes > 0, write_behind, clone_bytes: self.clone_bytes })
     }
 
     fn reopen(&self, name: &[u8]) -> io::Result<(File, u64)> {
@@ -108,26 +117,13 @@ impl Staging {
         staged.write(0, bytes)
     }
 
-    /// Stages content that is a single chunk, if it is to be had here or in `cached`.
-    pub fn find(&self, need: &Need, cached: Option<File>) -> Result<bool> {
-        let whole = Extent { offset: 0, length: need.content.size, hash: Some(need.content.hash) };
-        let is_whole = |file: &File, bytes: &mut Vec<u8>| read_chunk(file, whole, bytes);
-        let earlier = self.folder.file(need.content.hash.to_string().as_bytes());
-        if earlier
-            .is_ok_and(|(file, stat)| stat.stamp.size == whole.length && is_whole(&file, &mut Vec::new()))
-        {
-            return Ok(true);
-        }
-        let mut bytes = Vec::new();
-        let basis = need.basis.as_ref().filter(|basis| basis.content == need.content);
-        if !basis
-            .and_then(|basis| self.open_basis(basis))
-            .or(cached)
-            .is_some_and(|file| is_whole(&file, &mut bytes))
-        {
-            return Ok(false);
-        }
-        self.put(need.content, &bytes).map(|()| true)
+    /// Whether an earlier attempt has staged content that is a single chunk.
+    pub fn holds(&self, content: Content) -> bool {
+        let whole = Extent { offset: 0, length: content.size, hash: Some(content.hash) };
+        let earlier = self.folder.file(content.hash.to_string().as_bytes());
+        earlier.is_ok_and(|(file, stat)| {
+            stat.stamp.size == whole.length && read_chunk(&file, whole, &mut Vec::new())
+        })
     }
 
     /// What has been staged of some content, to be read with [`Reader::read_from`](crate::Reader::read_from).
@@ -135,8 +131,9 @@ impl Staging {
         self.folder.file(content.hash.to_string().as_bytes()).ok().map(|(file, _)| file)
     }
 
-    pub fn open_basis(&self, basis: &Basis) -> Option<File> {
-        self.top.file_at(&basis.path).ok().map(|(file, _)| file)
+    /// The same to copy from. It follows the file to its name.
+    pub fn basis(&self, content: Content) -> Basis {
+        self.tree.basis(content, staged_path(&content.hash.to_string()))
     }
 
     /// Copies a staged file to another name in staging, keeping its holes.
@@ -145,8 +142,11 @@ impl Staging {
         self.folder.remove(copy).doing("copy it")?;
         let file =
             self.folder.open_file(copy, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL).doing("copy it")?;
+        if self.clone_bytes.is_some() && rustix::fs::ioctl_ficlone(&file, &source).is_ok() {
+            return Ok(());
+        }
         file.set_len(stat.stamp.size).doing("copy it")?;
-        let copy = Staged { file, resumed: false, write_behind: false };
+        let copy = Staged { file, resumed: false, write_behind: false, clone_bytes: None };
         each_stored(&source, 0, stat.stamp.size, |offset, bytes| copy.write(offset, bytes))
     }
 }
@@ -156,6 +156,7 @@ pub struct Staged {
     file: File,
     resumed: bool,
     write_behind: bool,
+    clone_bytes: Option<u64>,
 }
 
 impl Staged {
@@ -173,13 +174,37 @@ impl Staged {
         self.erase(extent.offset, end).map(|()| extent.hash.is_none())
     }
 
-    /// Copies a chunk from `offset` in another file, if that still holds it.
-    pub fn copy(&self, chunk: Extent, source: &File, offset: u64) -> Result<bool> {
-        let mut bytes = Vec::new();
-        if !read_chunk(source, Extent { offset, ..chunk }, &mut bytes) {
-            return Ok(false);
+    /// Whether a range here could share its blocks with one at `offset` in another file.
+    pub fn may_clone(&self, range: &Range<u64>, offset: u64) -> bool {
+        self.clone_bytes.is_some_and(|block| offset % block == range.start % block)
+            && range.end - range.start >= MIN_CLONE_BYTES
+    }
+
+    /// Takes chunks that follow each other from `offset` in another file, sharing its blocks if it can. They are
+    /// checked where they then lie, since that file may change. Returns which were right.
+    pub fn clone_from(&self, chunks: &[Extent], source: &File, offset: u64) -> Result<Vec<bool>> {
+        let (Some(first), Some(last), Some(block)) = (chunks.first(), chunks.last(), self.clone_bytes) else {
+            return Ok(vec![false; chunks.len()]);
+        };
+        let (mut from, mut to, end) = (offset, first.offset, last.offset + last.length);
+        // The kernel shares a range only if it begins at a block, and copies it otherwise.
+        for stop in [to.next_multiple_of(block).min(end), end - end % block, end] {
+            while let length @ 1.. = stop.saturating_sub(to) as usize
+                && rustix::fs::copy_file_range(source, Some(&mut from), &self.file, Some(&mut to), length)
+                    .is_ok_and(|copied| copied > 0)
+            {}
         }
-        self.write(chunk.offset, &bytes).map(|()| true)
+        let mut bytes = Vec::new();
+        let check = |chunk: &Extent| {
+            bytes.clear();
+            let is_right = read_chunk(&self.file, *chunk, &mut bytes);
+            if is_right {
+                Ok(true)
+            } else {
+                self.wipe(chunk.offset, chunk.offset + chunk.length).map(|()| false)
+            }
+        };
+        chunks.iter().map(check).collect()
     }
 
     /// Writes bytes that the caller has checked, to a place that holds only zeros.
@@ -214,9 +239,10 @@ impl Staged {
     }
 
     fn erase(&self, start: u64, end: u64) -> Result<()> {
-        if !self.resumed {
-            return Ok(());
-        }
+        if self.resumed { self.wipe(start, end) } else { Ok(()) }
+    }
+
+    fn wipe(&self, start: u64, end: u64) -> Result<()> {
         each_stored(&self.file, start, end, |offset, bytes| {
             if is_zero(bytes) {
                 Ok(())
@@ -253,7 +279,7 @@ mod tests {
     fn a_resumed_file_keeps_what_is_right_and_loses_what_is_not() {
         let scratch = tempfile::tempdir().unwrap();
         let folder = Arc::new(Folder::open(scratch.path()).unwrap());
-        let staging = Staging::new(folder.clone(), folder);
+        let staging = Staging::new(Tree::new(scratch.path()), folder, None);
         let (ones, mostly_zeros) = (vec![1; 200_000], [vec![0; 199_999], vec![2]].concat());
         let chunk = |offset, bytes: &[u8]| Extent { offset, length: 200_000, hash: Some(Hash::of(bytes)) };
         let content = Content { hash: Hash::of(b"manifest"), size: 800_000 };

@@ -6,9 +6,10 @@ use std::io;
 use super::inspect::{Occupant, same_substance};
 use super::{Mirror, PARKED_KEY};
 use crate::catalog::Reports;
+use crate::content::MAX_CHUNK_BYTES;
 use crate::entry::Entry;
 use crate::error::{Doing, Error, Result};
-use crate::folder::{Folder, absent_as_none};
+use crate::folder::{Folder, Stat, absent_as_none};
 use crate::origin::is_mass_deletion;
 use crate::path::{MAX_DEPTH, WORK_FOLDER, escape, join, split};
 use crate::state::{Held, Key, Owner};
@@ -45,9 +46,14 @@ impl Mirror {
             }
             Owner::Removed if self.is_awaited(&held)? => self.park(held)?,
             // Renaming one hard link over another of the same file would do nothing.
-            Owner::Removed if replaces.is_none() || stat.links > 1 => drop(self.remove(&held)?),
+            Owner::Removed if replaces.is_none() || stat.links > 1 => drop(self.discard(&held, &stat)?),
             Owner::Foreign | Owner::Orphan if stat.links > 1 => drop(self.remove(&held)?),
-            _ => return self.index.drop_held(held.key, |_, _| Ok(())).map(|()| true),
+            _ => {
+                if stat.links == 1 && !identical {
+                    self.spare(&held, arriving.map(|entry| entry.id))?;
+                }
+                return self.index.drop_held(held.key, |_, _| Ok(())).map(|()| true);
+            }
         }
         Ok(false)
     }
@@ -64,6 +70,9 @@ impl Mirror {
             self.writable(held.key)?;
         }
         let (from, to) = (self.writable(held.parent)?, self.writable(parent)?);
+        if let (Some(content), Some(folder)) = (held.node.content(), self.index.held_path(parent)?) {
+            self.staging.tree.on_move(content.hash, join(&folder, name));
+        }
         from.rename(&held.name, &to, name, replace).doing("move it")?;
         (held.parent, held.name) = (parent, name.to_vec());
         if let Some(stat) =
@@ -80,6 +89,14 @@ impl Mirror {
         self.make_room(PARKED_KEY, slot.as_bytes(), None)?;
         self.index.recheck(held.owner)?;
         self.move_to(held, PARKED_KEY, slot.as_bytes(), false).map(drop)
+    }
+
+    /// Removes what the origin has removed, and returns as [`remove`](Self::remove) does.
+    fn discard(&mut self, held: &Held, stat: &Stat) -> Result<bool> {
+        if stat.links == 1 {
+            self.spare(held, None)?;
+        }
+        self.remove(held)
     }
 
     /// Returns `false` for a folder that is not empty.
@@ -238,9 +255,10 @@ impl Mirror {
                 return Ok(());
             }
         } else if held.owner == Owner::Orphan {
-            return self.set_aside(held.parent, &held.name);
+            let may_lend = stat.stamp.size > MAX_CHUNK_BYTES && self.index.oldest_large_need(None)?.is_some();
+            return if may_lend { Ok(()) } else { self.set_aside(held.parent, &held.name) };
         }
-        if !self.remove(&held)? {
+        if !self.discard(&held, &stat)? {
             // It holds something foreign, and from now on is foreign itself.
             self.strays_changed = true;
             self.forget(held.key)?;

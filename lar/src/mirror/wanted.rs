@@ -3,7 +3,7 @@
 use rusqlite::{Params, Row, params};
 
 use crate::catalog::{CatalogPage, Charter};
-use crate::content::Content;
+use crate::content::{Content, MAX_CHUNK_BYTES};
 use crate::entry::{Entry, EntryId, EntryMessage};
 use crate::error::{Error, Result};
 use crate::path::{MAX_DEPTH, escape, join};
@@ -21,6 +21,7 @@ pub(super) const SCHEMA: &str = "
     CREATE INDEX wanted_by_content ON wanted (content) WHERE state > 0 AND content NOT NULL;
     CREATE INDEX excluded_by_content ON wanted (content) WHERE state < 0 AND content NOT NULL;
     CREATE INDEX wanted_by_link ON wanted (link, state) WHERE link NOT NULL;
+    CREATE INDEX wanted_large ON wanted (since) WHERE state IN (1, 2) AND size > 262144;
     CREATE TABLE totals AS SELECT 0 AS files, 0 AS bytes, 0 AS pending_files, 0 AS pending_bytes;
     CREATE TRIGGER file_added AFTER INSERT ON wanted WHEN new.size NOT NULL BEGIN
         UPDATE totals SET files = files + 1, bytes = bytes + new.size,
@@ -82,6 +83,14 @@ impl Index {
     /// Whether an unfinished entry may need the content with this key.
     pub(super) fn awaits_content(&self, key: i64) -> Result<bool> {
         self.exists("SELECT 1 FROM wanted WHERE state > 0 AND content = ?", [key])
+    }
+
+    /// The earliest version since which a file with a manifest has been on its way, other than this one.
+    pub(super) fn oldest_large_need(&self, except: Option<EntryId>) -> Result<Option<u64>> {
+        const { assert!(MAX_CHUNK_BYTES == 262144, "the schema has it too") };
+        let query = "SELECT since FROM wanted INDEXED BY wanted_large
+            WHERE state IN (1, 2) AND size > 262144 AND id <> ? ORDER BY since LIMIT 1";
+        self.one(query, [except.map_or(0, |id| id.0)], |row| Ok(row.get(0)?))
     }
 
     /// Whether the catalog has this content for an entry that is not on the disk, and if so, whether

@@ -4,6 +4,7 @@
 //! catalog again and recognises its files. SQLite does not notice a flipped bit inside a value,
 //! so values carry their own checksum.
 
+mod chunks;
 mod held;
 mod pages;
 
@@ -14,6 +15,7 @@ use std::time::Duration;
 use prost::Message;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
 
+pub(crate) use chunks::{ChunkIndex, PageId};
 pub(crate) use held::{Held, Key, Owner};
 
 use crate::error::{Doing, Error, Result};
@@ -54,6 +56,7 @@ impl Index {
                 .script("CREATE TABLE settings (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID")?;
             [held::SCHEMA, pages::SCHEMA, schema].iter().try_for_each(|part| index.script(part))?;
             index.set("purpose", &purpose.to_owned())?;
+            index.set("id", &rand::random::<u64>())?;
             index.sql.pragma_update(None, "user_version", STATE_FORMAT)?;
             index.commit()?;
         }
@@ -190,11 +193,17 @@ pub(crate) fn unpack<T: Message + Default>(row: &Row<'_>, column: usize) -> Resu
 /// [`Mirror`](crate::Mirror) on it starts afresh.
 pub fn discard_state(path: &Path) -> Result<()> {
     // The log goes first: left behind, it would be replayed into the new file.
-    for suffix in ["-wal", "-shm", ""] {
-        let mut file = path.as_os_str().to_owned();
-        file.push(suffix);
-        crate::folder::absent_as_none(std::fs::remove_file(&file))
-            .doing(format_args!("remove {}", shown(path)))?;
+    for file in [&beside(path, chunks::SUFFIX), path] {
+        for suffix in ["-wal", "-shm", ""] {
+            crate::folder::absent_as_none(std::fs::remove_file(beside(file, suffix)))
+                .doing(format_args!("remove {}", shown(file)))?;
+        }
     }
     Ok(())
+}
+
+fn beside(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
 }

@@ -2,13 +2,14 @@
 
 use std::collections::HashSet;
 
-use super::Index;
+use super::{Index, PageId};
 use crate::content::{Hash, MAX_CHUNK_BYTES};
 use crate::error::Result;
 use crate::manifest::Page;
 use crate::store::Names;
 
-pub(super) const SCHEMA: &str = "CREATE TABLE pages (hash BLOB NOT NULL UNIQUE, body BLOB NOT NULL)";
+pub(super) const SCHEMA: &str = "CREATE TABLE pages (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, hash BLOB NOT NULL UNIQUE, body BLOB NOT NULL)";
 
 /// Unused pages are collected once the table has doubled, and has at least this many rows.
 const MIN_PAGES_TO_COLLECT: u64 = 1024;
@@ -21,16 +22,36 @@ impl Index {
         Ok(body.and_then(|body| Page::decode(body.into()).ok()).filter(|page| page.hash() == hash))
     }
 
+    pub(crate) fn page_by_id(&self, id: PageId) -> Result<Option<Page>> {
+        let body =
+            self.one("SELECT body FROM pages WHERE id = ?", [id], |row| Ok(row.get::<_, Vec<u8>>(0)?))?;
+        Ok(body.and_then(|body| Page::decode(body.into()).ok()))
+    }
+
+    pub(super) fn pages_after(&self, id: PageId, limit: usize) -> Result<Vec<(PageId, Option<Page>)>> {
+        self.all("SELECT id, body FROM pages WHERE id > ? ORDER BY id LIMIT ?", (id, limit), |row| {
+            Ok((row.get(0)?, Page::decode(row.get::<_, Vec<u8>>(1)?.into()).ok()))
+        })
+    }
+
+    pub(super) fn last_page_id(&self) -> Result<PageId> {
+        Ok(self.numbers::<1>("SELECT seq FROM sqlite_sequence WHERE name = 'pages'", [])?[0] as PageId)
+    }
+
+    pub(super) fn page_count(&self) -> Result<u64> {
+        Ok(self.numbers::<1>("SELECT count(*) FROM pages", [])?[0])
+    }
+
     pub(crate) fn keep_page(&self, page: &Page) -> Result<()> {
-        let statement =
-            "INSERT INTO pages VALUES (?1, ?2) ON CONFLICT (hash) DO UPDATE SET body = ?2 WHERE body <> ?2";
+        let statement = "INSERT INTO pages (hash, body) VALUES (?1, ?2)
+            ON CONFLICT (hash) DO UPDATE SET body = ?2 WHERE body <> ?2";
         self.run(statement, (page.hash().0, &page.bytes()[..])).map(drop)
     }
 
     /// Deletes the pages of content that is neither held nor in the catalog, when enough may have
     /// gathered. No file may be half hashed or half fetched.
     pub(crate) fn collect_pages(&self, names: Names) -> Result<()> {
-        let [count] = self.numbers("SELECT count(*) FROM pages", [])?;
+        let count = self.page_count()?;
         if count < MIN_PAGES_TO_COLLECT.max(2 * self.setting::<u64>("pages in use")?) {
             return Ok(());
         }

@@ -22,6 +22,7 @@ struct Pair {
     scratch: tempfile::TempDir,
     origin: Option<(Origin, Store)>,
     mirror: Option<Mirror>,
+    mirror_store: Option<Store>,
     progress: Arc<Progress>,
     needs: Vec<Need>,
     fetched_bytes: u64,
@@ -37,6 +38,7 @@ impl Pair {
             scratch,
             origin: None,
             mirror: None,
+            mirror_store: None,
             progress: Arc::default(),
             needs: Vec::new(),
             fetched_bytes: 0,
@@ -73,7 +75,8 @@ impl Pair {
                 confirm_command: "confirm".into(),
             };
             self.needs.clear();
-            self.mirror = Some(Mirror::open(&self.path("mirror.db"), settings, self.progress.clone())?.0);
+            (self.mirror, self.mirror_store) =
+                Some(Mirror::open(&self.path("mirror.db"), settings, self.progress.clone())?).unzip();
             self.check_entries()?;
         }
         Ok(self.mirror.as_mut().unwrap())
@@ -111,7 +114,11 @@ impl Pair {
         let mut staged = Vec::new();
         for need in self.needs.split_off(self.needs.len().saturating_sub(at_most)) {
             let (content, mut bytes) = (need.content, Vec::new());
-            if !staging.find(&need, None)? {
+            let whole = crate::Extent { offset: 0, length: content.size, hash: Some(content.hash) };
+            let bases = crate::Finder::new(self.mirror_store.as_ref().unwrap().reader()?).bases(content)?;
+            if let Some(bytes) = need.basis.iter().chain(&bases).find_map(|basis| basis.read(whole, 0)) {
+                staging.put(content, &bytes)?;
+            } else if !staging.holds(content) {
                 if !self.origin().1.reader()?.read(content.hash, 0, content.size, &mut bytes)? {
                     self.mirror()?.fail(content, "gone")?;
                     continue;
@@ -121,7 +128,7 @@ impl Pair {
             }
             staged.push(content);
         }
-        self.mirror()?.place(&staged)
+        self.mirror()?.place(&staged).map(drop)
     }
 
     fn tidy(&mut self) -> Result<()> {

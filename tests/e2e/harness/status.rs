@@ -98,6 +98,7 @@ pub(crate) struct Counters {
     pub(crate) fetched_bytes: u64,
     pub(crate) reused_bytes: u64,
     pub(crate) served_bytes: u64,
+    pub(crate) compressed_bytes: u64,
 }
 
 #[derive(Debug, Deserialize)]

@@ -76,6 +76,7 @@ impl Control {
         Some(Estimate {
             min_rtt: Duration::try_from_secs_f64(cruise.least_rtt()).ok()?,
             loss: self.recent_loss,
+            is_full_rate: self.ramp.is_none(),
             bytes_per_second: cruise.delivery_rate().max(self.ramp.as_ref().map_or(0.0, Ramp::best)) as u64,
         })
     }

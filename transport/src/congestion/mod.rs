@@ -45,6 +45,8 @@ pub(crate) struct Estimate {
     pub(crate) loss: f64,
     /// The rate at which the path delivers; 0 until it has been measured.
     pub(crate) bytes_per_second: u64,
+    /// Whether that is all that the path can do. Until then, the sender has not filled it.
+    pub(crate) is_full_rate: bool,
 }
 
 /// The current estimate of a connection's path.

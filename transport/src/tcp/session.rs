@@ -141,6 +141,7 @@ impl Session {
             rtt: pulse.rtt,
             min_rtt: pulse.min_rtt,
             send_window: (window as u64).max(MIN_SEND_WINDOW_BYTES),
+            capacity: Some(self.meter.capacity.load(Relaxed)).filter(|&rate| rate > 0),
             sent_bytes: self.meter.sent_bytes.load(Relaxed),
             received_bytes,
             received_link_bytes: received_bytes + self.meter.received_header_bytes.load(Relaxed),

@@ -80,12 +80,17 @@ fn fixed_is_larger(buffer: &str) -> bool {
     limits.is_some_and(|(fixed, tuned)| 2 * fixed.min(BUFFER_BYTES) > tuned)
 }
 
+/// Until this much has been sent, it is slow start that holds writes back.
+const SLOW_START_BYTES: u64 = 512 << 10;
+
 #[derive(Default)]
 pub(super) struct Meter {
     pub(super) sent_bytes: AtomicU64,
     pub(super) received_bytes: AtomicU64,
     /// How fast the kernel has lately taken what was written.
     pub(super) bytes_per_second: AtomicU64,
+    /// What that was when the kernel last held a write back; 0 before then.
+    pub(super) capacity: AtomicU64,
     pub(super) received_header_bytes: AtomicU64,
     pub(super) loss: parking_lot::Mutex<f64>,
     pub(super) valve: Arc<Valve>,
@@ -181,7 +186,11 @@ impl AsyncWrite for Wire {
         context: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        let written = ready!(Pin::new(&mut self.socket).poll_write_vectored(context, slices))?;
+        let written = Pin::new(&mut self.socket).poll_write_vectored(context, slices);
+        if written.is_pending() && self.meter.sent_bytes.load(Relaxed) > SLOW_START_BYTES {
+            self.meter.capacity.store(self.meter.bytes_per_second.load(Relaxed), Relaxed);
+        }
+        let written = ready!(written)?;
         self.count_sent(written);
         Poll::Ready(Ok(written))
     }

@@ -1,11 +1,13 @@
 //! Starts a mirror's downloads, keeps them as urgent as their entries, and places what they bring.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use longhaul_lar::{Rank, Standing};
 
 use super::{Outcome, Worker};
+use crate::scheduler::is_seam;
 use crate::subscription::download::{Download, Meter};
 use crate::subscription::plan;
 use crate::subscription::ranks::{self, Underway};
@@ -14,8 +16,8 @@ use crate::subscription::ranks::{self, Underway};
 const MAX_DOWNLOADS: usize = 16 << 10;
 /// unless fewer than this many of those are as urgent.
 const MAX_OVERTAKING_DOWNLOADS: usize = 2 << 10;
-/// Small contents are handed to the scheduler this many at a time.
-const SMALL_BATCH_FILES: usize = 1024;
+/// Small contents are handed to the scheduler about this many at a time, up to a seam if one comes.
+const SMALL_BATCH_FILES: RangeInclusive<usize> = 768..=2048;
 
 impl Worker<'_> {
     pub(super) fn may_step(&self) -> Outcome<bool> {
@@ -48,7 +50,9 @@ impl Worker<'_> {
                 } else {
                     small.push(download)
                 }
-                if small.len() == SMALL_BATCH_FILES {
+                let may_end =
+                    small.len() >= *SMALL_BATCH_FILES.start() && is_seam(content.hash.key(), content.size);
+                if may_end || small.len() == *SMALL_BATCH_FILES.end() {
                     fetch_small(std::mem::take(&mut small));
                 }
             },
@@ -127,7 +131,7 @@ impl Worker<'_> {
     pub(super) fn place(&mut self, up_to: Rank) -> Outcome {
         let staged = self.staged.extract_if(.., |(rank, _)| *rank <= up_to);
         let staged: Vec<_> = staged.map(|(_, content)| content).collect();
-        self.mirror.place(&staged)?;
+        self.session.share.tally.reused_bytes.fetch_add(self.mirror.place(&staged)?, Relaxed);
         self.measure_claims()?;
         for (content, meter) in
             staged.iter().filter_map(|content| self.subscription.downloads.remove(content))

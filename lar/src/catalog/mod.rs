@@ -4,12 +4,15 @@
 //! whose latest change lies between two versions, so its size follows what changed and not how
 //! often. Whoever has applied all pages up to a settled one has exactly the origin's tree.
 
+mod columns;
+
 use bytes::Bytes;
+use columns::Columns;
 use prost::Message;
 
 use crate::chunker::CHUNKER_VERSION;
 use crate::content::Content;
-use crate::entry::{Entry, EntryId, EntryMessage};
+use crate::entry::{Entry, EntryId};
 use crate::error::{Doing, Error, Result};
 use crate::path::printable;
 use crate::position::{Cursor, Span};
@@ -113,12 +116,11 @@ struct PageMessage {
     settled: bool,
     #[prost(uint32, tag = "4")]
     chunker: u32,
-    /// Each entry's encoding after its length. Decoding them one by one stops at the first bad
-    /// one, where a repeated field would first allocate for all that a page claims.
-    #[prost(bytes = "vec", tag = "5")]
-    entries: Vec<u8>,
-    #[prost(uint64, repeated, tag = "6")]
-    removed: Vec<u64>,
+    #[prost(message, required, tag = "5")]
+    entries: Columns,
+    /// Each id as its difference from the one before.
+    #[prost(sint64, repeated, tag = "6")]
+    removed: Vec<i64>,
     #[prost(message, optional, tag = "7")]
     notes: Option<Notes>,
 }
@@ -145,12 +147,12 @@ impl CatalogPage {
             charter: self.charter.clone(),
             settled: self.settled,
             chunker: CHUNKER_VERSION,
-            entries: self
-                .entries
+            entries: Columns::pack(&self.entries),
+            removed: self
+                .removed
                 .iter()
-                .flat_map(|entry| EntryMessage::from(entry).encode_length_delimited_to_vec())
+                .scan(0, |last, id| Some(id.0.wrapping_sub(std::mem::replace(last, id.0)) as i64))
                 .collect(),
-            removed: self.removed.iter().map(|id| id.0).collect(),
             notes: self.notes.clone(),
         };
         seal(&message)
@@ -164,17 +166,18 @@ impl CatalogPage {
         let plain = zstd::bulk::decompress(packed, MAX_PAGE_BYTES).map_err(|error| bad(&error))?;
         let message = PageMessage::decode(&plain[..]).map_err(|error| bad(&error))?;
         known("the origin's chunker", message.chunker, CHUNKER_VERSION)?;
-        let (mut entries, mut rest) = (Vec::new(), &message.entries[..]);
-        while !rest.is_empty() {
-            let entry = EntryMessage::decode_length_delimited(&mut rest).map_err(|error| bad(&error))?;
-            entries.push(Entry::try_from(entry).map_err(Error::BadCatalog)?);
-        }
+        let entries = message.entries.unpack().map_err(Error::BadCatalog)?;
         let (span, charter) = (message.span, message.charter);
-        if message
-            .removed
+        let next_id = |last: &mut u64, step: i64| {
+            *last = last.wrapping_add_signed(step);
+            Some(EntryId(*last))
+        };
+        let removed: Vec<_> = message.removed.into_iter().scan(0, next_id).collect();
+        if removed
             .iter()
-            .chain([&span.to.run, &span.to.version])
-            .any(|&number| number > i64::MAX as u64)
+            .map(|id| id.0)
+            .chain([span.to.run, span.to.version])
+            .any(|number| number > i64::MAX as u64)
         {
             return Err(bad(&"a number is out of range"));
         }
@@ -184,7 +187,6 @@ impl CatalogPage {
             notes.notices.extend(&theirs.notices, "");
             notes
         });
-        let removed = message.removed.into_iter().map(EntryId).collect();
         Ok(Self { span, settled: message.settled, entries, removed, notes, charter })
     }
 }
@@ -215,6 +217,23 @@ mod tests {
     fn a_page_comes_back_as_it_was_sent() {
         let page = page_naming(b"odd \xff\n name");
         assert_eq!(CatalogPage::decode(&page.encode().unwrap()).unwrap(), page);
+    }
+
+    #[test]
+    fn a_file_costs_little_more_than_its_hash() {
+        let file = |n: u64| {
+            let content = Content { hash: crate::Hash::of(&n.to_le_bytes()), size: n * n % 50_000 };
+            let kind = Kind::File(crate::entry::File { content, hole_bytes: 0, link: 0, unannounced: false });
+            let modified = crate::entry::Time { seconds: 1_700_000_000 + (n / 100) as i64, nanos: 0 };
+            let node = Node { kind, attributes: Attributes { mode: 0o644, uid: 1000, gid: 1000, modified } };
+            let name = format!("report-{n}.txt").into_bytes();
+            Entry { id: EntryId(5_000_000 + n), parent: EntryId(9_000_000 - n / 20), name, node }
+        };
+        let removed = (0..4000).map(|n| EntryId(7_000_000 - n)).collect();
+        let page = CatalogPage { entries: (0..4000).map(file).collect(), removed, ..CatalogPage::default() };
+        let bytes = page.encode().unwrap();
+        assert!(bytes.len() < 4000 * 38, "{} bytes", bytes.len());
+        assert_eq!(CatalogPage::decode(&bytes).unwrap(), page);
     }
 
     #[test]

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-pub(super) struct Transient<K, V>(Mutex<HashMap<K, Weak<V>>>);
+pub(crate) struct Transient<K, V>(Mutex<HashMap<K, Weak<V>>>);
 
 impl<K, V> Default for Transient<K, V> {
     fn default() -> Self {
@@ -15,7 +15,7 @@ impl<K, V> Default for Transient<K, V> {
 }
 
 impl<K: Eq + Hash, V> Transient<K, V> {
-    pub(super) fn get(&self, key: K, make: impl FnOnce() -> V) -> Arc<V> {
+    pub(crate) fn get(&self, key: K, make: impl FnOnce() -> V) -> Arc<V> {
         let mut values = self.0.lock();
         values.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let value = Arc::new(make());

@@ -1,0 +1,40 @@
+//! The chunks that any share is about to fetch, by their hashes, so that bytes which come for one serve all.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use super::Chunk;
+
+/// By the key of the hash, and the chunk's address.
+#[derive(Default)]
+pub(crate) struct Kin(Mutex<BTreeMap<(i64, usize), Weak<Chunk>>>);
+
+fn place(chunk: &Chunk) -> (i64, usize) {
+    (chunk.key(), std::ptr::from_ref(chunk).addr())
+}
+
+impl Kin {
+    pub(super) fn add(&self, chunk: &Arc<Chunk>) {
+        self.0.lock().insert(place(chunk), Arc::downgrade(chunk));
+    }
+
+    pub(super) fn remove(&self, chunk: &Chunk) {
+        self.0.lock().remove(&place(chunk));
+    }
+
+    /// Takes out all that have the same bytes as `chunk`, and returns the others.
+    pub(super) fn take_twins(&self, chunk: &Chunk) -> Vec<Arc<Chunk>> {
+        let (own, mut chunks) = (place(chunk), self.0.lock());
+        let twins = chunks.extract_if((own.0, 0)..=(own.0, usize::MAX), |_, _| true);
+        let twins =
+            Vec::from_iter(twins.filter(|(place, _)| *place != own).filter_map(|(_, twin)| twin.upgrade()));
+        // Dropping a chunk takes the lock.
+        drop(chunks);
+        twins
+            .into_iter()
+            .filter(|twin| twin.extent.hash == chunk.extent.hash && twin.extent.length == chunk.extent.length)
+            .collect()
+    }
+}

@@ -1,0 +1,69 @@
+//! Small files travel packed and compressed, and are compressed once for all branches.
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::harness::{Folder, KIB, MIB, Pair, SHARE, Shape, TIMEOUT, noise};
+
+/// Lines that shrink to about a quarter, and have no chunk in common with those of another seed.
+fn prose(seed: u64, length: u64) -> Vec<u8> {
+    const WORDS: [&str; 8] =
+        ["branch ", "office ", "sends ", "every ", "report\n", "before ", "monday ", "stock "];
+    let mut dice = SmallRng::seed_from_u64(seed);
+    let words = std::iter::repeat_with(|| WORDS[dice.random_range(0..WORDS.len())].bytes());
+    words.flatten().take(length as usize).collect()
+}
+
+fn write_documents(source: &Folder) {
+    (0..1500).for_each(|n| source.write(format!("letters/{}/{n}", n / 100), prose(n, 4 * KIB)));
+    source.write("ledger", prose(9999, 18 * MIB));
+}
+
+#[test]
+fn small_files_are_compressed_together() {
+    // None of them shrinks on its own.
+    let form = noise(0, 4 * KIB);
+    let pair = Pair::new().mirroring(|source| {
+        (0..1000).for_each(|n| source.write(format!("forms/{n}"), [&form[..], &noise(n + 1, 16)].concat()));
+    });
+    assert!(pair.link.down_bytes() < 400 * KIB, "{} bytes", pair.link.down_bytes());
+}
+
+#[test]
+fn a_block_is_compressed_once_for_many_branches() {
+    let mut pair = Pair::new();
+    let mut others = ["north", "south", "east"].map(|name| pair.add_branch(name));
+    write_documents(&pair.source);
+    pair.hq.start();
+    let bytes = pair.hq.sync().bytes;
+    pair.branch.start();
+    others.iter_mut().for_each(|(agent, _)| agent.start());
+    pair.converge();
+    for (agent, mirror) in &others {
+        agent.sync();
+        mirror.assert_copy_of(&pair.source);
+    }
+    let counters = pair.hq.share().counters;
+    assert!(counters.served_bytes >= 4 * bytes && counters.compressed_bytes < 2 * bytes, "{counters:?}");
+}
+
+#[test]
+fn sync_says_what_was_reused_compressed_away_and_sent() {
+    let mut pair = Pair::new().subscribing("automatic = false");
+    pair.source.write("image", noise(1, 8 * MIB));
+    pair.link.shape(Shape::STEADY);
+    pair.start();
+    pair.converge();
+    pair.source.write("longer", [noise(1, 8 * MIB), prose(1, 16 * MIB)].concat());
+    pair.hq.sync();
+    let said = pair.branch.run(&["sync", SHARE, "--timeout", TIMEOUT]).exits(0).stdout;
+    let mib = |words: &str| {
+        let (_, rest) = said.split_once(words).unwrap_or_else(|| panic!("{said}"));
+        rest.split_once(" MiB").unwrap().0.parse::<f64>().unwrap()
+    };
+    let [reused, saved, sent] = ["reused ", "compressed away ", "sent "].map(mib);
+    assert!(
+        (7.5..8.1).contains(&reused) && sent < saved && (reused + saved + sent - 24.0).abs() < 0.3,
+        "{said}"
+    );
+}
