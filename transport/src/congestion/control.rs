@@ -17,6 +17,11 @@ const LOSS_MEMORY: Bytes = 100.0 * PACKET;
 /// A remembered rate is used only if the round trip is no longer than this times what it was.
 const SAME_PATH: f64 = 1.25;
 
+/// The first packet after a rest this long meets no queue of ours.
+const MIN_REST: Seconds = 0.5;
+/// If it takes this many base round trips, and this much for a late acknowledgement, the path is taken for new.
+const OTHER_PATH: (f64, Seconds) = (3.0, 0.05);
+
 #[derive(Clone, Debug)]
 pub(super) struct Control {
     beat: Beat,
@@ -29,6 +34,7 @@ pub(super) struct Control {
     window: Bytes,
     recent_loss: f64,
     last_heard: Seconds,
+    last_acked: Seconds,
     idle: bool,
 }
 
@@ -44,6 +50,7 @@ impl Control {
             window: FIRST_WINDOW,
             recent_loss: known.map_or(0.0, |path| path.loss),
             last_heard: 0.0,
+            last_acked: 0.0,
             idle: true,
         }
     }
@@ -90,6 +97,12 @@ impl Control {
     }
 
     pub(super) fn on_acked(&mut self, now: Seconds, sent: Seconds, bytes: Bytes) {
+        let is_other = |cruise: &Cruise| now - sent > OTHER_PATH.0 * cruise.base_rtt() + OTHER_PATH.1;
+        let rest = sent - std::mem::replace(&mut self.last_acked, now);
+        if self.idle && rest > MIN_REST && self.cruise.as_ref().is_some_and(is_other) {
+            // A cruise would take the few bytes of a first reply for a collapse of the rate.
+            (self.cruise, self.known) = (None, None);
+        }
         let cruise = self.cruise.get_or_insert_with(|| {
             let rtt = now - sent;
             let known = self.known.filter(|path| rtt < SAME_PATH * path.min_rtt.as_secs_f64() + STALL_COVER);

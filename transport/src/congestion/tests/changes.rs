@@ -97,3 +97,18 @@ fn a_sender_that_pauses_resumes_at_full_speed() {
         }
     });
 }
+
+#[test]
+fn a_route_that_grew_long_during_a_rest_is_as_good_as_a_new_one_for_short_replies() {
+    for_each_seed(|seed, checks| {
+        let (short, long) = (Link::new(200.0, 1.0, 0.0), Link::new(50.0, 150.0, 0.0));
+        let mut sim = Sim::new(short, seed);
+        // One block at a time: for a second, and then from the fourth second on.
+        let limit = |now| if now < 4.0 { 20e6 } else { f64::MAX };
+        sim.start(Fetch { limit, block_bytes: 64 << 10, blocks_outstanding: 1, ..Fetch::endless(&short) });
+        sim.run(3.9);
+        sim.set_link(long);
+        let blocks = sim.run(1.6).shares[0] * 1.6 * long.bytes_per_second() / 65536.0;
+        checks.within("blocks in ten round trips", blocks, 7.0..);
+    });
+}
