@@ -22,7 +22,7 @@ const MAX_FRAME_BYTES: usize = 5 << 20;
 pub(crate) const MAX_BLOCK_BYTES: u64 = 4 << 20;
 /// and the ranges that it may come from.
 pub(crate) const MAX_BLOCK_RANGES: usize = 1024;
-pub(crate) const MAX_MANIFEST_BYTES: usize = 64 << 10;
+pub(crate) const MAX_MANIFEST_BYTES: usize = 256 << 10;
 const MAX_REASON_CHARS: usize = 1024;
 /// The relays that a route or a question may pass.
 pub(crate) const MAX_HOPS: u32 = 64;
@@ -295,7 +295,7 @@ impl Pages {
 
     pub(crate) fn unpack(mut self) -> Result<Vec<Page>> {
         // A reply passes its budget by no more than one page for each level.
-        if self.packed.len() > 4 * MAX_MANIFEST_BYTES {
+        if self.packed.len() > 2 * MAX_MANIFEST_BYTES {
             return Err(broken("too many manifest pages"));
         }
         let mut pages = Vec::new();

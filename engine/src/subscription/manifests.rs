@@ -20,6 +20,9 @@ use crate::wire::{self, Answer, MAX_MANIFEST_BYTES, ManifestWanted, Question};
 
 /// A file is about this many times the size of its manifest.
 const MANIFEST_RATIO: u64 = 2000;
+/// Content comes no faster than the link, so this much of its manifest a round trip keeps well ahead of it. What
+/// has an older version comes as fast as the disk, and gets the largest budget.
+const FRESH_BUDGET_BYTES: usize = 64 << 10;
 /// How far before its new place a page is looked for in an older version.
 const DRIFT_BYTES: u64 = 32 << 20;
 /// How long a relay may take to get a manifest, if somebody else has it.
@@ -49,7 +52,7 @@ impl Session {
     ) -> Result<Vec<Page>, Failure> {
         let _turn = self.manifest_turns.get((content, class), Default::default).lock_owned().await;
         let known =
-            self.look(class, move |reader| reader.manifest(content, offset, MAX_MANIFEST_BYTES)).await?;
+            self.look(class, move |reader| reader.manifest(content, offset, FRESH_BUDGET_BYTES)).await?;
         if !known.is_empty() {
             return Ok(known);
         }
@@ -119,11 +122,12 @@ impl Session {
         old_pages: &[Page],
         class: Class,
     ) -> Result<Vec<Page>, Failure> {
+        let budget = if old_pages.is_empty() { FRESH_BUDGET_BYTES } else { MAX_MANIFEST_BYTES };
         let wanted = ManifestWanted {
             content: content.hash.0.to_vec(),
             size: content.size,
             offset,
-            budget_bytes: MAX_MANIFEST_BYTES as u32,
+            budget_bytes: budget as u32,
             class: class.index() as u32,
             through: supplier.through,
             known: old_pages.iter().map(|page| page.hash().key()).collect(),
@@ -132,7 +136,7 @@ impl Session {
             .watch_limits()
             .wait_for(|it| class == Class::Interactive || it.down() != Limit::Paused)
             .await;
-        let bytes = (content.size / MANIFEST_RATIO).min(MAX_MANIFEST_BYTES as u64);
+        let bytes = (content.size / MANIFEST_RATIO).min(budget as u64);
         let reply =
             self.fetcher.call(link, &self.share.name, Question::Manifest(wanted), class, bytes).await?;
         let (Answer::Manifest(pages), _) = reply else { return Err(wire::unexpected().into()) };

@@ -7,6 +7,7 @@
 mod audit;
 mod claims;
 mod disk;
+mod flusher;
 mod following;
 mod inspect;
 mod listing;

@@ -9,9 +9,11 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustix::fs::{Advice, OFlags};
 
 use super::disk::STAGING;
+use super::flusher::Flusher;
 use super::space::{Reservation, Space};
 use crate::basis::{Basis, Tree};
 use crate::chunker::{is_zero, next_data};
@@ -98,7 +100,7 @@ impl Staging {
             }
             .doing("write it")?;
         file.set_len(content.size).doing("write it")?;
-        let write_behind = data_bytes >= WRITE_BEHIND_FROM_BYTES;
+        let write_behind = (data_bytes >= WRITE_BEHIND_FROM_BYTES).then(Mutex::default);
         Ok(Staged { file, resumed: stored_bytes > 0, write_behind, clone_bytes: self.clone_bytes })
     }
 
@@ -146,7 +148,7 @@ impl Staging {
             return Ok(());
         }
         file.set_len(stat.stamp.size).doing("copy it")?;
-        let copy = Staged { file, resumed: false, write_behind: false, clone_bytes: None };
+        let copy = Staged { file, resumed: false, write_behind: None, clone_bytes: None };
         each_stored(&source, 0, stat.stamp.size, |offset, bytes| copy.write(offset, bytes))
     }
 }
@@ -155,7 +157,7 @@ impl Staging {
 pub struct Staged {
     file: File,
     resumed: bool,
-    write_behind: bool,
+    write_behind: Option<Mutex<Flusher>>,
     clone_bytes: Option<u64>,
 }
 
@@ -219,7 +221,7 @@ impl Staged {
             at = next;
         }
         self.file.write_all_at(&bytes[run..], offset + run as u64).doing("write it")?;
-        if self.write_behind {
+        if let Some(flusher) = &self.write_behind {
             // On dirty pages this advice starts the write-back. On those written a while ago it frees
             // them for the next blocks, so that a large file does not push all else out of memory.
             let length = bytes.len() as u64;
@@ -228,6 +230,7 @@ impl Staged {
                 let _ =
                     rustix::fs::fadvise(&self.file, start, std::num::NonZero::new(length), Advice::DontNeed);
             }
+            flusher.lock().on_written(&self.file, length).doing("write it")?;
         }
         Ok(())
     }
@@ -235,7 +238,10 @@ impl Staged {
     /// Call it once every extent is written. A large file is synced here, on the caller's thread,
     /// so that it does not hold up the mirror's.
     pub fn finish(&self) -> Result<()> {
-        if self.write_behind { self.file.sync_data().doing("write it") } else { Ok(()) }
+        self.write_behind
+            .as_ref()
+            .map_or(Ok(()), |flusher| flusher.lock().finish(&self.file))
+            .doing("write it")
     }
 
     fn erase(&self, start: u64, end: u64) -> Result<()> {
