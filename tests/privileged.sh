@@ -9,7 +9,7 @@ if [ "$(id -u)" != 0 ]; then
 fi
 
 missing=()
-for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffutils python3:python3; do
+for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffutils mkfs.xfs:xfsprogs python3:python3; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
 done
 if [ ${#missing[@]} != 0 ]; then

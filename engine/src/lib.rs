@@ -40,6 +40,9 @@ pub use clock::Clock;
 pub use engine::Engine;
 pub use error::Error;
 pub use job::{Action, Job, JobProgress, JobSettings};
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub use scheduler::model::schedule;
 pub use settings::{
     CacheSettings, PeerSettings, PublishSettings, Readers, Settings, ShareSettings, SourcePolicy,
     SubscribeSettings,

@@ -84,9 +84,7 @@ impl<F: FnMut(&Page) -> Result<()>> Cutter<F> {
         let max = MAX_CHUNK_BYTES as usize;
         while data.len() > if last { 0 } else { max } {
             self.close_hole()?;
-            let cutter =
-                FastCDC::with_level(data, MIN_CHUNK_BYTES, AVERAGE_CHUNK_BYTES, max, Normalization::Level2);
-            let (chunk, rest) = data.split_at(cutter.cut(0, data.len()).1);
+            let (chunk, rest) = data.split_at(chunk_length(data));
             self.manifest.push(chunk.len() as u64, Some(Hash::of(chunk)))?;
             data = rest;
         }
@@ -98,6 +96,15 @@ impl<F: FnMut(&Page) -> Result<()>> Cutter<F> {
         self.hole_bytes += length;
         if length > 0 { self.manifest.push(length, None) } else { Ok(()) }
     }
+}
+
+/// Of the first chunk in `data`.
+#[cfg_attr(not(feature = "bench"), expect(unreachable_pub))]
+pub fn chunk_length(data: &[u8]) -> usize {
+    let max = MAX_CHUNK_BYTES as usize;
+    FastCDC::with_level(data, MIN_CHUNK_BYTES, AVERAGE_CHUNK_BYTES, max, Normalization::Level2)
+        .cut(0, data.len())
+        .1
 }
 
 /// Where stored bytes next begin, at or after `offset`.

@@ -32,6 +32,9 @@ mod tests;
 pub use basis::Basis;
 pub use cache::{Cache, Evicted};
 pub use catalog::{CatalogPage, Notes, Report, Reports};
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub use chunker::chunk_length;
 pub use content::{Content, Hash, MAX_CHUNK_BYTES};
 pub use error::Error;
 pub use filter::{Filter, FilterError};

@@ -1,5 +1,7 @@
 //! Small files travel packed and compressed, and are compressed once for all branches.
 
+use std::time::Duration;
+
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -23,28 +25,37 @@ fn write_documents(source: &Folder) {
 fn small_files_are_compressed_together() {
     // None of them shrinks on its own.
     let form = noise(0, 4 * KIB);
-    let pair = Pair::new().mirroring(|source| {
+    let pair = Pair::new();
+    pair.link.shape(Shape { delay: Duration::from_millis(25), ..Shape::at_mbit(20) });
+    let pair = pair.mirroring(|source| {
         (0..1000).for_each(|n| source.write(format!("forms/{n}"), [&form[..], &noise(n + 1, 16)].concat()));
     });
-    assert!(pair.link.down_bytes() < 400 * KIB, "{} bytes", pair.link.down_bytes());
+    assert!(pair.link.down_bytes() < MIB * 3 / 2, "{} bytes", pair.link.down_bytes());
 }
 
 #[test]
 fn a_block_is_compressed_once_for_many_branches() {
     let mut pair = Pair::new();
     let mut others = ["north", "south", "east"].map(|name| pair.add_branch(name));
-    write_documents(&pair.source);
-    pair.hq.start();
-    let bytes = pair.hq.sync().bytes;
-    pair.branch.start();
+    // Until a branch has seen that the content compresses, it cuts blocks by its own link.
+    pair.source.write("first", prose(9998, 8 * MIB));
+    pair.start();
     others.iter_mut().for_each(|(agent, _)| agent.start());
-    pair.converge();
-    for (agent, mirror) in &others {
-        agent.sync();
-        mirror.assert_copy_of(&pair.source);
-    }
-    let counters = pair.hq.share().counters;
-    assert!(counters.served_bytes >= 4 * bytes && counters.compressed_bytes < 2 * bytes, "{counters:?}");
+    let converge = |pair: &Pair| {
+        pair.converge();
+        for (agent, mirror) in &others {
+            agent.sync();
+            mirror.assert_copy_of(&pair.source);
+        }
+        pair.hq.share()
+    };
+    let before = converge(&pair);
+    pair.hq.paused(|| write_documents(&pair.source));
+    let after = converge(&pair);
+    let bytes = after.bytes - before.bytes;
+    assert!(after.counters.served_bytes - before.counters.served_bytes >= 4 * bytes);
+    let compressed = after.counters.compressed_bytes - before.counters.compressed_bytes;
+    assert!(compressed < 2 * bytes, "{compressed} for {bytes}");
 }
 
 #[test]

@@ -120,6 +120,28 @@ fn a_full_disk_under_the_state_of_either_agent_is_named_and_survived() {
     }
 }
 
+#[test]
+#[ignore = "needs root, to mount XFS; run tests/privileged.sh"]
+fn copies_and_longer_versions_share_their_blocks_where_the_file_system_can() {
+    let mut pair = Pair::new();
+    let (disk, image) = (pair.world.folder("disk"), pair.world.path("xfs.img"));
+    File::create(&image).unwrap().set_len(512 * MIB).unwrap();
+    assert!(Command::new("mkfs.xfs").args(["-q", "-m", "reflink=1"]).arg(&image).status().unwrap().success());
+    let _mount = Mount::new(&pair.world, &["-o", "loop"], &image, &disk);
+    pair.mirror = pair.world.place("disk/mirror");
+    let mut pair = pair.subscribing("").mirroring(|source| source.write("image", noise(1, 32 * MIB)));
+    let free_bytes = || rustix::fs::statvfs(disk.root()).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
+    let before = free_bytes();
+    pair.hq.paused(|| {
+        pair.source.write("copy", noise(1, 32 * MIB));
+        pair.source.write("longer", [noise(1, 32 * MIB), noise(2, 1000)].concat());
+    });
+    pair.converge();
+    assert!(before - free_bytes() < 8 * MIB, "{} bytes were taken", before - free_bytes());
+    pair.source.write_at("copy", 5 * MIB, "edited");
+    pair.converge();
+}
+
 /// A pair whose mirror is on a small disk of its own.
 fn mirror_on_a_small_disk() -> (Mount, Folder, Pair) {
     let mut pair = Pair::new();

@@ -184,8 +184,11 @@ fn a_removed_file_is_kept_out_of_sight_only_until_the_files_on_their_way_have_co
 #[test]
 fn random_trees_whose_files_borrow_from_each_other_give_an_equal_mirror_while_it_is_meddled_with() {
     let (mut churn, net) = (Churn::new(seed(61)), Network::current_line());
+    // The patchwork is out of its reach, since a mirror keeps an edited file that the origin has removed.
+    let tree = net.world.folder("source/tree");
+    tree.write_sample();
     for round in 0..8 {
-        churn.change(net.source(), 12);
+        churn.change(&tree, 12);
         let is_file = |name: &String| net.source().stat(name).is_file();
         let names = Vec::from_iter(net.source().names().into_iter().filter(is_file));
         for number in 0..4 {

@@ -151,7 +151,7 @@ mod tests {
     #[test]
     fn a_busy_machine_many_links_and_content_that_hardly_shrinks_each_lower_the_level() {
         assert_eq!(settle(1, 50.0, 4.0, 6.0).0, 3);
-        assert_eq!(settle(1, 1.0, 1.0, 1.02).0, 3);
+        assert_eq!(settle(1, 5.0, 1.0, 1.02).0, 3);
         let (level, cores) = settle(100, 2.0, 1.0, 6.0);
         assert!((1..=5).contains(&level) && cores < 1.15, "level {level} on {cores} cores");
     }

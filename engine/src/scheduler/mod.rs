@@ -8,6 +8,8 @@
 mod atlas;
 mod choice;
 mod flow;
+#[cfg(any(test, feature = "bench"))]
+pub(crate) mod model;
 mod oversight;
 mod pace;
 mod queue;

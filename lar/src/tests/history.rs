@@ -112,3 +112,32 @@ fn the_manifests_of_replaced_versions_are_collected_and_the_rest_kept() {
     assert_eq!(contents.len(), 200);
     assert!(contents.iter().all(|content| reader.manifest(*content, 0, 1000).unwrap().len() == 1));
 }
+
+#[test]
+fn files_are_placed_while_the_origin_still_hashes_and_before_the_rest_of_the_catalog() {
+    let mut pair = Pair::new();
+    (0..5000).for_each(|n| fs::write(pair.path(&format!("source/{n}")), format!("text {n}")).unwrap());
+    pair.origin();
+    let (mut origin, store) = pair.origin.take().unwrap();
+    let mut placed_early = 0;
+    let on_commit = |summary: Summary| {
+        if placed_early > 0 || !(1..5000).contains(&summary.files) {
+            return;
+        }
+        let mut reader = store.reader().unwrap();
+        let (page, more) = reader.catalog_page(None, 100).unwrap().unwrap();
+        assert!(more && !page.settled);
+        pair.mirror().unwrap().apply(&page, &FIRSTHAND).unwrap();
+        pair.check_entries().unwrap();
+        let contents = Vec::from_iter(pair.needs.drain(..).map(|need| need.content));
+        for &content in &contents {
+            let mut bytes = Vec::new();
+            assert!(reader.read(content.hash, 0, content.size, &mut bytes).unwrap());
+            pair.mirror().unwrap().staging().put(content, &bytes).unwrap();
+        }
+        pair.mirror().unwrap().place(&contents).unwrap();
+        placed_early = paths_under(&pair.path("mirror")).len() - 1;
+    };
+    origin.scan(Scan::Full, on_commit).unwrap();
+    assert!(placed_early > 90, "{placed_early}");
+}

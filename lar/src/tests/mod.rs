@@ -1,6 +1,7 @@
 //! An origin and a mirror joined directly, with no network and no threads between them.
 
 mod claims;
+mod finding;
 mod history;
 mod hostile;
 mod model;
