@@ -71,7 +71,7 @@ const SUBSCRIBE_KEYS: Keys = Keys {
 
 /// The keys of a subscription that say what a mirror takes, and how.
 const MIRROR_KEYS: &[&str] =
-    &["include", "exclude", "rescan", "setuid", "lend", "automatic", "priority", "priorities"];
+    &["include", "exclude", "rescan", "setuid", "automatic", "priority", "priorities"];
 
 /// A share's settings, beside the names and patterns that they were made from.
 #[derive(Debug, PartialEq)]

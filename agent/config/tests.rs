@@ -251,7 +251,6 @@ fn a_subscription_without_a_mirror_takes_nothing_that_needs_one() {
         "exclude = 'a'",
         "rescan = '1h'",
         "setuid = false",
-        "lend = false",
         "automatic = true",
         "priority = 'low'",
         "priorities = { low = 'a' }",

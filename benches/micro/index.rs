@@ -68,7 +68,7 @@ pub(crate) fn chunks(criterion: &mut Criterion) {
         hashes.extend(chunk.hash);
     }
     let finder = || {
-        let finder = Finder::new(store.reader().unwrap());
+        let finder = Finder::new(store.reader().unwrap(), true);
         while !finder.catch_up().unwrap() {}
         finder
     };

@@ -2,12 +2,15 @@
 
 use std::collections::HashMap;
 use std::rc::Rc;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
 
 use crate::basis::Basis;
 use crate::content::{Content, Hash};
 use crate::error::Result;
 use crate::manifest::Page;
-use crate::state::PageId;
+use crate::state::{ChunkIndex, PageId};
 use crate::store::Reader;
 
 /// Bounds on what is looked at for one hash: its places in one page, and in all.
@@ -15,6 +18,8 @@ const MAX_PLACES_IN_A_PAGE: usize = 4;
 const MAX_PLACES: usize = 96;
 /// Of the files with one content, this many are tried.
 const MAX_BASES: usize = 3;
+/// Far more than a look at the chunk index takes, and less than writing a batch to it.
+const LOCK_PATIENCE: Duration = Duration::from_millis(20);
 
 /// Contents, each with an offset in it.
 type Places = Rc<[(Content, u64)]>;
@@ -22,18 +27,25 @@ type Places = Rc<[(Content, u64)]>;
 /// It remembers what it has read, so use one for a run of chunks, and then drop it.
 pub struct Finder<'a> {
     reader: Reader<'a>,
+    is_patient: bool,
     /// Each with the places of the page itself.
     pages: HashMap<PageId, (Page, Places)>,
 }
 
 impl<'a> Finder<'a> {
-    pub fn new(reader: Reader<'a>) -> Self {
-        Self { reader, pages: HashMap::new() }
+    /// Unless `is_patient`, it neither writes to the chunk index nor waits for one who does, and may find less.
+    pub fn new(reader: Reader<'a>, is_patient: bool) -> Self {
+        Self { reader, is_patient, pages: HashMap::new() }
     }
 
     /// Adds a batch of the latest manifests to the chunk index. Returns whether it now has all.
     pub fn catch_up(&self) -> Result<bool> {
-        self.reader.store().chunks.lock().catch_up(self.reader.index())
+        self.chunks().map_or(Ok(false), |mut chunks| chunks.catch_up(self.reader.index(), self.is_patient))
+    }
+
+    fn chunks(&self) -> Option<MutexGuard<'_, ChunkIndex>> {
+        let chunks = &self.reader.store().chunks;
+        if self.is_patient { Some(chunks.lock()) } else { chunks.try_lock_for(LOCK_PATIENCE) }
     }
 
     /// Where the manifests have a chunk: in which content, and at which offset. The newest come first. Any page
@@ -44,7 +56,8 @@ impl<'a> Finder<'a> {
 
     /// In the pages of one level, which bounds the climb whatever they name.
     fn places_at(&mut self, level: u8, hash: Hash) -> Result<Vec<(Content, u64)>> {
-        let (mut places, pages) = (Vec::new(), self.reader.store().chunks.lock().pages_naming(hash));
+        let (mut places, pages) =
+            (Vec::new(), self.chunks().map(|mut chunks| chunks.pages_naming(hash)).unwrap_or_default());
         // The chunk may be in a file many times, or in many versions. The oldest are as likely to be here.
         let share = MAX_PLACES.div_ceil(pages.len().max(1)).max(MAX_PLACES_IN_A_PAGE * 2);
         for id in pages {

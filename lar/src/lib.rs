@@ -41,8 +41,8 @@ pub use filter::{Filter, FilterError};
 pub use finder::Finder;
 pub use manifest::{Extent, Page, Step, Walk};
 pub use mirror::{
-    Arrival, ClaimId, Claimed, Listing, Logged, Mirror, MirrorSettings, Need, Notebook, Rank, Ranking,
-    Reservation, Scope, Staged, Staging, Standing, Subscriber,
+    Arrival, Borrowers, ClaimId, Claimed, Listing, Logged, Mirror, MirrorSettings, Need, Notebook, Rank,
+    Ranking, Reservation, Scope, Staged, Staging, Standing, Subscriber,
 };
 pub use origin::{Origin, OriginSettings, Scan, is_outrun};
 pub use path::{WORK_FOLDER, escape, printable};

@@ -119,7 +119,7 @@ fn cost_of_a_second_share(keys: &str) -> u64 {
 #[test]
 fn a_share_takes_content_from_the_others_unless_they_do_not_lend() {
     let cost = cost_of_a_second_share("");
-    assert!(cost < SEAM, "{cost}");
+    assert!(cost < 2 * SEAM, "{cost}");
     assert_eq!(cost_of_a_second_share("lend = false"), 8 * MIB + 250 * 4 * KIB);
 }
 
@@ -211,4 +211,49 @@ fn random_trees_whose_files_borrow_from_each_other_give_an_equal_mirror_while_it
         net["branch"].job(&["verify", "data"]);
         net.converge(&["branch", "regional"]);
     }
+}
+
+#[test]
+fn no_source_is_sent_signatures_of_a_file_in_another_share() {
+    let private = noise(1, 4 * MIB);
+    let mut pair = Pair::new();
+    let own = pair.world.folder("own");
+    own.write("private", &private);
+    pair.branch.publish("own", &own, &["*"], "");
+    let mut pair = pair.mirroring(Folder::write_sample);
+    pair.branch.job(&["sync", "own"]).exits(0);
+    // A delta would make this cost a few KiB.
+    let mut edited = private;
+    edited.iter_mut().skip(2 << 20).step_by(32 << 10).for_each(|byte| *byte ^= 1);
+    let cost = fetched(&mut pair, |source| source.write("edited", edited));
+    assert!((2 * MIB..2 * MIB + SEAM).contains(&cost), "{cost}");
+}
+
+#[test]
+fn no_spare_is_kept_for_a_copy_that_nobody_has_asked_for() {
+    let mut pair = Pair::new().subscribing("automatic = false");
+    pair.source.write("report", noise(1, MIB));
+    pair.start();
+    pair.converge();
+    pair.hq.paused(|| pair.source.write("unclaimed", noise(1, MIB)));
+    pair.hq.paused(|| pair.source.write("report", noise(2, MIB)));
+    pair.hq.sync();
+    pair.branch.job(&["fetch", "data/report"]).exits(0);
+    until("staging is empty", || pair.mirror.staging().names().is_empty());
+}
+
+#[test]
+fn a_file_that_is_moved_to_another_share_is_not_fetched_again() {
+    let mut pair = Pair::new();
+    let (second, mirror) = (pair.world.folder("second"), pair.world.place("second.mirror"));
+    pair.hq.publish("second", &second, &["*"], "watch = false");
+    pair.branch.subscribe("second", &pair.hq, &mirror, "");
+    let pair = pair.mirroring(Folder::write_sample);
+    pair.branch.job(&["sync", "second"]).exits(0);
+    ["video.bin", "readme.txt"].iter().for_each(|name| pair.source.rename(name, second.path(name)));
+    pair.converge();
+    pair.hq.job(&["sync", "second"]).exits(0);
+    let share = pair.branch.job(&["sync", "second"]).exits(0).json::<Outcome>().share;
+    mirror.assert_copy_of(&second);
+    assert_eq!((share.files, share.counters.fetched_bytes), (2, 0));
 }

@@ -77,20 +77,22 @@ fn as_toml(config: &Config) -> String {
     for (name, share) in &config.subscribe {
         let mirror = match &share.settings.mirror {
             Some(mirror) => format!(
-                "mirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}\nlend = {}\nautomatic = {}{}",
+                "mirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}\nautomatic = {}{}",
                 text(&mirror.to_string_lossy()),
                 list(&share.include),
                 list(&share.exclude),
                 time(share.settings.rescan),
                 share.settings.setuid,
-                share.settings.lend,
                 share.settings.automatic,
                 jobs::priorities_as_toml(&share.settings.priorities)
             ),
             None => "# no mirror: it is only cached for other sites".to_owned(),
         };
         let (heading, from, relay) = (heading("subscribe", name), text(&share.from), share.settings.relay);
-        tables.push(format!("[{heading}]\nfrom = {from}\nrelay = {relay}\n{mirror}"));
+        tables.push(format!(
+            "[{heading}]\nfrom = {from}\nrelay = {relay}\nlend = {}\n{mirror}",
+            share.settings.lend
+        ));
     }
     let place = match &config.cache.path {
         Some(path) => format!("path = {}", text(&path.to_string_lossy())),

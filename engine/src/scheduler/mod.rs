@@ -62,6 +62,11 @@ pub(crate) trait Wanted: Clone {
 
     /// A part of its hash. Chunks with the same bytes have the same key, whatever file they are in.
     fn key(&self) -> i64;
+
+    /// Whether its bytes may serve other shares.
+    fn is_lent(&self) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

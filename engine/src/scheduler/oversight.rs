@@ -37,6 +37,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
                 self.revision += 1;
             }
         }
+        self.drop_unwanted();
         let overdue = self.twins.take_overdue(now);
         self.requeue(overdue);
         if self.judge_reserves(now) || !stalled.is_empty() {
@@ -44,6 +45,24 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         }
         self.recall_late_blocks(now);
         stalled
+    }
+
+    /// A file is not finished while one of its pieces is queued, even if a twin has brought the bytes. Where
+    /// blocks are being cut, such pieces go by themselves.
+    fn drop_unwanted(&mut self) {
+        let busy: BTreeSet<_> = self
+            .flying
+            .values()
+            .map(|block| self.batches.get(&block.batch).map(|it| it.subject.share))
+            .collect();
+        self.queues.retain(|id, queue| {
+            if let Some(batch) =
+                self.batches.get_mut(&id.batch).filter(|it| !busy.contains(&Some(it.subject.share)))
+            {
+                batch.bytes_left = batch.bytes_left.saturating_sub(queue.drop_unwanted());
+            }
+            !queue.is_empty()
+        });
     }
 
     /// Has others asked in a source's place for a while. Returns whether that is news.

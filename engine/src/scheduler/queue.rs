@@ -69,6 +69,11 @@ impl<T: Wanted> Queue<T> {
         self.pieces.into_values()
     }
 
+    /// Returns the bytes dropped.
+    pub(super) fn drop_unwanted(&mut self) -> u64 {
+        self.pieces.extract_if(.., |_, piece| piece.urgency().is_none()).map(|(_, piece)| piece.length).sum()
+    }
+
     /// The place of the first chunk in a range.
     pub(super) fn first_in(&self, range: Range<u64>) -> Option<u64> {
         self.pieces.range((range.start, 0)..).next().map(|(_, piece)| piece.at).filter(|&at| at < range.end)

@@ -18,6 +18,7 @@ struct Flight<T> {
     /// The chunk's batch, and its place there.
     place: (BatchId, u64),
     share: ShareId,
+    is_lent: bool,
     class: Class,
     asked: Instant,
     slices: u32,
@@ -40,10 +41,18 @@ impl<T: Wanted> Twins<T> {
         piece: Piece<T>,
     ) -> Option<Piece<T>> {
         let (place, class) = ((batch, piece.at), piece.urgency()?.class);
-        let fresh = || Flight { place, share, class, asked: now, slices: 0, waiting: Vec::new() };
+        let fresh = || Flight {
+            place,
+            share,
+            is_lent: piece.chunk.is_lent(),
+            class,
+            asked: now,
+            slices: 0,
+            waiting: Vec::new(),
+        };
         let flight = self.0.entry(piece.chunk.key()).or_insert_with(fresh);
         // Two agents that relay a share to each other could each wait for the other's.
-        let is_patient = piece.pressed.is_none() && now - flight.asked < PATIENCE;
+        let is_patient = flight.is_lent && piece.pressed.is_none() && now - flight.asked < PATIENCE;
         let may_wait = flight.class <= class && (flight.share == share || is_patient);
         if flight.place == place {
             flight.slices += 1;

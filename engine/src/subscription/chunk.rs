@@ -186,6 +186,10 @@ impl Wanted for Arc<Chunk> {
         Chunk::key(self)
     }
 
+    fn is_lent(&self) -> bool {
+        self.session().lends
+    }
+
     fn urgency(&self) -> Option<Urgency> {
         self.is_wanted().then(|| match &self.owner {
             Owner::Download { download, .. } => download.meter.urgency(),

@@ -122,7 +122,11 @@ impl Session {
         // Holes are not fetched, but they are filled in here.
         let bytes = chunks.map(|it| it.length).sum::<u64>().max(parts.iter().map(|part| part.length()).sum());
         let allowance = self.errands.allow(link, class, bytes).await?;
-        let (own, holdings) = (self.clone(), Holdings::indexed(self, class).await?);
+        let holdings = match plans.iter().any(|(content, _)| content.has_manifest()) {
+            true => Holdings::indexed(self, class).await?,
+            false => Holdings::open(self, class).await,
+        };
+        let own = self.clone();
         let supplies = self
             .look(class, move |reader| own.start_errands(reader, &mut holdings.search(), plans, class))
             .await?;

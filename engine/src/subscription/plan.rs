@@ -12,7 +12,7 @@ use super::chunk::{Chunk, Owner, reuse};
 use super::copying::{Lead, copy};
 use super::download::{Download, Failure, Meter};
 use super::likeness::{Anchor, Likeness, guess};
-use super::reuse::{Find, Holdings, Search};
+use super::reuse::{Find, Holder, Holdings, Search};
 use crate::error::{Error, Result};
 use crate::fetcher::Batch;
 
@@ -20,6 +20,8 @@ use crate::fetcher::Batch;
 const MAX_QUEUED_CHUNKS: u32 = 4096;
 /// A plan is made this many extents at a time.
 const STRIDE: u32 = 256;
+/// In a stride, the model is read on a guess only until this many chunks in a row have been found nowhere.
+const MAX_BLIND_MISSES: u32 = 8;
 
 /// Fetches contents that are one chunk each, as one batch, so that many share a block.
 pub(super) async fn fetch_small(session: Arc<Session>, downloads: Vec<Arc<Download>>) -> Result<()> {
@@ -183,7 +185,7 @@ struct Plan {
     /// Those fetched last, which the index may not have yet.
     pages: HashMap<Hash, Page>,
     /// What changed chunks are compared with: the version that is being replaced or, if that has nothing in
-    /// common with the new one, the first file that has.
+    /// common with the new one, the first file of the share that has.
     model: Option<Arc<Basis>>,
     /// The end of the last chunk that the model has too.
     anchor: Option<Anchor>,
@@ -228,6 +230,8 @@ impl Plan {
     fn locate(&self, search: &mut Search<'_>, chunks: Vec<Arc<Chunk>>) -> Vec<Lead> {
         let model = self.model.as_ref().map(|model| model.content);
         let mut last = model.map(|model| (model, self.anchor.unwrap_or_default()));
+        let in_model = self.model.as_deref().cloned().map(Holder::own);
+        let mut misses = 0;
         let lead = |chunk: Arc<Chunk>| {
             let preference = |find: &Find| {
                 let content = find.holder.basis.content;
@@ -236,7 +240,17 @@ impl Plan {
                     .map(|(_, anchor)| (find.offset + anchor.new).abs_diff(chunk.extent.offset + anchor.old));
                 (distance != Some(0), Some(content) != model, distance.unwrap_or(u64::MAX))
             };
-            let finds = search.find(self.download.need().content, chunk.extent, preference);
+            let mut finds = search.find(self.download.need().content, chunk.extent, preference);
+            // The index lists only some versions of a chunk that has many, and none while it is being made.
+            if let (true, Some(holder), Some((content, anchor))) = (finds.is_empty(), &in_model, last)
+                && content == holder.basis.content
+                && let Some(offset) = (chunk.extent.offset + anchor.old).checked_sub(anchor.new)
+                && misses < MAX_BLIND_MISSES
+                && holder.basis.read(chunk.extent, offset).is_some()
+            {
+                finds.push(Find { holder: holder.clone(), offset });
+            }
+            misses = if finds.is_empty() { misses + 1 } else { 0 };
             let anchor = |find: &Find| {
                 (find.holder.basis.content, Anchor { new: chunk.extent.offset, old: find.offset })
             };
@@ -253,7 +267,7 @@ impl Plan {
             finds.iter().find(|find| find.holder.basis.content == model).map(|find| find.offset)
         };
         if self.anchor.is_none() && leads.iter().all(|(_, finds)| in_model(&self.model, finds).is_none()) {
-            let whole = leads.iter().flat_map(|(_, finds)| finds).find(|find| find.holder.is_whole());
+            let whole = leads.iter().flat_map(|(_, finds)| finds).find(|find| find.holder.may_be_model());
             self.model = whole.map(|find| Arc::new(find.holder.basis.clone())).or(self.model.take());
         }
         let (mut lacking, mut likened) = (Vec::new(), 0);

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use longhaul_lar::{Basis, Content, Extent, Finder, Holding, Store};
+use longhaul_lar::{Basis, Borrowers, Content, Extent, Finder, Holding, Store};
 use parking_lot::RwLock;
 use tokio::time::{Instant, timeout_at};
 
@@ -17,6 +17,7 @@ use crate::class::Class;
 use crate::engine::Running;
 use crate::error::Result;
 use crate::share::Share;
+use crate::status::ShareState;
 
 /// After a start or a reload, bulk work waits this long for the other shares to open.
 const OPENING_PATIENCE: Duration = Duration::from_secs(10);
@@ -25,7 +26,10 @@ const MAX_FINDS: usize = 4;
 
 /// The shares that others may take content from.
 #[derive(Default)]
-pub(crate) struct Lenders(RwLock<Vec<Lender>>);
+pub(crate) struct Lenders {
+    lenders: RwLock<Vec<Lender>>,
+    mirrors: RwLock<Vec<Arc<Share>>>,
+}
 
 #[derive(Clone)]
 struct Lender {
@@ -35,7 +39,7 @@ struct Lender {
 }
 
 impl Lenders {
-    pub(crate) fn set<'a>(&self, shares: impl Iterator<Item = &'a Running>) {
+    pub(crate) fn set<'a>(&self, shares: impl Iterator<Item = &'a Running> + Clone) {
         let lender = |running: &Running| Lender {
             share: running.share().clone(),
             subscription: match running {
@@ -44,18 +48,37 @@ impl Lenders {
             },
             awaited_until: Instant::now() + OPENING_PATIENCE,
         };
-        *self.0.write() = shares.filter(|share| share.lends()).map(lender).collect();
+        let is_mirror =
+            |share: &&Running| matches!(share, Running::Subscription(share) if share.has_mirror());
+        *self.mirrors.write() = shares.clone().filter(is_mirror).map(|it| it.share().clone()).collect();
+        *self.lenders.write() = shares.filter(|share| share.lends()).map(lender).collect();
+    }
+
+    pub(super) fn borrowers(&self, session: &Session) -> Borrowers {
+        let state = |share: &Arc<Share>| match share.view.borrow().activity {
+            Some(ShareState::Fetching) => Borrowers::Fetching,
+            _ => Borrowers::Idle,
+        };
+        let mirrors = self.mirrors.read();
+        mirrors
+            .iter()
+            .filter(|it| session.lends && it.id != session.share.id)
+            .map(state)
+            .max()
+            .unwrap_or_default()
     }
 }
 
 /// The shares that are open to one that needs content, its own first.
-pub(super) struct Holdings(Vec<(Arc<Store>, Option<Arc<Session>>)>);
+pub(super) struct Holdings(Vec<(Arc<Store>, Option<Arc<Session>>)>, Class);
 
 impl Holdings {
     /// Enough to find whole contents.
     pub(super) async fn open(session: &Arc<Session>, class: Class) -> Self {
-        let (mut shares, lenders) =
-            (vec![(session.store.clone(), Some(session.clone()))], session.fetcher.lenders.0.read().clone());
+        let (mut shares, lenders) = (
+            vec![(session.store.clone(), Some(session.clone()))],
+            session.fetcher.lenders.lenders.read().clone(),
+        );
         for lender in lenders.iter().filter(|lender| lender.share.id != session.share.id) {
             if class > Class::Urgent {
                 let _ = timeout_at(lender.awaited_until, lender.share.store()).await;
@@ -63,7 +86,7 @@ impl Holdings {
             let session = lender.subscription.upgrade().and_then(|it| it.session.borrow().clone());
             shares.extend(lender.share.view.borrow().store.clone().map(|store| (store, session)));
         }
-        Self(shares)
+        Self(shares, class)
     }
 
     /// To find chunks as well. Urgent work does not wait for an index that is being made.
@@ -86,10 +109,9 @@ impl Holdings {
 
     /// Keep it briefly: it holds read transactions. It and its calls may block.
     pub(super) fn search(&self) -> Search<'_> {
-        let open = self
-            .0
-            .iter()
-            .filter_map(|(store, session)| Some((Finder::new(store.reader().ok()?), session.as_deref())));
+        let open = self.0.iter().filter_map(|(store, session)| {
+            Some((Finder::new(store.reader().ok()?, self.1 > Class::Urgent), session.as_deref()))
+        });
         Search { shares: open.collect(), own: self.0[0].1.as_deref(), holders: HashMap::new() }
     }
 }
@@ -105,6 +127,7 @@ pub(super) struct Search<'a> {
 pub(super) struct Holder {
     pub(super) basis: Basis,
     part: Option<Part>,
+    is_own: bool,
 }
 
 enum Part {
@@ -120,8 +143,15 @@ pub(super) struct Find {
 }
 
 impl Holder {
-    pub(super) fn is_whole(&self) -> bool {
-        self.part.is_none()
+    /// Whether deltas may be asked for against it. Their signatures tell a source much about the old bytes, so those
+    /// must be the share's own.
+    pub(super) fn may_be_model(&self) -> bool {
+        self.part.is_none() && self.is_own
+    }
+
+    /// A whole file of the share's own.
+    pub(super) fn own(basis: Basis) -> Rc<Self> {
+        Rc::new(Self { basis, part: None, is_own: true })
     }
 
     fn holds(&self, range: &Range<u64>) -> bool {
@@ -172,11 +202,11 @@ impl Search<'_> {
         let look = || match share {
             Some(share) => {
                 let (finder, session) = &self.shares[share];
-                let whole = finder
-                    .bases(content)
-                    .unwrap_or_default()
-                    .into_iter()
-                    .map(|basis| Holder { basis, part: None });
+                let whole = finder.bases(content).unwrap_or_default().into_iter().map(|basis| Holder {
+                    basis,
+                    part: None,
+                    is_own: share == 0,
+                });
                 whole.chain(session.and_then(|session| staged(session, content))).map(Rc::new).collect()
             }
             None => self.own.and_then(|session| cached(session, content)).into_iter().map(Rc::new).collect(),
@@ -187,11 +217,15 @@ impl Search<'_> {
 
 fn staged(session: &Session, content: Content) -> Option<Holder> {
     let meter = session.downloads.get(&content)?.clone();
-    Some(Holder { basis: session.staging.as_ref()?.basis(content), part: Some(Part::Staged(meter)) })
+    Some(Holder {
+        basis: session.staging.as_ref()?.basis(content),
+        part: Some(Part::Staged(meter)),
+        is_own: false,
+    })
 }
 
 fn cached(session: &Session, content: Content) -> Option<Holder> {
     let (holding, basis) =
         session.fetcher.cache.if_used(|cache, _| Ok((cache.holding(content)?, cache.basis(content))))?;
-    (holding.bytes() > 0).then_some(Holder { basis, part: Some(Part::Cached(holding)) })
+    (holding.bytes() > 0).then_some(Holder { basis, part: Some(Part::Cached(holding)), is_own: false })
 }

@@ -42,7 +42,7 @@ impl Subscriber for Listing {
         let trimmed = self.footing.apply(&self.index, page, arrival, false, 0)?;
         if self.footing.settled {
             self.index.run("UPDATE wanted SET state = 5 WHERE state > 0 AND state = 1", [])?;
-            self.index.collect_pages(Names::Wanted)?;
+            self.index.collect_pages(Names::Wanted, [])?;
         }
         self.index.commit().map(|()| trimmed)
     }

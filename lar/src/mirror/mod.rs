@@ -36,6 +36,7 @@ pub(crate) use log::page_after as logged_after;
 pub use ranking::{Rank, Ranking, Standing};
 use reconcile::Place;
 pub use space::Reservation;
+pub use spares::Borrowers;
 pub use staging::{Need, Staged, Staging};
 use wanted::State;
 
@@ -86,8 +87,8 @@ pub struct Mirror {
     sound_links: HashMap<u64, Held>,
     /// Folders whose attributes may no longer be the catalog's.
     touched: BTreeSet<Key>,
-    /// Each with the settled version whose needs it is kept for, once that is known.
-    spares: HashMap<Hash, Option<u64>>,
+    spares: HashMap<Hash, spares::Spare>,
+    borrowers: Borrowers,
     failures: BTreeMap<EntryId, Report>,
     stuck: Reports,
     /// What is here that is not ours, as of the last audit.
@@ -136,6 +137,7 @@ impl Mirror {
             sound_links: HashMap::new(),
             touched: BTreeSet::new(),
             spares: HashMap::new(),
+            borrowers: Borrowers::None,
             failures: BTreeMap::new(),
             stuck: Reports::default(),
             strays: Reports::default(),
@@ -272,9 +274,7 @@ impl Mirror {
             self.clear_unwanted(confirm_deletions)?;
             self.sweep_staging(in_use)?;
             if in_use.is_empty() {
-                if self.spares.is_empty() {
-                    self.index.collect_pages(Names::Wanted)?;
-                }
+                self.index.collect_pages(Names::Wanted, self.spares.keys())?;
                 if self.strays_changed {
                     self.audit(false)?;
                 }

@@ -85,12 +85,22 @@ impl Index {
         self.exists("SELECT 1 FROM wanted WHERE state > 0 AND content = ?", [key])
     }
 
-    /// The earliest version since which a file with a manifest has been on its way, other than this one.
+    /// The same, but not for an entry that is left until somebody claims it.
+    pub(super) fn expects_content(&self, key: i64) -> Result<bool> {
+        self.exists("SELECT 1 FROM wanted WHERE state > 0 AND content = ? AND +state <> 5", [key])
+    }
+
+    pub(super) fn has_large_failure(&self) -> Result<bool> {
+        self.exists("SELECT 1 FROM wanted WHERE state > 0 AND state = 3 AND size > ?", [MAX_CHUNK_BYTES])
+    }
+
+    /// The earliest version since which a file with a manifest has been on its way, other than this one. One
+    /// that is [excused](super::Mirror::excuse) may never come, and does not count.
     pub(super) fn oldest_large_need(&self, except: Option<EntryId>) -> Result<Option<u64>> {
         const { assert!(MAX_CHUNK_BYTES == 262144, "the schema has it too") };
         let query = "SELECT since FROM wanted INDEXED BY wanted_large
-            WHERE state IN (1, 2) AND size > 262144 AND id <> ? ORDER BY since LIMIT 1";
-        self.one(query, [except.map_or(0, |id| id.0)], |row| Ok(row.get(0)?))
+            WHERE state IN (1, 2) AND size > 262144 AND id <> ? AND since < ? ORDER BY since LIMIT 1";
+        self.one(query, (except.map_or(0, |id| id.0), i64::MAX), |row| Ok(row.get(0)?))
     }
 
     /// Whether the catalog has this content for an entry that is not on the disk, and if so, whether

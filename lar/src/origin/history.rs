@@ -127,7 +127,7 @@ impl History {
             self.floor = floor;
             index.run("DELETE FROM removals WHERE version <= ?", [floor])?;
         }
-        index.collect_pages(Names::Held)
+        index.collect_pages(Names::Held, [])
     }
 
     /// Whether `cursor` is a point of this history from which every later change is still known.

@@ -56,18 +56,21 @@ impl ChunkIndex {
     }
 
     /// Takes in some of the pages that are new. Returns whether that was all.
-    pub(crate) fn catch_up(&mut self, share: &Index) -> Result<bool> {
+    pub(crate) fn catch_up(&mut self, share: &Index, may_flush: bool) -> Result<bool> {
         if !std::mem::replace(&mut self.is_open, true) && self.path.exists() {
             self.resume(share).unwrap_or_else(|_| self.start_over());
         }
         loop {
+            if !may_flush && self.fresh.len() >= MAX_FRESH_ITEMS {
+                return Ok(false);
+            }
             let pages = share.pages_after(self.last, PAGES_AT_ONCE)?;
             for (id, page) in &pages {
                 let hashes = page.iter().flat_map(|page| page.items()).filter_map(|item| item.hash);
                 self.fresh.extend(hashes.map(|hash| (short_key(hash), *id)));
                 (self.last, self.fresh_pages) = (*id, self.fresh_pages + 1);
             }
-            if self.fresh.len() >= MAX_FRESH_ITEMS {
+            if may_flush && self.fresh.len() >= MAX_FRESH_ITEMS {
                 match self.flush(share) {
                     Ok(()) => {}
                     Err(Error::Damaged(_)) if self.file.is_some() => self.start_over(),

@@ -48,9 +48,13 @@ impl Index {
         self.run(statement, (page.hash().0, &page.bytes()[..])).map(drop)
     }
 
-    /// Deletes the pages of content that is neither held nor in the catalog, when enough may have
+    /// Deletes the pages of content that is neither held, spared nor in the catalog, when enough may have
     /// gathered. No file may be half hashed or half fetched.
-    pub(crate) fn collect_pages(&self, names: Names) -> Result<()> {
+    pub(crate) fn collect_pages<'a>(
+        &self,
+        names: Names,
+        spared: impl IntoIterator<Item = &'a Hash>,
+    ) -> Result<()> {
         let count = self.page_count()?;
         if count < MIN_PAGES_TO_COLLECT.max(2 * self.setting::<u64>("pages in use")?) {
             return Ok(());
@@ -63,6 +67,7 @@ impl Index {
         };
         let mut used: HashSet<i64> =
             self.all(tops, [MAX_CHUNK_BYTES], |row| Ok(row.get(0)?))?.into_iter().collect();
+        used.extend(spared.into_iter().map(Hash::key));
         let mut open = Vec::new();
         self.each_page_hash(|hash| open.extend(used.contains(&hash.key()).then_some(hash)))?;
         while let Some(hash) = open.pop() {

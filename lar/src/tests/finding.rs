@@ -15,7 +15,7 @@ fn write_image(pair: &mut Pair, seed: u8) {
 #[track_caller]
 fn assert_every_chunk_is_found(pair: &mut Pair) {
     let store = &pair.origin().1;
-    let (reader, mut finder) = (store.reader().unwrap(), Finder::new(store.reader().unwrap()));
+    let (reader, mut finder) = (store.reader().unwrap(), Finder::new(store.reader().unwrap(), true));
     while !finder.catch_up().unwrap() {}
     let content = reader.content_at(b"image").unwrap().flatten().unwrap();
     let (mut walk, basis) = (Walk::new(content, 0), finder.bases(content).unwrap().remove(0));
@@ -50,5 +50,14 @@ fn a_chunk_index_left_over_from_another_share_index_is_not_believed() {
     pair.origin = None;
     fs::remove_file(pair.path("origin.db")).unwrap();
     write_image(&mut pair, 2);
+    assert_every_chunk_is_found(&mut pair);
+}
+
+#[test]
+fn urgent_work_finds_what_fits_in_memory_and_writes_nothing() {
+    let mut pair = Pair::new();
+    (1..=2).for_each(|seed| write_image(&mut pair, seed));
+    assert!(!Finder::new(pair.origin().1.reader().unwrap(), false).catch_up().unwrap());
+    assert!(!pair.path(CHUNK_FILE).exists());
     assert_every_chunk_is_found(&mut pair);
 }

@@ -64,3 +64,11 @@ fn branches_on_different_links_cut_content_that_compresses_into_the_same_blocks(
     let common = near.intersection(&far).count();
     assert!(10 * common > 8 * near.len().max(far.len()), "{common} of {} and {}", near.len(), far.len());
 }
+
+#[test]
+fn a_chunk_that_a_twin_has_brought_is_let_go_although_its_share_has_no_source() {
+    let mut scheduler = connected(&[]);
+    batch(&mut scheduler, Class::Normal, &[0], 0..4).set(None);
+    scheduler.on_tick(Instant::now(), |_| 0);
+    assert!(!scheduler.has_work());
+}

@@ -34,6 +34,8 @@ use crate::status::ShareState;
 const PLACE_INTERVAL: Duration = Duration::from_millis(500);
 /// How often deletions are carried out while files are still coming.
 const TIDY_INTERVAL: Duration = Duration::from_secs(2);
+/// How often spares are looked at while nothing else happens.
+const SPARES_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_COMMANDS_AT_ONCE: usize = 32 << 10;
 
 pub(super) enum Command {
@@ -251,7 +253,10 @@ impl<'a> Worker<'a> {
         let now = Instant::now();
         let (on_their_way, may_step) = (self.subscription.downloads.len(), self.may_step()?);
         let place_at = (!self.staged.is_empty()).then(|| self.staged_since + PLACE_INTERVAL);
-        let tidy_at = self.untidy.then(|| self.tidied + TIDY_INTERVAL);
+        self.mirror.set_borrowers(self.session.fetcher.lenders.borrowers(&self.session));
+        let interval =
+            self.untidy.then_some(TIDY_INTERVAL).or(self.mirror.has_spares().then_some(SPARES_INTERVAL));
+        let tidy_at = interval.map(|interval| self.tidied + interval);
         let audit_at = self.audited + self.subscription.settings.read().rescan;
         let is_due = |time: Option<Instant>| time.is_some_and(|time| time <= now);
         if let Some(rank) = self.ready_to_place()?.or(is_due(place_at).then_some(Rank(u8::MAX))) {
