@@ -1,6 +1,7 @@
 //! Picks zstd's level for each block: the highest that keeps up with its link on the CPU time that is spare.
 //!
-//! Time is taken by the clock, so a machine that is busy with something else counts as a slow one.
+//! A block takes its CPU time or its share of the time on the clock, whichever is more. So a machine that is busy
+//! with something else counts as a slow one, and one that is busy with other blocks does not.
 
 use std::time::{Duration, Instant};
 
@@ -71,6 +72,10 @@ pub(super) struct Effort {
     thrift: f64,
     reviewed: Instant,
     spent: Duration,
+    /// The blocks that are being compressed, and since when they have been that many.
+    running: (u32, Instant),
+    /// A clock that runs as much slower as there are more of them.
+    shared_time: Duration,
 }
 
 impl Effort {
@@ -84,6 +89,8 @@ impl Effort {
             thrift: 1.0,
             reviewed: now,
             spent: Duration::ZERO,
+            running: (0, now),
+            shared_time: Duration::ZERO,
         }
     }
 
@@ -101,6 +108,22 @@ impl Effort {
         let plain = wire_bytes * self.seconds / self.wire_bytes;
         let step = Step(LADDER.iter().rposition(|(_, cost)| cost * plain <= allowed).unwrap_or(0));
         if expansion < HOPELESS.0 { step.min(HOPELESS.1) } else { step }
+    }
+
+    /// Returns what to give to [`end`](Self::end).
+    pub(super) fn begin(&mut self, now: Instant) -> Duration {
+        self.set_running(now, self.running.0 + 1)
+    }
+
+    /// Returns the block's share of the time since it began.
+    pub(super) fn end(&mut self, now: Instant, began: Duration) -> Duration {
+        self.set_running(now, self.running.0 - 1) - began
+    }
+
+    fn set_running(&mut self, now: Instant, count: u32) -> Duration {
+        let (before, since) = std::mem::replace(&mut self.running, (count, now));
+        self.shared_time += now.saturating_duration_since(since) / before.max(1);
+        self.shared_time
     }
 
     pub(super) fn on_compressed(&mut self, step: Step, took: Duration, content_bytes: u64, wire_bytes: u64) {
@@ -154,6 +177,17 @@ mod tests {
         assert_eq!(settle(1, 5.0, 1.0, 1.02).0, 3);
         let (level, cores) = settle(100, 2.0, 1.0, 6.0);
         assert!((1..=5).contains(&level) && cores < 1.15, "level {level} on {cores} cores");
+    }
+
+    #[test]
+    fn blocks_that_are_compressed_together_share_the_time_that_they_take() {
+        let start = Instant::now();
+        let (mut effort, at) = (Effort::new(2, start), |ms| start + Duration::from_millis(ms));
+        let [first, second] = [0, 10].map(|ms| effort.begin(at(ms)));
+        assert_eq!(
+            [effort.end(at(50), first), effort.end(at(55), second)].map(|it| it.as_millis()),
+            [30, 25]
+        );
     }
 
     #[test]

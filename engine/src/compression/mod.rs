@@ -5,12 +5,13 @@ mod shelf;
 
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use effort::Effort;
 pub(crate) use effort::{Outlook, Step};
 use parking_lot::Mutex;
+use rustix::time::{ClockId, clock_gettime};
 pub(crate) use shelf::{BlockName, Shelf};
 use zstd::zstd_safe::{CCtx, DCtx};
 
@@ -56,12 +57,18 @@ impl Compressor {
             let packed = (outlook.rate <= FAST_LINK).then(|| compress(block, 1))??;
             return Some(Packed { bytes: packed, step: Step::HARDEST });
         }
-        let (step, began) = (self.step(outlook, block.len() as u64), Instant::now());
+        let (step, began) = (self.step(outlook, block.len() as u64), thread_time());
+        let turn = self.0.lock().begin(Instant::now());
         let packed = compress(block, step.level());
-        let wire_bytes = packed.as_ref().map_or(block.len(), Bytes::len);
-        self.0.lock().on_compressed(step, began.elapsed(), block.len() as u64, wire_bytes as u64);
+        let (wire_bytes, mut effort) = (packed.as_ref().map_or(block.len(), Bytes::len), self.0.lock());
+        let took = effort.end(Instant::now(), turn).max(thread_time().saturating_sub(began));
+        effort.on_compressed(step, took, block.len() as u64, wire_bytes as u64);
         packed.map(|bytes| Packed { bytes, step })
     }
+}
+
+fn thread_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
 fn compress(block: &[u8], level: i32) -> Option<Bytes> {

@@ -135,10 +135,11 @@ pub(super) fn run(scheduler: &mut Scheduler<usize, Chunk>, links: &mut [Link]) -
     }
 }
 
-/// Schedules `files` of `chunks` each over gigabit links to some `sources`. Returns the bytes that came.
+/// Schedules `files` of `chunks` each over a gigabit from some `sources`. Returns the bytes that came.
 #[cfg(feature = "bench")]
 pub fn schedule(sources: usize, files: u64, chunks: u64) -> u64 {
-    let mut links = Vec::from_iter((0..sources).map(|id| link(1000.0, 20.0 + 10.0 * id as f64)));
+    let mut links =
+        Vec::from_iter((0..sources).map(|id| link(1000.0 / sources as f64, 20.0 + 10.0 * id as f64)));
     let (mut scheduler, ids) = (connected(&links), Vec::from_iter(0..sources));
     (0..files).for_each(|_| drop(batch(&mut scheduler, Class::Normal, &ids, 0..chunks)));
     run(&mut scheduler, &mut links).1.iter().map(|piece| piece.length).sum()
