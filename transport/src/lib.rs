@@ -1,4 +1,4 @@
-//! Keys, connections and congestion control for longhaul.
+//! Keys, connections, congestion control and multicast for longhaul.
 //!
 //! An agent has one [`Identity`] and one [`Endpoint`]. A [`Connection`] joins two agents that have
 //! each proved their key, and carries streams that either side may open, whoever dialled. It runs
@@ -20,6 +20,7 @@ mod fallback;
 mod identity;
 mod key_file;
 mod listen;
+pub mod multicast;
 mod peer_id;
 mod priority;
 mod probe;
@@ -33,7 +34,7 @@ mod tuning;
 
 pub use address::{Address, DEFAULT_PORT, ParseAddressError};
 pub use backoff::Backoff;
-pub use bandwidth::{Allowance, Budget, Limit, Limiter, Override, Rate, Schedule, WEEK_MINUTES, Window};
+pub use bandwidth::{Allowance, Budget, Gate, Limit, Limiter, Override, Rate, Schedule, WEEK_MINUTES, Window};
 pub use connection::{Connection, PathStats};
 pub use endpoint::Endpoint;
 pub use error::Error;

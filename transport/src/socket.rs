@@ -25,17 +25,22 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(UdpSocket, Vec<String>)> 
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
-    // The forcing options pass the system's limit, and need CAP_NET_ADMIN.
-    if sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES).is_err() {
-        socket.set_recv_buffer_size(BUFFER_BYTES)?;
-    }
-    if sockopt::set_socket_send_buffer_size_force(&socket, BUFFER_BYTES).is_err() {
-        socket.set_send_buffer_size(BUFFER_BYTES)?;
-    }
+    deepen(&socket)?;
     socket.bind(&address.into())?;
     // Linux reports twice what it granted.
     let warning = buffer_warning(socket.recv_buffer_size()? / 2, socket.send_buffer_size()? / 2);
     Ok((socket.into(), warning.into_iter().collect()))
+}
+
+pub(crate) fn deepen(socket: &Socket) -> io::Result<()> {
+    // The forcing options pass the system's limit, and need CAP_NET_ADMIN.
+    if sockopt::set_socket_recv_buffer_size_force(socket, BUFFER_BYTES).is_err() {
+        socket.set_recv_buffer_size(BUFFER_BYTES)?;
+    }
+    if sockopt::set_socket_send_buffer_size_force(socket, BUFFER_BYTES).is_err() {
+        socket.set_send_buffer_size(BUFFER_BYTES)?;
+    }
+    Ok(())
 }
 
 fn buffer_warning(receive_bytes: usize, send_bytes: usize) -> Option<String> {

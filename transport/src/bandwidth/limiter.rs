@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::Rate;
+use super::{Rate, Valve};
 use super::shaper::{Id, Shaper};
 use crate::Connection;
 
@@ -58,10 +58,14 @@ impl Limiter {
     /// From now on, what `connection` sends is drawn from each of `budgets`, and from no others.
     /// A connection stays with the first limiter that binds it.
     pub fn bind(&self, connection: &Connection, budgets: &[&Budget]) {
-        let id = connection.valve().join(|turn| {
+        self.bind_valve(connection.valve(), budgets, || connection.wake_at_each_turn());
+    }
+
+    pub(super) fn bind_valve(&self, valve: &Valve, budgets: &[&Budget], on_joining: impl FnOnce()) {
+        let id = valve.join(|turn| {
             let id = NEXT_ID.fetch_add(1, Relaxed);
             self.shared.state.lock().turns.insert(id, turn);
-            connection.wake_at_each_turn();
+            on_joining();
             (self.clone(), id)
         });
         self.change(|shaper| shaper.bind(id, budgets.iter().map(|budget| budget.id).collect()));

@@ -1,0 +1,96 @@
+//! The shell around the [`Assembler`]: a thread that reads the group's packets.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::net::{RecvFlags, recv};
+
+use super::assembler::{Arrival, Assembler};
+use super::{Invitation, PACKET_BYTES, Report, socket};
+use crate::socket::udp_header_bytes;
+
+/// The group is left within this long of the receiver being dropped.
+const READ_TIMEOUT: Duration = Duration::from_millis(50);
+/// After a batch of fewer packets than this, more are left to gather: waking for each costs more than reading it.
+const BATCH_PACKETS: usize = 32;
+const BATCH_TIME: Duration = Duration::from_millis(3);
+
+/// A member's end of a cast. It leaves the group when it is dropped.
+pub struct Receiver {
+    assembler: Arc<Mutex<Assembler>>,
+    header_bytes: u64,
+}
+
+impl Receiver {
+    /// `interface` is a name or an address. `on_arrival` must not block, and must see to it that each parcel
+    /// is [closed](Self::close).
+    pub fn join(
+        invitation: &Invitation,
+        interface: Option<&str>,
+        sender: SocketAddr,
+        on_arrival: impl Fn(Arrival) + Send + 'static,
+    ) -> io::Result<Self> {
+        let assembler = Arc::new(Mutex::new(Assembler::new(invitation, Instant::now()).map_err(io::Error::other)?));
+        let group = invitation.group().ok_or_else(|| io::Error::other("the invitation names no multicast group"))?;
+        let (socket, own) = (socket::for_receiving(group, interface, sender)?, Arc::downgrade(&assembler));
+        socket.set_read_timeout(Some(READ_TIMEOUT))?;
+        std::thread::Builder::new().name("cast".into()).spawn(move || listen(&socket, &own, on_arrival))?;
+        Ok(Self { assembler, header_bytes: udp_header_bytes(group.ip()) })
+    }
+
+    pub fn report(&self) -> Report {
+        self.assembler.lock().report()
+    }
+
+    /// Takes a verdict's floor.
+    pub fn set_floor(&self, floor: u32) {
+        self.assembler.lock().set_floor(floor);
+    }
+
+    /// The shards to ask the sender for. `None` unless the parcel is partly here.
+    pub fn missing(&self, parcel: u32) -> Option<Vec<u32>> {
+        self.assembler.lock().missing(parcel)
+    }
+
+    /// Adds the shards that the sender gave for those numbers.
+    pub fn mend(&self, parcel: u32, numbers: &[u32], shards: &[u8]) -> Option<Arrival> {
+        self.assembler.lock().mend(parcel, numbers, shards)
+    }
+
+    /// Whether a parcel has arrived, and has not been closed.
+    pub fn is_taken(&self, parcel: u32) -> bool {
+        self.assembler.lock().is_taken(parcel)
+    }
+
+    /// Says that a parcel has been stored or given up.
+    pub fn close(&self, parcel: u32) {
+        self.assembler.lock().close(parcel);
+    }
+
+    /// Of the cast so far, as a link sees them.
+    pub fn heard_bytes(&self) -> u64 {
+        let (bytes, packets) = self.assembler.lock().heard;
+        bytes + packets * self.header_bytes
+    }
+}
+
+fn listen(socket: &UdpSocket, assembler: &Weak<Mutex<Assembler>>, on_arrival: impl Fn(Arrival)) {
+    let mut buffer = vec![0; usize::from(*PACKET_BYTES.end())];
+    while let Some(assembler) = assembler.upgrade() {
+        let mut packets = 0;
+        let flags = |packets| if packets == 0 { RecvFlags::empty() } else { RecvFlags::DONTWAIT };
+        while packets < BATCH_PACKETS
+            && let Ok((length, _)) = recv(socket, &mut buffer[..], flags(packets))
+        {
+            let arrival = assembler.lock().on_packet(Instant::now(), &mut buffer[..length]);
+            arrival.into_iter().for_each(&on_arrival);
+            packets += 1;
+        }
+        if packets < BATCH_PACKETS {
+            std::thread::sleep(BATCH_TIME);
+        }
+    }
+}

@@ -1,0 +1,121 @@
+use std::time::Instant;
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use super::assembler::{Assembler, MAX_BYTES};
+use super::packet::{Label, Seal};
+use super::simulation::{Outcome, PARCEL_BYTES, Path, Scenario, caster, lossy, run};
+use super::{Invitation, MAX_PARCEL_BYTES};
+
+/// What headers alone make of a parcel.
+const BARE_COPIES: f64 = 1400.0 / 1332.0;
+
+/// Of the first members, who must have had everything by multicast.
+#[track_caller]
+fn seconds(outcome: &Outcome, members: usize, parcels: usize) -> f64 {
+    let fates = &outcome.fates[..members];
+    assert!(fates.iter().all(|fate| fate.parcels == parcels), "{outcome:?}");
+    fates.iter().map(|fate| fate.seconds).fold(0.0, f64::max)
+}
+
+#[test]
+fn parity_follows_the_loss() {
+    for (loss, most) in [(0.0, 1.005), (0.02, 1.055), (0.1, 1.2)] {
+        let outcome = run(&Scenario::new(16, vec![lossy(loss); 8]), 1);
+        let at_full_rate = 16.0 * PARCEL_BYTES as f64 * outcome.copies / 2.5e6;
+        assert!(seconds(&outcome, 8, 16) < at_full_rate + 1.0, "{loss}: {outcome:?}");
+        assert!(outcome.copies < BARE_COPIES * most, "{loss}: {outcome:?}");
+    }
+}
+
+#[test]
+fn one_repair_serves_hundreds_who_have_lost_different_packets() {
+    let outcome = run(&Scenario::new(4, vec![lossy(0.02); 200]), 2);
+    seconds(&outcome, 200, 4);
+    assert!(outcome.copies < BARE_COPIES * 1.09, "{}", outcome.copies);
+    assert!(outcome.fates.iter().map(|fate| fate.mended_bytes).sum::<usize>() < PARCEL_BYTES / 10);
+}
+
+#[test]
+fn bursts_are_spread_over_groups() {
+    let outcome = run(&Scenario::new(16, vec![Path { burst: 16.0, ..lossy(0.02) }; 8]), 3);
+    seconds(&outcome, 8, 16);
+    assert!(outcome.copies < BARE_COPIES * 1.09, "{outcome:?}");
+}
+
+#[test]
+fn stragglers_cost_the_others_nothing_and_keep_what_they_got() {
+    let mut scenario = Scenario::new(16, vec![lossy(0.02); 8]);
+    let alone = seconds(&run(&scenario, 4), 8, 16);
+    let out = |outage| Path { outage, ..lossy(0.02) };
+    scenario.paths.extend([lossy(0.2), out(0..u64::MAX), out(0..1200), out(3000..3500), out(4000..u64::MAX)]);
+    let outcome = run(&scenario, 4);
+    assert!(seconds(&outcome, 8, 16) < alone * 1.03, "{alone}: {outcome:?}");
+    let [bad, deaf, late, interrupted, cut_off] = &outcome.fates[8..] else { unreachable!() };
+    assert!(bad.parcels == 16 && bad.mended_bytes < 16 * PARCEL_BYTES / 5, "{bad:?}");
+    assert!(deaf.was_deaf && cut_off.was_deaf && cut_off.parcels > 4, "{outcome:?}");
+    assert!(late.parcels >= 13 && interrupted.parcels >= 15, "{outcome:?}");
+}
+
+#[test]
+fn a_member_that_falls_silent_does_not_stop_the_window() {
+    let paths = vec![lossy(0.0), lossy(0.0), Path { dies: Some(500), ..lossy(0.0) }];
+    let outcome = run(&Scenario { mbit: 200.0, ..Scenario::new(60, paths) }, 5);
+    assert!(seconds(&outcome, 2, 60) < 3.3, "{outcome:?}");
+}
+
+#[test]
+fn a_cast_that_is_too_fast_for_everybody_slows_down_to_the_link() {
+    for uplink in [(18.0, 200.0), (10.0, 200.0), (10.0, 5.0), (4.0, 50.0)] {
+        let outcome = run(&Scenario { uplink, ..Scenario::new(24, vec![lossy(0.01); 4]) }, 6);
+        let floor = 24.0 * PARCEL_BYTES as f64 * BARE_COPIES / (uplink.0 * 125e3);
+        let (taken, copies) = (seconds(&outcome, 4, 24) / floor, outcome.copies / BARE_COPIES);
+        assert!(taken < 1.3 && copies < 1.22, "{uplink:?}: {taken} of the floor, {copies} copies");
+    }
+}
+
+#[test]
+fn every_parcel_is_settled_once_whatever_the_paths() {
+    for seed in 0..12 {
+        let mut dice = SmallRng::seed_from_u64(seed);
+        let path = |_| {
+            let start = dice.random_range(0..2000);
+            let outage = start..start + dice.random_range(0..1000);
+            Path { loss: dice.random_range(0.0..0.45), burst: dice.random_range(0.0..30.0), outage, dies: None }
+        };
+        let outcome = run(&Scenario::new(3, (0..1 + seed % 5).map(path).collect()), seed);
+        assert!(outcome.fates.iter().all(|fate| fate.was_deaf || fate.seconds > 0.0), "{seed}: {outcome:?}");
+    }
+}
+
+#[test]
+fn nonsense_under_the_right_key_takes_bounded_memory() {
+    let (now, mut dice) = (Instant::now(), SmallRng::seed_from_u64(7));
+    let (mut assembler, seal) = (Assembler::new(&caster(now).invitation, now).unwrap(), Seal::new(1, &[7; 32]));
+    for number in 1..20_000 {
+        let length = [1, 1332, 5 * 1332, 1500 * 1332, MAX_PARCEL_BYTES + 1][dice.random_range(0..5)];
+        let parcel = if number % 2 == 0 { dice.random_range(0..50) } else { dice.random() };
+        let label = Label { microseconds: dice.random(), parcel, length, group: dice.random_range(0..2), index: dice.random() };
+        let shard = &[0; 1332][..[0, 1, 1332][dice.random_range(0..3)]];
+        if let Some(arrival) = assembler.on_packet(now, &mut seal.close(number, label, shard)) {
+            assembler.close(arrival.parcel);
+            assert_eq!(arrival.decode().len(), length);
+        }
+        assert!(assembler.memory_bytes <= MAX_BYTES + 1332);
+    }
+    let report = assembler.report();
+    assert!(report.open.len() + report.closed.len() <= 4096);
+}
+
+#[test]
+fn an_invitation_that_makes_no_sense_is_refused() {
+    let (now, good) = (Instant::now(), caster(Instant::now()).invitation);
+    let bad = [
+        Invitation { format: 2, ..good.clone() },
+        Invitation { key: vec![0; 16], ..good.clone() },
+        Invitation { max_shard_bytes: 0, ..good.clone() },
+    ];
+    assert!(bad.iter().all(|invitation| Assembler::new(invitation, now).is_err()));
+    assert_eq!(Invitation { group: "127.0.0.1:22".into(), ..good }.group(), None);
+}
