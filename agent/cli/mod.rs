@@ -67,6 +67,11 @@ pub(crate) enum Command {
     ///
     /// The agent does this as a job, which goes on if the command is interrupted, and after a restart.
     Fetch(FetchArgs),
+    /// Send a share, or a part of it, to all its mirrors at once by multicast, and report on each
+    ///
+    /// Every connected mirror fetches the files now, even with `automatic = false`. One that does not
+    /// hear the cast gets them by unicast.
+    Cast(CastArgs),
     /// Show which sites hold a file, and how much of it
     ///
     /// Asks this agent's peers, and theirs in turn, about the file's current version.
@@ -210,6 +215,20 @@ pub(crate) struct WhereArgs {
     /// A share, and a file in it, such as media/video/intro.mp4
     #[arg(value_name = "SHARE/PATH")]
     pub(crate) target: OsString,
+
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(Args)]
+pub(crate) struct CastArgs {
+    /// A share, or a file or folder in it, such as media/video
+    #[arg(value_name = "SHARE[/PATH]")]
+    pub(crate) target: OsString,
+
+    /// Give up after this long, such as 30s or 2h [default: no limit]
+    #[arg(long, value_name = "DURATION", value_parser = timeout)]
+    pub(crate) timeout: Option<Duration>,
 
     #[command(flatten)]
     pub(crate) format: Format,

@@ -1,5 +1,6 @@
 //! One module for each command, or pair of commands.
 
+pub(crate) mod cast;
 pub(crate) mod check;
 pub(crate) mod demo;
 pub(crate) mod fetch;

@@ -185,8 +185,23 @@ fn share(share: &ShareStatus) -> Vec<String> {
             units::bytes(transfer.bytes)
         ));
     }
-    lines.extend(summary::path_reports(share));
+    lines.extend(multicast(share));
+lines.extend(summary::path_reports(share));
     lines
+}
+
+fn multicast(ShareStatus { multicast, counters, .. }: &ShareStatus) -> Vec<String> {
+    let so_far = |bytes: u64, way: &str| (bytes > 0).then(|| format!("  {way} by multicast so far: {}", units::bytes(bytes)));
+    let lines = [
+        (!multicast.receivers.is_empty()).then(|| format!("  casting to {}", multicast.receivers.join(", "))),
+        multicast.slowed_to_bits_per_second.map(|rate| format!("  slowed to {}, since all report congestion", units::bit_rate(rate))),
+        multicast.sending_problem.as_ref().map(|problem| format!("  sent by unicast: {problem}")),
+        so_far(counters.multicast_bytes, "sent"),
+        multicast.from.as_ref().map(|sender| format!("  listening to the cast from {sender}")),
+        multicast.receiving_problem.as_ref().map(|problem| format!("  fetched by unicast: {problem}")),
+        so_far(counters.cast_bytes, "received"),
+    ];
+    lines.into_iter().flatten().collect()
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ mod cache;
 pub(crate) mod calendar;
 mod folders;
 mod jobs;
+mod multicast;
 mod peers;
 pub(crate) mod priorities;
 pub(crate) mod quantities;
@@ -22,7 +23,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use longhaul_engine::{CacheSettings, PeerSettings, Settings};
+use longhaul_engine::{CacheSettings, MulticastSettings, PeerSettings, Settings};
 use longhaul_transport::{DEFAULT_PORT, PeerId, Schedule};
 use toml::de::DeTable;
 
@@ -33,8 +34,8 @@ use crate::home::Home;
 use crate::jobs::Definition;
 
 const KEYS: Keys = Keys {
-    known: &["name", "listen", "peers", "publish", "subscribe", "cache", "bandwidth", "job"],
-    unsupported: &["admin", "http", "multicast", "nfs"],
+    known: &["name", "listen", "peers", "publish", "subscribe", "cache", "bandwidth", "multicast", "job"],
+    unsupported: &["admin", "http", "nfs"],
     mistaken: &[
         ("port", "listen"),
         ("bind", "listen"),
@@ -43,6 +44,7 @@ const KEYS: Keys = Keys {
         ("cache_size", "cache"),
         ("schedule", "bandwidth"),
         ("window", "bandwidth"),
+("cast", "multicast"),
     ],
 };
 
@@ -56,6 +58,7 @@ pub(crate) struct Config {
     pub(crate) cache: CacheSettings,
     pub(crate) bandwidth: Schedule,
     pub(crate) exempt_lan: bool,
+pub(crate) multicast: MulticastSettings,
     pub(crate) jobs: Vec<Definition>,
     /// What is allowed, but is probably not what the administrator wants.
     pub(crate) warnings: Vec<String>,
@@ -104,8 +107,7 @@ impl Config {
             subscribe: shares.subscribe,
             cache,
             bandwidth,
-            exempt_lan,
-            jobs,
+            exempt_lan, multicast: multicast::read(&top)?, jobs,
             warnings,
         })
     }
@@ -121,6 +123,7 @@ impl Config {
             exempt_lan: self.exempt_lan,
             clock: crate::clock::from_environment(),
             cache: self.cache.clone(),
+multicast: self.multicast.clone(),
         }
     }
 }

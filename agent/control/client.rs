@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use longhaul_engine::{Outcome, ShareStatus, Whereabouts};
+use longhaul_engine::{CastOutcome, Outcome, ShareStatus, Whereabouts};
 use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -77,6 +77,14 @@ pub(crate) async fn change_limits(
 ) -> anyhow::Result<String> {
     match exchange(home, &Request::Limits { peer, change }, START_UP_TIME).await? {
         Reply::Limits(text) => Ok(text),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
+/// Dropping the future ends the orders that the agent has given.
+pub(crate) async fn cast(home: &Home, share: String, path: SharePath, timeout: Option<Duration>) -> anyhow::Result<CastOutcome> {
+    match receive(&mut ask(home, &Request::Cast { share, path, timeout }, START_UP_TIME).await?).await? {
+        Reply::Cast(outcome) => Ok(outcome),
         _ => bail!("the agent answered another question"),
     }
 }

@@ -9,12 +9,13 @@ mod server;
 mod socket;
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use longhaul_engine::{Outcome, ShareStatus, Status, Whereabouts};
+use longhaul_engine::{CastOutcome, Outcome, ShareStatus, Status, Whereabouts};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::client::{change_limits, fetch, jobs, locate, run_errand, status};
+pub(crate) use self::client::{cast, change_limits, fetch, jobs, locate, run_errand, status};
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::Listener;
 use crate::errand::Errand;
@@ -44,6 +45,7 @@ enum Request {
         share: String,
         path: SharePath,
     },
+Cast { share: String, path: SharePath, timeout: Option<Duration> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -58,6 +60,7 @@ enum Reply {
     /// What is now in force, in words.
     Limits(String),
     Located(Whereabouts),
+Cast(CastOutcome),
     /// The request itself is wrong.
     Refused(String),
     Failed(String),

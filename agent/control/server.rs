@@ -68,7 +68,8 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
             view.limits.change(peer.as_deref(), change).await.map_or_else(refusal, Reply::Limits)
         }
         Ok(Request::Locate { share, path }) => locate(&view, &share, path).await,
-        Err(error) => Reply::Failed(error.to_string()),
+        Ok(Request::Cast { share, path, timeout }) => cast(&mut stream, &view.engine, &share, path, timeout).await?,
+Err(error) => Reply::Failed(error.to_string()),
     };
     match frame::write(&mut stream, &reply, MAX_REPLY_BYTES).await {
         Err(error @ FrameError::TooLong { .. }) => {
@@ -96,8 +97,7 @@ async fn follow(stream: &mut UnixStream, engine: &Engine, errand: Errand) -> Res
                 Ok(Err(error)) => Reply::Failed(error.to_string()),
                 Err(error) => Reply::Failed(format!("the agent failed; see its log ({error})")),
             }),
-            // A client sends nothing after its request, so this is it hanging up.
-            _ = stream.read_u8() => return Err(FrameError::Closed(std::io::ErrorKind::UnexpectedEof.into())),
+            hung_up = hang_up(stream) => return Err(hung_up),
             () = sleep(PROGRESS_INTERVAL) => progress = errand.progress(engine),
         }
     }
@@ -122,10 +122,29 @@ async fn fetch(stream: &mut UnixStream, jobs: &Jobs, order: Order, wait: bool) -
         }
         tokio::select! {
             job = &mut ended => return Ok(job.map_or_else(|_| gone(), Reply::Job)),
-            _ = stream.read_u8() => return Err(FrameError::Closed(std::io::ErrorKind::UnexpectedEof.into())),
+            hung_up = hang_up(stream) => return Err(hung_up),
             () = sleep(PROGRESS_INTERVAL) => {}
         }
     }
+}
+
+async fn cast(stream: &mut UnixStream, engine: &Engine, share: &str, path: SharePath, timeout: Option<Duration>) -> Result<Reply, FrameError> {
+    let path = path.into_bytes();
+    tokio::select! {
+        outcome = engine.cast(share, &path, timeout) => Ok(match outcome {
+            Ok(outcome) => Reply::Cast(outcome),
+            Err(Error::NoSuchShare(name)) => Reply::Refused(no_such_share(engine, &name)),
+            Err(Error::Refused(why)) => Reply::Refused(why),
+            Err(error) => Reply::Failed(error.to_string()),
+        }),
+        hung_up = hang_up(stream) => Err(hung_up),
+    }
+}
+
+/// A client sends nothing after its request.
+async fn hang_up(stream: &mut UnixStream) -> FrameError {
+    let _ = stream.read_u8().await;
+    FrameError::Closed(std::io::ErrorKind::UnexpectedEof.into())
 }
 
 async fn jobs(view: &View, instruction: Option<(String, Instruction)>) -> anyhow::Result<Reply> {

@@ -2,6 +2,7 @@
 
 #![expect(clippy::unwrap_used, reason = "a benchmark that cannot run has nothing better to do")]
 
+mod coding;
 mod content;
 mod index;
 
@@ -26,6 +27,6 @@ fn scheduler(criterion: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10);
-    targets = content::chunking, content::hashing, content::deltas, scheduler, index::files, index::chunks
+    targets = content::chunking, content::hashing, content::deltas, coding::groups, scheduler, index::files, index::chunks
 }
 criterion_main!(benches);

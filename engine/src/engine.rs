@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use longhaul_lar::{Scan, escape};
 use longhaul_transport::{Endpoint, Identity, PeerId};
 
+use crate::cast;
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
 use crate::governor::Governor;
@@ -19,7 +20,7 @@ use crate::publication::Publication;
 use crate::serve::Server;
 use crate::settings::{Settings, ShareSettings};
 use crate::share::Share;
-use crate::status::{Outcome, Status, Whereabouts};
+use crate::status::{CastOutcome, Outcome, Status, Whereabouts};
 use crate::subscription::Subscription;
 
 /// Strangers are logged no more often than this, so that they cannot flood the log.
@@ -214,6 +215,12 @@ impl Engine {
     /// Asks the peers, and theirs in turn, how much they hold of the file at `path` in a share.
     pub async fn locate(&self, share: &str, path: &[u8]) -> Result<Whereabouts> {
         self.across_reloads(share, |share| async move { self.0.server.locate(&share, path).await }).await
+    }
+
+    /// Has every peer that mirrors a share fetch `path` now, so that it is cast, and waits for their results.
+    pub async fn cast(&self, share: &str, path: &[u8], timeout: Option<Duration>) -> Result<CastOutcome> {
+        let deadline = timeout.map(|timeout| tokio::time::Instant::now() + timeout);
+        self.across_reloads(share, |share| async move { cast::order(&self.0.server, &share, path, deadline).await }).await
     }
 
     /// Prepares a job. Nothing happens until it is run.

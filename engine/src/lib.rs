@@ -7,6 +7,7 @@
 mod admission;
 mod buffers;
 mod cache;
+mod cast;
 mod charter;
 mod class;
 mod clock;
@@ -44,10 +45,10 @@ pub use job::{Action, Job, JobProgress, JobSettings};
 #[doc(hidden)]
 pub use scheduler::model::schedule;
 pub use settings::{
-    CacheSettings, PeerSettings, PublishSettings, Readers, Settings, ShareSettings, SourcePolicy,
+    CacheSettings, CastSettings, MulticastSettings, PeerSettings, PublishSettings, Readers, Settings, ShareSettings, SourcePolicy,
     SubscribeSettings,
 };
 pub use status::{
-    BandwidthStatus, CacheStatus, Counters, Holds, Outcome, PathReport, PeerStatus, Role, ShareState,
+    BandwidthStatus, CacheStatus, CastOutcome, Counters, Holds, MulticastStatus, Reception, ReceptionState, Outcome, PathReport, PeerStatus, Role, ShareState,
     ShareStatus, Site, Status, Transfer, Whereabouts,
 };

@@ -42,6 +42,8 @@ pub(crate) struct OwnLimits {
     pub(crate) terms: Terms,
     /// Whether the agent's schedule does not apply.
     pub(crate) exempt: bool,
+    /// Whether we listen to casts.
+    pub(crate) listens: bool,
     /// For this peer alone.
     pub(crate) streams: Option<NonZeroU32>,
     /// For all peers that are not exempt: blocks that we send, and blocks that we ask for.
@@ -52,6 +54,12 @@ pub(crate) struct OwnLimits {
 impl Limits {
     pub(crate) fn sending_is_paused(&self) -> bool {
         self.ours.terms.up_bits_per_second == Some(0)
+    }
+
+    /// The stricter of what we send and what the peer takes.
+    pub(crate) fn up(&self) -> Limit {
+        let both = [self.ours.terms.up_bits_per_second, self.theirs.down_bits_per_second];
+        both.map(Limit::from_bits_per_second).into_iter().fold(Limit::Unlimited, Limit::min)
     }
 
     /// The stricter of what we take and what the peer sends.

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use longhaul_lar::Filter;
-use longhaul_transport::{Address, PeerId, Schedule};
+use longhaul_transport::multicast::Channel;
+use longhaul_transport::{Address, PeerId, Rate, Schedule};
 use serde::{Deserialize, Serialize};
 
 use crate::class::Priorities;
@@ -23,6 +24,30 @@ pub struct Settings {
     pub exempt_lan: bool,
     pub clock: Clock,
     pub cache: CacheSettings,
+    pub multicast: MulticastSettings,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct MulticastSettings {
+    /// With `None`, this agent does not cast.
+    pub send: Option<CastSettings>,
+    /// Whether it listens to its sources' casts.
+    pub receive: bool,
+    /// A name or an address. With `None`, the routing table chooses.
+    pub interface: Option<String>,
+}
+
+impl Default for MulticastSettings {
+    fn default() -> Self {
+        Self { send: None, receive: true, interface: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct CastSettings {
+    pub channel: Channel,
+    /// For all shares together. The schedules apply as well.
+    pub rate: Rate,
 }
 
 /// Where content is kept that was fetched for others, and that no mirror here wants.

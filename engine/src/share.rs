@@ -17,7 +17,7 @@ use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::error::{Error, Result};
-use crate::status::{Counters, PathReport, Role, ShareState, ShareStatus};
+use crate::status::{Counters, MulticastStatus, PathReport, Role, ShareState, ShareStatus};
 
 const FIRST_REOPEN: Duration = Duration::from_millis(500);
 const LONGEST_REOPEN: Duration = Duration::from_secs(15);
@@ -46,6 +46,8 @@ pub(crate) struct Tally {
     pub(crate) reused_bytes: AtomicU64,
     pub(crate) served_bytes: AtomicU64,
     pub(crate) compressed_bytes: AtomicU64,
+    pub(crate) cast_bytes: AtomicU64,
+    pub(crate) multicast_bytes: AtomicU64,
 }
 
 pub(crate) struct Share {
@@ -56,6 +58,7 @@ pub(crate) struct Share {
     pub(crate) view: watch::Sender<View>,
     pub(crate) progress: Arc<Progress>,
     pub(crate) tally: Tally,
+    pub(crate) multicast: parking_lot::Mutex<MulticastStatus>,
     pub(crate) stopping: CancellationToken,
     stopped: CancellationToken,
 }
@@ -84,6 +87,7 @@ impl Share {
             view: watch::Sender::new(View { activity: Some(ShareState::Scanning), ..View::default() }),
             progress: Arc::default(),
             tally: Tally::default(),
+multicast: parking_lot::Mutex::default(),
             stopping: CancellationToken::new(),
             stopped: CancellationToken::new(),
         })
@@ -236,7 +240,8 @@ impl Share {
                 reused_bytes: self.tally.reused_bytes.load(Relaxed),
                 served_bytes: self.tally.served_bytes.load(Relaxed),
                 compressed_bytes: self.tally.compressed_bytes.load(Relaxed),
-            },
+cast_bytes: self.tally.cast_bytes.load(Relaxed), multicast_bytes: self.tally.multicast_bytes.load(Relaxed), },
+multicast: self.multicast.lock().clone(),
             transfers: Vec::new(),
             outstanding: reports(&summary.notes.outstanding),
             outstanding_count: summary.notes.outstanding.count,

@@ -94,6 +94,7 @@ pub struct ShareStatus {
     /// At a mirror, by the rate so far and the schedules of both ends.
     pub seconds_left: Option<u64>,
     pub counters: Counters,
+    pub multicast: MulticastStatus,
     /// The largest files being fetched now.
     pub transfers: Vec<Transfer>,
     /// Paths that are not as they should be. The list is bounded; the count is not.
@@ -151,6 +152,10 @@ pub struct Counters {
     pub served_bytes: u64,
     /// The part of that which was compressed for the occasion. A block that several peers ask for counts once.
     pub compressed_bytes: u64,
+    /// The part of `fetched_bytes` that came by multicast.
+    pub cast_bytes: u64,
+    /// Sent to the multicast group, as a link sees it.
+    pub multicast_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -207,4 +212,57 @@ pub enum Holds {
     /// It is not connected, or has not answered.
     #[default]
     Unknown,
+}
+
+/// One share's casts, from here and to here.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MulticastStatus {
+    /// The peers that hear our cast.
+    pub receivers: Vec<String>,
+    /// While they all report congestion: the limit for the cast and for all else that they are sent.
+    pub slowed_to_bits_per_second: Option<u64>,
+    /// Why the last cast could not be sent.
+    pub sending_problem: Option<String>,
+    /// The peer whose cast is being heard.
+    pub from: Option<String>,
+    /// Why the last cast was not listened to.
+    pub receiving_problem: Option<String>,
+}
+
+/// How a cast on request has ended.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct CastOutcome {
+    /// Sent to the group for this share meanwhile, as a link sees it.
+    pub multicast_bytes: u64,
+    /// Every peer that may read the share, by name.
+    pub receivers: Vec<Reception>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reception {
+    pub name: String,
+    pub state: ReceptionState,
+    /// Why it is not complete, or why multicast was of no use to it.
+    pub reason: Option<String>,
+    /// The files that it was to have, and how many paths it could not bring.
+    pub files: u64,
+    pub outstanding_count: u64,
+    /// The content of the share that came meanwhile, in each way.
+    pub cast_bytes: u64,
+    pub unicast_bytes: u64,
+    pub seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReceptionState {
+    Complete,
+    /// It has all but its outstanding paths.
+    Incomplete,
+    /// It keeps no mirror that this agent may fill.
+    NotSubscribed,
+    Unreachable,
+    TimedOut,
+    #[default]
+    Failed,
 }

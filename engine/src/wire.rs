@@ -8,6 +8,7 @@ use longhaul_lar::{Content, Cursor, Delta, Hash, Mark, Page, Position, printable
 use longhaul_transport::{Priority, RecvStream, SendStream};
 use prost::{Message, Oneof};
 
+use crate::cast::{MendWanted, Notice, OrderGiven, Poll, Receipt};
 use crate::class::Class;
 use crate::error::{Error, Result};
 use crate::link::Link;
@@ -48,7 +49,7 @@ pub(crate) struct Request {
     #[prost(string, tag = "1")]
     pub(crate) share: String,
     /// `None` when it is a question of a later version.
-    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7, 8, 9")]
+    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
     pub(crate) question: Option<Question>,
     /// Every request repeats it, so that no answer can begin without it.
     #[prost(message, optional, tag = "15")]
@@ -77,6 +78,12 @@ pub(crate) enum Question {
     Table(TableWanted),
     #[prost(message, tag = "9")]
     Where(WhereWanted),
+    #[prost(message, tag = "10")]
+    Poll(Poll),
+    #[prost(message, tag = "11")]
+    Mend(MendWanted),
+    #[prost(message, tag = "12")]
+    Order(OrderGiven),
 }
 
 /// How fast the asker may be sent to, over this connection.
@@ -101,6 +108,9 @@ pub(crate) struct Terms {
     /// How `up_bits_per_second` is going to change.
     #[prost(message, repeated, tag = "4")]
     pub(crate) changes: Vec<Change>,
+    /// Whether it casts what it offers.
+    #[prost(bool, tag = "5")]
+    pub(crate) casts: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
@@ -240,7 +250,7 @@ pub(crate) fn content_in(hash: &[u8], size: u64) -> Result<Content> {
 
 #[derive(Clone, PartialEq, Message)]
 struct Reply {
-    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
+    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11")]
     answer: Option<Answer>,
 }
 
@@ -262,6 +272,13 @@ pub(crate) enum Answer {
     Table(TableNews),
     #[prost(message, tag = "8")]
     Sites(Sites),
+    #[prost(message, tag = "9")]
+    Notice(Notice),
+    /// Empty if the parcel is no longer kept.
+    #[prost(bytes = "bytes", tag = "10")]
+    Shards(Bytes),
+    #[prost(message, tag = "11")]
+    Receipt(Receipt),
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -2,6 +2,7 @@
 
 mod bandwidth;
 mod jobs;
+mod multicast;
 
 use std::path::Path;
 use std::time::Duration;
@@ -101,7 +102,8 @@ fn as_toml(config: &Config) -> String {
     tables.push(format!("[cache]\nsize = {}\n{place}", text(&units::size(config.cache.size_bytes))));
     let exemption = format!("exempt_lan = {}", config.exempt_lan);
     tables.push(bandwidth::as_toml("bandwidth", &config.bandwidth, Some(exemption)));
-    tables.extend(config.jobs.iter().map(jobs::as_toml));
+    tables.push(multicast::as_toml(&config.multicast));
+tables.extend(config.jobs.iter().map(jobs::as_toml));
     tables.join("\n\n")
 }
 
@@ -166,6 +168,7 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "path": config.cache.path.as_deref().map(Path::to_string_lossy),
         },
         "bandwidth": bandwidth::as_json(&config.bandwidth, ("exempt_lan", Some(config.exempt_lan))),
+        "multicast": multicast::as_json(&config.multicast),
         "jobs": Vec::from_iter(config.jobs.iter().map(jobs::as_json)),
         "warnings": config.warnings,
     })
@@ -195,6 +198,7 @@ mod tests {
             subscribe.s = {{ from = "a.b", mirror = "m", include = ["/a/", "b"], setuid = true, relay = false }}
             subscribe.u.from = "c"
             cache = {{ size = "1.5 TB", path = "spool" }}
+            multicast = {{ group = "[ff15::1]:9", rate = "1.5 MB/s", ttl = 3, interface = "sat0" }}
             peers.c.bandwidth = {{ timetable = "Mon-00:00,512 Sat-10:00,1M:off 23:00,off", exempt = true }}
             [subscribe.t]
             from = "b"

@@ -55,6 +55,11 @@ pub(crate) struct Outlook {
 }
 
 impl Outlook {
+    /// Two blocks are made at a time, and each may take as long as one takes to send.
+    pub(crate) fn of_cast(rate: f64, is_alone: bool) -> Self {
+        Self { rate, rtt: 0.0, is_alone }
+    }
+
     pub(crate) fn new(path: &PathStats, is_alone: bool) -> Self {
         let rtt = path.rtt.as_secs_f64().max(1e-6);
         let presumed = PRESUMED_RATE.max(2.0 * path.send_window as f64 / rtt);

@@ -1,6 +1,7 @@
 //! The scheduler's hands: sends the blocks that it picks, and tells it what comes back.
 
 mod block;
+mod wishes;
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -36,6 +37,8 @@ pub(crate) struct Fetcher {
     state: Mutex<State>,
     /// Follows [`Scheduler::revision`].
     revision: watch::Sender<u64>,
+    /// Follows [`Scheduler::wishing`].
+    wishing: watch::Sender<Vec<ShareId>>,
     pub(crate) workers: Workers,
     pub(crate) governor: Arc<Governor>,
     pub(crate) cache: SharedCache,
@@ -116,8 +119,7 @@ impl Fetcher {
         };
         let (revision, cache) = (watch::Sender::default(), SharedCache::new());
         Arc::new(Self {
-            state: Mutex::new(state),
-            revision,
+            state: Mutex::new(state), revision, wishing: watch::Sender::default(),
             workers: Workers::new(),
             governor,
             cache,
@@ -253,7 +255,9 @@ impl Fetcher {
         if state.scheduler.has_work() && !std::mem::replace(&mut state.is_ticking, true) {
             tokio::spawn(self.clone().tick());
         }
-        let revision = state.scheduler.revision();
+        let wishing = state.scheduler.wishing();
+self.wishing.send_if_modified(|told| std::mem::replace(told, wishing) != *told);
+let revision = state.scheduler.revision();
         self.revision.send_if_modified(|told| std::mem::replace(told, revision) != revision);
         result
     }
@@ -334,6 +338,7 @@ impl State {
             policy: route.settings.source,
             silent: link.is_silent(),
             paused: limits.down() == Limit::Paused,
+casts: limits.theirs.casts && limits.ours.listens,
             cap: limits.ours.terms.down_bits_per_second.map(|bits| bits / 8),
             rationed: is_rationed(link),
             own_streams: own_streams.map(|streams| streams.max(1) as usize),

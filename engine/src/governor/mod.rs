@@ -4,6 +4,8 @@ mod allotment;
 mod balancer;
 mod forecast;
 mod lan;
+mod outlet;
+mod overheard;
 mod policy;
 
 use std::collections::BTreeMap;
@@ -15,12 +17,14 @@ use balancer::{Balancer, Flow};
 pub(crate) use forecast::{Forecast, Speed};
 use jiff::Timestamp;
 use longhaul_transport::{Connection, Limiter, PeerId, Rate};
+pub(crate) use outlet::{Outlet, Reach};
+use overheard::Overheard;
 use parking_lot::Mutex;
 use policy::Policy;
 
 use crate::class::Class;
 use crate::link::Link;
-use crate::settings::Settings;
+use crate::settings::{MulticastSettings, Settings};
 use crate::status::{BandwidthStatus, PeerStatus};
 use crate::wire::{self, Answer, Question};
 
@@ -37,6 +41,7 @@ struct State {
     policy: Policy,
     allotment: Allotment,
     balancer: Balancer,
+    overheard: Overheard,
     links: BTreeMap<u64, Member>,
     ticked: Instant,
 }
@@ -63,6 +68,7 @@ impl Governor {
             policy: Policy::new(&limiter),
             allotment: Allotment::default(),
             balancer: Balancer::default(),
+overheard: Overheard::default(),
             links: BTreeMap::new(),
             ticked: Instant::now(),
         };
@@ -108,6 +114,17 @@ impl Governor {
         self.state.lock().policy.now()
     }
 
+    pub(crate) fn multicast(&self) -> MulticastSettings {
+        self.state.lock().policy.multicast.clone()
+    }
+
+    /// Counts what a peer's cast has brought. Returns `false` if casts are taking more than we may be sent.
+    pub(crate) fn on_overheard(&self, peer: PeerId, bytes: u64) -> bool {
+        let State { overheard, policy, .. } = &mut *self.state.lock();
+        overheard.add(peer, bytes);
+        [None, Some(peer)].into_iter().all(|scope| overheard.fits(scope, policy.down_ceiling(scope)))
+    }
+
     /// What the two ends will let come over a link.
     pub(crate) fn forecast(&self, link: &Link) -> Forecast {
         self.state.lock().policy.forecast(link)
@@ -143,7 +160,8 @@ impl Governor {
     fn tick(self: &Arc<Self>) {
         let (state, now) = (&mut *self.state.lock(), Instant::now());
         let seconds = (now - std::mem::replace(&mut state.ticked, now)).max(TICK).as_secs_f64();
-        let mut flows = BTreeMap::new();
+        state.overheard.on_tick(seconds);
+let mut flows = BTreeMap::new();
         for (id, member) in &mut state.links {
             let (path, exempt) = (member.link.stats(), member.link.limits().ours.exempt);
             if let Some(class) = member.link.sending().filter(|_| !exempt && !state.policy.is_binding()) {
@@ -162,16 +180,17 @@ impl Governor {
         }
     }
 
-    fn allot(self: &Arc<Self>, State { policy, allotment, links, .. }: &mut State) {
+    fn allot(self: &Arc<Self>, State { policy, allotment, links, overheard, .. }: &mut State) {
         let now = Instant::now();
-        allotment.total = policy.down_ceiling(None);
+        let left = |scope| policy.down_ceiling(scope).map(|ceiling| overheard.left_of(scope, ceiling));
+allotment.total = left(None);
         let mut busy: BTreeMap<PeerId, u32> = BTreeMap::new();
         for (id, member) in links.iter() {
             *busy.entry(member.link.peer()).or_default() += u32::from(allotment.is_busy(*id, now));
         }
         for (id, Member { link, .. }) in links.iter() {
             let Some(source) = allotment.source(*id) else { continue };
-            let ceiling = policy.down_ceiling(Some(link.peer()));
+            let ceiling = left(Some(link.peer()));
             source.ceiling = ceiling.map(|ceiling| ceiling / f64::from(busy[&link.peer()].max(1)));
             (source.exempt, source.silent) = (link.limits().ours.exempt, link.is_silent());
         }

@@ -10,9 +10,10 @@ use longhaul_transport::{Allowance, Budget, Limit, Limiter, PeerId, Rate, Schedu
 
 use super::forecast::{Forecast, MAX_CHANGES};
 use super::lan::Subnets;
+use super::outlet::Outlets;
 use crate::clock::Clock;
 use crate::link::{Link, OwnLimits};
-use crate::settings::Settings;
+use crate::settings::{MulticastSettings, Settings};
 use crate::status::BandwidthStatus;
 use crate::wire::{Change, Terms};
 
@@ -33,6 +34,8 @@ pub(super) struct Policy {
     /// What the [`Balancer`](super::balancer::Balancer) takes the uplink to carry.
     pub(super) uplink: Budget,
     peers: HashMap<PeerId, Scope>,
+    pub(super) multicast: MulticastSettings,
+    pub(super) outlets: Outlets,
     /// Present if peers on the LAN are exempt.
     subnets: Option<(Instant, Subnets)>,
 }
@@ -75,6 +78,8 @@ impl Policy {
             all: Scope::new(limiter),
             uplink: limiter.budget(),
             peers: HashMap::new(),
+multicast: MulticastSettings::default(),
+outlets: Outlets::new(limiter),
             subnets: None,
         }
     }
@@ -86,8 +91,20 @@ impl Policy {
         for peer in settings.peers.values() {
             let scope = former.remove(&peer.id).unwrap_or_else(|| Scope::new(&self.limiter));
             self.peers
-                .insert(peer.id, Scope { schedule: peer.bandwidth.clone(), exempt: peer.exempt, ..scope });
-        }
+                .insert(peer.id, Scope { schedule: peer.bandwidth.clone(), exempt: peer.exempt, ..scope }); }
+        self.multicast = settings.multicast.clone();
+        self.bind_outlets();
+    }
+
+    /// A cast counts against the limit for all peers, and against each member's own.
+    pub(super) fn bind_outlets(&self) {
+        let rate = self.multicast.send.map(|send| send.rate);
+        self.outlets.bind(&self.limiter, rate, &self.all.budget, |peer| Some(&self.peers.get(&peer)?.budget));
+    }
+
+    /// The most that the settings let a cast have now.
+    pub(super) fn cast_limit(&self) -> Limit {
+        self.multicast.send.map_or(Limit::Paused, |send| Limit::At(send.rate)).min(self.all.allowance.up)
     }
 
     pub(super) fn now(&self) -> Timestamp {
@@ -133,7 +150,7 @@ impl Policy {
         let budgets: Vec<_> = scopes()
             .map(|scope| &scope.budget)
             .chain([link.granted()])
-            .chain(all.map(|_| &self.uplink))
+            .chain(all.map(|_| &self.uplink)).chain(self.outlets.brakes_on(link))
             .collect();
         self.limiter.bind(link, &budgets);
 
@@ -147,6 +164,7 @@ impl Policy {
             down_bits_per_second: scopes().map(|it| it.allowance.down).min().and_then(Limit::bits_per_second),
             streams: scopes().filter_map(|scope| scope.allowance.streams).min().map(NonZeroU32::get),
             changes: up.0[1..].iter().take(MAX_CHANGES).map(change).collect(),
+casts: self.multicast.send.is_some(),
         };
         let affordable = all.and_then(|all| all.ceilings[0]).and_then(|rate| {
             let streams = u32::try_from(rate.bits_per_second() / MIN_STREAM_BITS_PER_SECOND).ok()?;
@@ -154,10 +172,7 @@ impl Policy {
         });
         let shared_streams = all.and_then(|all| all.allowance.streams);
         link.set_own_limits(OwnLimits {
-            terms,
-            exempt,
-
-            streams: own.and_then(|own| own.allowance.streams),
+            terms, exempt, listens: self.multicast.receive, streams: own.and_then(|own| own.allowance.streams),
             shared_streams_up: shared_streams.into_iter().chain(affordable).min(),
             shared_streams_down: shared_streams,
         });

@@ -3,7 +3,7 @@
 //!
 //! A batch is some pieces of one share. Its [atlas](atlas) says who may be asked for which of them, and
 //! each such source is kept busy up to its window. [`choice`] picks the blocks, and [`oversight`] deals
-//! with sources that let us down.
+//! with sources that let us down. Where a source casts, pieces are first [wished](wishes) for.
 
 mod atlas;
 mod choice;
@@ -21,6 +21,7 @@ mod tests;
 mod throttle;
 mod trial;
 mod twins;
+mod wishes;
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
@@ -41,6 +42,8 @@ use survey::Survey;
 pub(crate) use survey::{Guidance, Relation, ShareId};
 use throttle::Throttle;
 use twins::Twins;
+pub(crate) use wishes::WishNews;
+use wishes::Wishlist;
 
 use crate::class::Class;
 use crate::governor::Speed;
@@ -66,6 +69,11 @@ pub(crate) trait Wanted: Clone {
     /// Whether its bytes may serve other shares.
     fn is_lent(&self) -> bool {
         true
+    }
+
+    /// How many sites must want it for a cast to cost less than unicast. With `None`, it is never cast.
+    fn crowd(&self) -> Option<u32> {
+        Some(2)
     }
 }
 
@@ -108,6 +116,7 @@ struct Batch<S> {
     subject: Subject,
     /// With what has not been queued yet.
     bytes_left: u64,
+    is_small: bool,
     refusals: Refusals<S>,
     /// `None` when it has to be drawn anew.
     atlas: Option<Atlas<S>>,
@@ -130,6 +139,7 @@ pub(crate) struct Scheduler<S, T> {
     surveys: BTreeMap<ShareId, Survey<S>>,
     flying: BTreeMap<Ticket, Block<S, T>>,
     twins: Twins<T>,
+    wishlists: BTreeMap<ShareId, Wishlist<S, T>>,
     recalls: Vec<Ticket>,
     throttles: BTreeMap<ClaimId, Throttle>,
     /// The most content that may be asked for and not yet written, over all sources.
@@ -152,6 +162,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             surveys: BTreeMap::new(),
             flying: BTreeMap::new(),
             twins: Twins::default(),
+wishlists: BTreeMap::new(),
             recalls: Vec::new(),
             throttles: BTreeMap::new(),
             budget_bytes,
@@ -191,7 +202,10 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
 
     /// With `None`, the share and its neighbours' tables are forgotten.
     pub(crate) fn guide(&mut self, share: ShareId, guidance: Option<Guidance<S>>) {
-        let Some(guidance) = guidance else { return drop(self.surveys.remove(&share)) };
+        let Some(guidance) = guidance else {
+            return drop((self.surveys.remove(&share), self.wishlists.remove(&share)));
+        };
+        self.wishlists.entry(share).or_default();
         let survey = self.surveys.entry(share).or_insert_with(|| Survey::new(guidance.clone(), self.seed));
         let subjects = self.batches.values().map(|batch| &batch.subject).filter(|it| it.share == share);
         survey.guide(guidance, subjects);
@@ -258,7 +272,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     pub(crate) fn add_batch(&mut self, subject: Subject, bytes: u64) -> BatchId {
         self.batches_made += 1;
         let id = BatchId(self.batches_made);
-        self.batches.insert(id, Batch { subject, bytes_left: bytes, refusals: Refusals::new(), atlas: None });
+        let is_small = bytes < wishes::SMALL_BATCH_BYTES;
+self.batches.insert(id, Batch { subject, bytes_left: bytes, is_small, refusals: Refusals::new(), atlas: None });
         if self.surveys.get_mut(&subject.share).is_some_and(|survey| survey.on_batch(&subject)) {
             self.rearrange();
         }
@@ -274,7 +289,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     pub(crate) fn press(&mut self, batch: BatchId, range: &Range<u64>, class: Class) {
         let waiting = self.twins.take(|own, piece| own == batch && piece.touches(range));
         self.requeue(waiting);
-        let gains = |piece: &Piece<T>| piece.touches(range) && piece.pressed.is_none_or(|own| class < own);
+        self.press_wishes(batch, range, class);
+let gains = |piece: &Piece<T>| piece.touches(range) && piece.pressed.is_none_or(|own| class < own);
         let ids: Vec<_> =
             self.queues_of(batch).filter(|id| !id.pressed || class < id.urgency.class).collect();
         for id in ids {
@@ -312,9 +328,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     pub(crate) fn regroup(&mut self) {
         let waiting = self.twins.take(|_, _| true);
         self.requeue(waiting);
-        for (id, queue) in std::mem::take(&mut self.queues) {
-            self.push(id.batch, queue.into_pieces());
-        }
+        self.sort_again();
+self.sweep_wishes();
         self.recall(|block| {
             let differs = |it: &Piece<T>| it.urgency() != Some(block.urgency);
             block.pieces.iter().any(|it| {
@@ -383,8 +398,16 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         pieces.into_iter().for_each(|(batch, piece)| self.put_back(batch, [piece]));
     }
 
+    fn sort_again(&mut self) {
+        for (id, queue) in std::mem::take(&mut self.queues) {
+            self.push(id.batch, queue.into_pieces());
+        }
+    }
+
     fn enqueue(&mut self, batch: BatchId, piece: Piece<T>) {
-        if let Some(urgency) = piece.urgency().filter(|_| self.batches.contains_key(&batch)) {
+        if let Some(urgency) = piece.urgency().filter(|_| self.batches.contains_key(&batch))
+            && let Some(piece) = self.unless_wished(batch, urgency, piece)
+        {
             let id = QueueId { batch, urgency, pressed: piece.pressed.is_some() };
             self.queues.entry(id).or_insert_with(|| Queue::new(self.blocks_made)).insert(piece);
         }

@@ -18,7 +18,7 @@ const SLOWNESS: f64 = 20.0;
 
 impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     pub(crate) fn has_work(&self) -> bool {
-        !self.queues.is_empty() || !self.flying.is_empty()
+        !self.queues.is_empty() || !self.flying.is_empty() || self.wishlists.values().any(|it| !it.is_empty())
     }
 
     /// `received` gives all the bytes that a source's connection has brought. Returns the sources that
@@ -38,6 +38,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             }
         }
         self.drop_unwanted();
+self.sweep_wishes();
         let overdue = self.twins.take_overdue(now);
         self.requeue(overdue);
         if self.judge_reserves(now) || !stalled.is_empty() {
@@ -122,6 +123,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
 
     /// Call it when sources have changed their standing or their places.
     pub(super) fn rearrange(&mut self) {
+self.choose_casters();
         self.revision += 1;
         self.batches.values_mut().for_each(|batch| batch.atlas = None);
         if self.flying.is_empty() {

@@ -22,11 +22,13 @@ pub(crate) struct Piece<T> {
     pub(crate) pressed: Option<Class>,
     /// It is not to be sliced, since it may come as a delta, or one source is to answer for all of it.
     pub(crate) indivisible: bool,
+    /// It is not to be wished for: it is a slice, or a cast has not brought it.
+    pub(crate) unicast: bool,
 }
 
 impl<T> Piece<T> {
     pub(crate) fn whole(chunk: T, at: u64, length: u64) -> Self {
-        Self { chunk, at, start: 0, length, pressed: None, indivisible: false }
+        Self { chunk, at, start: 0, length, pressed: None, indivisible: false, unicast: false }
     }
 
     pub(super) fn end(&self) -> u64 {
@@ -103,6 +105,7 @@ impl<T: Wanted> Queue<T> {
         {
             let Some(mut piece) = admit(piece) else { continue };
             if piece.length > size && !piece.indivisible {
+piece.unicast = true;
                 self.insert(Piece {
                     start: piece.start + size,
                     length: piece.length - size,

@@ -67,6 +67,8 @@ pub(crate) struct Restrictions {
     pub(crate) policy: SourcePolicy,
     pub(crate) silent: bool,
     pub(crate) paused: bool,
+    /// Whether it casts, and we listen.
+    pub(crate) casts: bool,
     /// Our own limit on what comes from it, in bytes a second.
     pub(crate) cap: Option<u64>,
     /// Whether its own limits may keep a request waiting.

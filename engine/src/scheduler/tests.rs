@@ -8,6 +8,7 @@ use super::*;
 
 mod sources;
 mod twins;
+mod wishes;
 
 fn drain(scheduler: &mut Scheduler<usize, Chunk>) -> Vec<Block<usize, Chunk>> {
     std::iter::from_fn(|| scheduler.poll(Instant::now())).collect()

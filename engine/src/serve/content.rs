@@ -6,12 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use longhaul_lar::{Error as LarError, Reader, delta};
 use longhaul_transport::SendStream;
+use longhaul_transport::multicast::MAX_PARCEL_BYTES;
 
-use super::{Exchange, patiently, read, while_wanted};
+use super::{Exchange, Server, patiently, read, while_wanted};
 use crate::buffers::Buffer;
+use crate::cast::MendWanted;
 use crate::class::Class;
 use crate::compression::{BlockName, Outlook, Packed};
-use crate::error::Result;
+use crate::engine::Running;
+use crate::error::{Error, Result};
+use crate::link::Link;
 use crate::subscription::{Part, Session};
 use crate::wire::{
     self, Answer, BlockHeader, BlockWanted, MAX_BLOCK_BYTES, MAX_BLOCK_RANGES, MAX_MANIFEST_BYTES,
@@ -28,6 +32,39 @@ struct Filled {
 enum Body {
     Plain(Bytes),
     Packed(Packed),
+}
+
+/// Some parts, packed for a cast.
+pub(crate) struct Bundle {
+    /// The numbers of the parts that are left out.
+    pub(crate) missing: Vec<u32>,
+    pub(crate) zstd: bool,
+    pub(crate) body: Bytes,
+}
+
+impl Server {
+    /// A relay first gets what it lacks, as if the peer on `link` had asked for it.
+    pub(crate) async fn bundle(
+        &self,
+        share: &Running,
+        link: &Link,
+        mut parts: Vec<Part>,
+        class: Class,
+        outlook: Outlook,
+    ) -> Result<Bundle> {
+        let exchange = Exchange { server: self, link, share: share.clone() };
+        let session = exchange.session().await?;
+        let _in_memory = match &session {
+            Some(relay) => relay.while_open(relay.procure(link, &mut parts, class)).await?,
+            None => None,
+        };
+        let filled = exchange.fill(session.as_ref(), parts, (class, outlook), false).await?;
+        let Filled { header, body, content_bytes } = filled.map_err(|_| Error::Stopped)?;
+        share.share().tally.served_bytes.fetch_add(content_bytes, Relaxed);
+        let zstd = matches!(body, Body::Packed(_));
+        let (Body::Plain(body) | Body::Packed(Packed { bytes: body, .. })) = body;
+        Ok(Bundle { missing: header.missing, zstd, body })
+    }
 }
 
 impl Exchange<'_> {
@@ -73,7 +110,7 @@ impl Exchange<'_> {
             loop {
                 let room = self.server.admission.admit(self.link, class, size).await;
                 drop(in_memory.take());
-                let fill = self.fill(session.as_ref(), parts, class, relay.is_some());
+                let fill = async { self.fill(session.as_ref(), parts, (class, self.outlook(class)), relay.is_some()).await };
                 parts = match self.unless_shelved(name, class, size, fill).await? {
                     Ok(filled) => return Ok((room, filled)),
                     Err(parts) => parts,
@@ -100,6 +137,21 @@ impl Exchange<'_> {
         patiently(async {
             wire::answer(stream, Answer::Block(header)).await?;
             stream.write(body).await?;
+            stream.finish();
+            Ok(stream.delivered().await?)
+        })
+        .await
+    }
+
+    /// The shards go ahead of blocks, since their parcel is kept for only so long.
+    pub(super) async fn mend(&self, wanted: MendWanted, stream: &mut SendStream) -> Result<()> {
+        stream.set_priority(wire::priority(Class::High));
+        let admitted = async { Ok(self.server.admission.admit(self.link, Class::Normal, MAX_PARCEL_BYTES as u64).await) };
+        let room = while_wanted(stream, admitted).await?;
+        let shards = self.server.casts.shards(&self.share, self.link, &wanted).unwrap_or_default();
+        room.shrink(shards.len() as u64);
+        patiently(async {
+            wire::answer(stream, Answer::Shards(shards.into())).await?;
             stream.finish();
             Ok(stream.delivered().await?)
         })
@@ -142,14 +194,12 @@ impl Exchange<'_> {
     async fn fill(
         &self,
         session: Option<&Arc<Session>>,
-        parts: Vec<Part>,
-        class: Class,
-        may_seek: bool,
+        parts: Vec<Part>, terms: (Class, Outlook), may_seek: bool,
     ) -> Result<Result<Filled, Vec<Part>>> {
-        match (self.read_block(session, parts, class, session.is_some()).await?, session) {
+        match (self.read_block(session, parts, terms, session.is_some()).await?, session) {
             (Err(parts), Some(session)) => {
                 session.until_placed(&parts).await;
-                self.read_block(Some(session), parts, class, may_seek).await
+                self.read_block(Some(session), parts, terms, may_seek).await
             }
             (result, _) => Ok(result),
         }
@@ -160,10 +210,9 @@ impl Exchange<'_> {
         &self,
         session: Option<&Arc<Session>>,
         mut parts: Vec<Part>,
-        class: Class,
-        insists: bool,
+        (class, outlook): (Class, Outlook), insists: bool,
     ) -> Result<Result<Filled, Vec<Part>>> {
-        let (outlook, session) = (self.outlook(class), session.cloned());
+        let session = session.cloned();
         let (compressor, share) = (self.server.compressor.clone(), self.share.share().clone());
         let work = move |reader: &mut Reader<'_>| {
             let (body, missing) = gather(reader, session.as_deref(), &mut parts)?;

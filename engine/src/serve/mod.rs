@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use dashmap::DashMap;
 use longhaul_lar::{Error as LarError, Reader};
-use longhaul_transport::{Identity, PeerId, RecvStream, SendStream};
+use longhaul_transport::{Identity, PeerId, Priority, RecvStream, SendStream};
 use prost::Message;
 use tokio::sync::watch;
 
 use crate::admission::Admission;
+use crate::cast::{Casts, Receipt};
 use crate::class::Class;
 use crate::compression::{Compressor, Shelf};
 use crate::engine::Running;
@@ -43,8 +44,8 @@ pub(crate) struct Server {
     compressor: Compressor,
     shelf: Arc<Shelf>,
     pub(crate) inquiries: Inquiries,
-    governor: Arc<Governor>,
-}
+    pub(crate) casts: Casts,
+    pub(crate) governor: Arc<Governor>, }
 
 /// One request being answered.
 struct Exchange<'a> {
@@ -65,6 +66,7 @@ impl Server {
             compressor: Compressor::new(),
             shelf: Shelf::start(),
             inquiries: Inquiries::default(),
+casts: Casts::default(),
             governor,
         })
     }
@@ -97,7 +99,7 @@ impl Server {
         }
     }
 
-    async fn answer(&self, link: &Link, mut request: RecvStream, stream: &mut SendStream) -> Result<()> {
+    async fn answer(self: &Arc<Self>, link: &Link, mut request: RecvStream, stream: &mut SendStream) -> Result<()> {
         let request = patiently(async { Ok(request.read_to_end(wire::MAX_REQUEST_BYTES).await?) }).await?;
         let Request { share: name, question, grant } = Request::decode(&request[..]).map_err(broken)?;
         drop(request);
@@ -131,6 +133,15 @@ impl Server {
                 let share = self.find(&name, link.peer(), Some(&wanted.origin))?;
                 Answer::Sites(self.survey(&share, Some(link.peer()), wanted).await?)
             }
+            Some(Question::Poll(poll)) => {
+                stream.set_priority(Priority(0));
+                Answer::Notice(self.casts.poll(self, &exchange(None)?.share, link, poll)?)
+            }
+            Some(Question::Mend(wanted)) => return exchange(None)?.mend(wanted, stream).await,
+            Some(Question::Order(order)) => Answer::Receipt(match self.find(&name, link.peer(), Some(&order.origin)) {
+                Ok(Running::Subscription(share)) => while_wanted(stream, share.obey(link.peer(), order.path)).await?,
+                _ => Receipt::default(),
+            }),
             Some(Question::Terms(terms)) => {
                 link.on_terms(terms, self.governor.now());
                 Answer::Usage(link.usage())
@@ -206,7 +217,7 @@ async fn read<T: Send + 'static>(
     }
 }
 
-fn is_offered(share: &Running) -> bool {
+pub(crate) fn is_offered(share: &Running) -> bool {
     !matches!(share, Running::Subscription(share) if !share.relays())
 }
 

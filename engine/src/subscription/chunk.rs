@@ -21,6 +21,10 @@ use crate::scheduler::{Piece, Urgency, Wanted};
 const PATIENT_SIGNATURES: u32 = 512;
 /// only one range in this many gets one, until one does.
 const PROBING_SIGNATURES: u32 = 16;
+/// A cast carries whole chunks. It takes about this many deltas to cost as much, for a chunk between unchanged
+/// ones, and for a small file.
+const CLOSE_EDIT_CROWD: u32 = 16;
+const CHANGED_FILE_CROWD: u32 = 4;
 
 pub(crate) struct Chunk {
     owner: Owner,
@@ -190,6 +194,15 @@ impl Wanted for Arc<Chunk> {
         self.session().lends
     }
 
+    fn crowd(&self) -> Option<u32> {
+        match (&self.owner, &*self.likeness.lock()) {
+            (Owner::Errand(_), _) => None,
+            (_, Some(likeness)) if likeness.is_close => Some(CLOSE_EDIT_CROWD),
+            (_, Some(_)) if !self.content().has_manifest() => Some(CHANGED_FILE_CROWD),
+            _ => Some(2),
+        }
+    }
+
     fn urgency(&self) -> Option<Urgency> {
         self.is_wanted().then(|| match &self.owner {
             Owner::Download { download, .. } => download.meter.urgency(),
@@ -232,13 +245,29 @@ pub(crate) fn store_run(source: PeerId, run: &[Piece<Arc<Chunk>>], bytes: &[u8])
     }
     keep(&Vec::from_iter(run.iter().map(|piece| &*piece.chunk)), bytes);
     let session = first.session();
-    for piece in run {
-        let twins = session.fetcher.kin.take_twins(&piece.chunk);
-        for twin in twins.iter().filter(|twin| session.lends || twin.session().share.id == session.share.id) {
-            reuse(&[twin], own(&piece.chunk));
-        }
+    for Piece { chunk, .. } in run {
+        let twins = chunk.extent.hash.map(|hash| session.fetcher.kin.take(hash, chunk.extent.length));
+        lend(session, &twins.unwrap_or_default(), own(chunk));
     }
     Verdict::Taken
+}
+
+/// Stores bytes that a cast has brought, for the chunks that have their hash. Returns its key, and how many of the
+/// bytes the share still wanted.
+pub(super) fn store_cast(session: &Session, bytes: &[u8]) -> (i64, u64) {
+    let hash = Hash::of(bytes);
+    let twins = session.fetcher.kin.take(hash, bytes.len() as u64);
+    let own = twins.iter().filter(|twin| twin.session().share.id == session.share.id);
+    let stored = own.map(|chunk| keep(&[chunk], bytes)).find(|&stored| stored > 0);
+    lend(session, &twins, bytes);
+    (hash.key(), stored.unwrap_or(0))
+}
+
+/// Gives bytes that have come for one share to those of the twins that still want them.
+fn lend(session: &Session, twins: &[Arc<Chunk>], bytes: &[u8]) {
+    for twin in twins.iter().filter(|twin| session.lends || twin.session().share.id == session.share.id) {
+        reuse(&[twin], bytes);
+    }
 }
 
 /// Stores checked bytes that were found here, for chunks that follow each other in one content.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
+use longhaul_lar::Hash;
 use parking_lot::Mutex;
 
 use super::Chunk;
@@ -24,17 +25,17 @@ impl Kin {
         self.0.lock().remove(&place(chunk));
     }
 
-    /// Takes out all that have the same bytes as `chunk`, and returns the others.
-    pub(super) fn take_twins(&self, chunk: &Chunk) -> Vec<Arc<Chunk>> {
-        let (own, mut chunks) = (place(chunk), self.0.lock());
-        let twins = chunks.extract_if((own.0, 0)..=(own.0, usize::MAX), |_, _| true);
+    /// Takes out all that have these bytes.
+    pub(super) fn take(&self, hash: Hash, length: u64) -> Vec<Arc<Chunk>> {
+        let mut chunks = self.0.lock();
+        let twins = chunks.extract_if((hash.key(), 0)..=(hash.key(), usize::MAX), |_, _| true);
         let twins =
-            Vec::from_iter(twins.filter(|(place, _)| *place != own).filter_map(|(_, twin)| twin.upgrade()));
+            Vec::from_iter(twins.filter_map(|(_, twin)| twin.upgrade()));
         // Dropping a chunk takes the lock.
         drop(chunks);
         twins
             .into_iter()
-            .filter(|twin| twin.extent.hash == chunk.extent.hash && twin.extent.length == chunk.extent.length)
+            .filter(|twin| twin.extent.hash == Some(hash) && twin.extent.length == length)
             .collect()
     }
 }

@@ -13,11 +13,13 @@ const SLACK_BYTES: u64 = 32 << 10;
 pub(super) struct Likeness {
     pub(super) basis: Arc<Basis>,
     pub(super) ranges: [Range<u64>; 2],
+    /// Whether unchanged chunks are near, so that little of it is likely to differ.
+    pub(super) is_close: bool,
 }
 
 impl Likeness {
-    pub(super) fn new(basis: &Arc<Basis>, ranges: [Range<u64>; 2]) -> Option<Self> {
-        ranges.iter().any(|range| !range.is_empty()).then(|| Self { basis: basis.clone(), ranges })
+    pub(super) fn new(basis: &Arc<Basis>, ranges: [Range<u64>; 2], is_close: bool) -> Option<Self> {
+        ranges.iter().any(|range| !range.is_empty()).then(|| Self { basis: basis.clone(), ranges, is_close })
     }
 }
 

@@ -3,6 +3,7 @@
 mod chunk;
 mod copying;
 mod download;
+mod ear;
 mod errands;
 mod follow;
 mod kin;
@@ -18,6 +19,7 @@ mod records;
 mod relay;
 mod retry;
 mod reuse;
+mod seat;
 mod session;
 mod status;
 mod stock;
@@ -75,11 +77,15 @@ pub(crate) struct Subscription {
 
 /// Names a peer in an error that comes from it.
 fn blame(peer: &Peer, error: Error) -> Error {
+    blame_by_name(&peer.name(), error)
+}
+
+fn blame_by_name(name: &str, error: Error) -> Error {
     match error {
         Error::Refused(why) | Error::Transport(longhaul_transport::Error::Refused(why)) => {
-            Error::Refused(format!("{} refused: {why}", peer.name()))
+            Error::Refused(format!("{name} refused: {why}"))
         }
-        Error::Transport(_) | Error::Protocol(_) => Error::Refused(format!("{}: {error}", peer.name())),
+        Error::Transport(_) | Error::Protocol(_) => Error::Refused(format!("{name}: {error}")),
         error => error,
     }
 }

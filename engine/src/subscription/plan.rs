@@ -22,6 +22,8 @@ const MAX_QUEUED_CHUNKS: u32 = 4096;
 const STRIDE: u32 = 256;
 /// In a stride, the model is read on a guess only until this many chunks in a row have been found nowhere.
 const MAX_BLIND_MISSES: u32 = 8;
+/// One small edit changes no more chunks in a row than this.
+const CLOSE_EDIT_CHUNKS: usize = 3;
 
 /// Fetches contents that are one chunk each, as one batch, so that many share a block.
 pub(super) async fn fetch_small(session: Arc<Session>, downloads: Vec<Arc<Download>>) -> Result<()> {
@@ -69,7 +71,7 @@ fn plan_small(
     } else if let Some(basis) = basis {
         chunk.set_likeness(Likeness::new(
             &Arc::new(basis.clone()),
-            [0..basis.content.size.min(2 * content.size), 0..0],
+            [0..basis.content.size.min(2 * content.size), 0..0], false,
         ));
     }
     chunk.is_wanted().then_some(chunk)
@@ -291,7 +293,7 @@ impl Plan {
         let Some(model) = &self.model else { return };
         for chunk in chunks {
             let ranges = guess(chunk.extent, self.anchor.unwrap_or_default(), after, model.content.size);
-            chunk.set_likeness(Likeness::new(model, ranges));
+            chunk.set_likeness(Likeness::new(model, ranges, after.is_some() && chunks.len() <= CLOSE_EDIT_CHUNKS));
         }
     }
 }

@@ -11,7 +11,7 @@ use longhaul_lar::{
     Content, Error as LarError, Position, Reader, Staging, Store, Subscriber, Suspect, Table,
 };
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::download::Meter;
@@ -20,7 +20,7 @@ use super::neighbourhood::Neighbourhood;
 use super::places::Places;
 use super::records::Record;
 use super::worker::Command;
-use super::{Subscription, follow};
+use super::{Subscription, follow, seat};
 use crate::class::Class;
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
@@ -53,6 +53,8 @@ pub(crate) struct Session {
     pub(crate) logged: watch::Sender<()>,
     pub(super) snapshot_wanted: watch::Sender<Position>,
     pub(super) regrouped: watch::Sender<()>,
+    /// Ends a rest from casts.
+    pub(super) summoned: Notify,
     doubted: Mutex<HashMap<Suspect, Instant>>,
     pub(super) ended: CancellationToken,
 }
@@ -81,6 +83,7 @@ impl<'a> Opening<'a> {
             logged: watch::Sender::default(),
             snapshot_wanted: watch::Sender::default(),
             regrouped: watch::Sender::default(),
+summoned: Notify::new(),
             doubted: Mutex::default(),
             ended: subscription.share.stopping.child_token(),
         };
@@ -98,6 +101,7 @@ impl<'a> Opening<'a> {
         subscription.session.send_modify(|_| {});
         session.spawn(follow::follow(session.clone(), subscription.following.clone()));
         session.spawn(follow::take_snapshots(session.clone()));
+session.spawn(seat::attend(session.clone()));
         Ok(())
     }
 

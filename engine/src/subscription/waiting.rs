@@ -5,10 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use longhaul_lar::{ClaimId, Cursor, Scope, Selection};
+use longhaul_transport::PeerId;
 use prost::Message;
 
 use super::worker::{Claiming, Command, Finish};
 use super::{Subscription, blame};
+use crate::cast::Receipt;
 use crate::error::{Error, Result};
 use crate::job::{Action, Order};
 use crate::link::Link;
@@ -94,6 +96,34 @@ impl Subscription {
             () = self.share.stopping.cancelled() => Err(Error::Stopped),
             result = work => result,
         }
+    }
+
+    /// Fetches a path because the origin or the upstream is about to cast it.
+    pub(crate) async fn obey(&self, sender: PeerId, path: Vec<u8>) -> Result<Receipt> {
+        let is_upstream = self.bearings().borrow().guidance.upstream == Some(sender);
+        if !self.has_mirror() || (sender != self.origin.id && !is_upstream) {
+            return Ok(Receipt::default());
+        }
+        if !self.fetcher.governor.multicast().receive {
+            return Err(Error::Refused("it has `receive = false` in [multicast]".into()));
+        }
+        self.open_session().await?.summoned.notify_waiters();
+        let tally = &self.share.tally;
+        let counts = || [&tally.fetched_bytes, &tally.cast_bytes].map(|count| count.load(Relaxed));
+        let (before, order) = (counts(), Order::new(Action::Fetch, Selection { paths: vec![path], ..Selection::default() }));
+        self.run_job(&order).await?;
+        let (after, progress) = (counts(), order.progress.lock().clone());
+        let (fetched_bytes, cast_bytes) = (after[0] - before[0], after[1] - before[1]);
+        let outstanding = progress.outstanding.first().map(|it| format!("{}: {}", it.path, it.reason));
+        let problem = || self.share.multicast.lock().receiving_problem.clone().filter(|_| fetched_bytes > cast_bytes);
+        Ok(Receipt {
+            is_subscribed: true,
+            files: progress.files,
+            outstanding_count: progress.outstanding_count,
+            cast_bytes,
+            unicast_bytes: fetched_bytes.saturating_sub(cast_bytes),
+            remark: outstanding.or_else(problem),
+        })
     }
 
     async fn claim(&self, order: &Arc<Order>, scope: Scope, awaited: bool) -> Result<bool> {
