@@ -200,11 +200,29 @@ fn a_wrong_key_gives_its_line_and_likely_meaning() {
 }
 
 #[test]
+fn a_cast_needs_a_real_group_and_a_rate() {
+    let (site, sound) = (Site::new(), "group = '239.1.1.1:9'\nrate = '1 Mbit/s'");
+    for (keys, line, words) in [
+        ("rate = '1 Mbit/s'", 4, "needs `group`"),
+        ("group = '239.1.1.1:9'", 4, "needs `rate`"),
+        ("group = '239.1.1.1'", 5, "and a port"),
+        ("group = '192.0.2.1:9'", 5, "not a multicast address"),
+        ("group = '239.1.1.1:9'\nrate = 'unlimited'", 6, "a cast needs a rate"),
+        ("group = '239.1.1.1:9'\nrate = '20 kbit/s'", 6, "128 kbit/s"),
+        (&format!("{sound}\nttl = 256"), 7, "from 1 to 255"),
+        (&format!("{sound}\npacket_size = 100"), 7, "from 576 to 9000"),
+        (&format!("{sound}\nmtu = 1200"), 7, "did you mean `packet_size`"),
+        ("interface = 'my card'", 5, "neither the name"),
+    ] {
+        site.refuses(&format!("{START}[multicast]\n{keys}\n"), line, words);
+    }
+}
+
+#[test]
 fn features_that_this_version_lacks_are_refused() {
     let site = Site::new();
     for (rest, line) in [
-        ("[multicats]", 4),
-        ("[multicast]", 4),
+        ("[admni]", 4),
         ("[nfs]", 4),
         ("[http]", 4),
         ("[admin]", 4),

@@ -2,19 +2,7 @@
 
 use std::time::Duration;
 
-use rand::rngs::SmallRng;
-use rand::{Rng, SeedableRng};
-
-use crate::harness::{Folder, KIB, MIB, Pair, SHARE, Shape, TIMEOUT, noise};
-
-/// Lines that shrink to about a quarter, and have no chunk in common with those of another seed.
-fn prose(seed: u64, length: u64) -> Vec<u8> {
-    const WORDS: [&str; 8] =
-        ["branch ", "office ", "sends ", "every ", "report\n", "before ", "monday ", "stock "];
-    let mut dice = SmallRng::seed_from_u64(seed);
-    let words = std::iter::repeat_with(|| WORDS[dice.random_range(0..WORDS.len())].bytes());
-    words.flatten().take(length as usize).collect()
-}
+use crate::harness::{Folder, KIB, MIB, Pair, SHARE, Shape, TIMEOUT, noise, prose};
 
 fn write_documents(source: &Folder) {
     (0..1500).for_each(|n| source.write(format!("letters/{}/{n}", n / 100), prose(n, 4 * KIB)));

@@ -1,8 +1,8 @@
 //! End-to-end tests. They know longhaul only as its users do: by its command line, its configuration,
 //! its JSON, and what it leaves on disk.
 //!
-//! All traffic stays on loopback. The tests in `privileged` need root, and `tests/privileged.sh` runs
-//! them. `LONGHAUL_TEST_SEED=N` gives the seeded tests another seed.
+//! All traffic stays on loopback, or in a namespace of the test's own. The ignored tests need root, and
+//! `tests/privileged.sh` runs them. `LONGHAUL_TEST_SEED=N` gives the seeded tests another seed.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails, in the harness too")]
 
@@ -23,6 +23,7 @@ mod harness;
 mod jobs;
 mod local_files;
 mod mass_deletion;
+mod multicast;
 mod networks;
 mod noticing;
 mod permissions;

@@ -20,6 +20,15 @@ pub(crate) fn noise(seed: u64, length: u64) -> Vec<u8> {
     bytes
 }
 
+/// Lines that shrink to about a quarter, and have no chunk in common with those of another seed.
+pub(crate) fn prose(seed: u64, length: u64) -> Vec<u8> {
+    const WORDS: [&str; 8] =
+        ["branch ", "office ", "sends ", "every ", "report\n", "before ", "monday ", "stock "];
+    let mut dice = SmallRng::seed_from_u64(seed);
+    let words = std::iter::repeat_with(|| WORDS[dice.random_range(0..WORDS.len())].bytes());
+    words.flatten().take(length as usize).collect()
+}
+
 pub(crate) struct Folder(PathBuf);
 
 impl fmt::Display for Folder {

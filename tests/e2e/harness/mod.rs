@@ -8,6 +8,7 @@ mod agent;
 mod churn;
 mod folder;
 mod link;
+mod namespace;
 mod network;
 mod pair;
 mod process;
@@ -18,13 +19,14 @@ mod world;
 
 pub(crate) use agent::{Agent, SHARE, unused_address};
 pub(crate) use churn::{Churn, seed};
-pub(crate) use folder::{Folder, noise};
+pub(crate) use folder::{Folder, noise, prose};
 pub(crate) use link::{Firewall, Link, Shape};
+pub(crate) use namespace::isolated;
 pub(crate) use network::{Dial, Network};
 pub(crate) use pair::Pair;
 pub(crate) use process::{Finished, Process};
 pub(crate) use snapshot::Snapshot;
-pub(crate) use status::{Holds, Outcome, Share, State, Whereabouts};
+pub(crate) use status::{Cast, Holds, Outcome, Share, State, Whereabouts};
 pub(crate) use wait::{TIMEOUT, eventually, meanwhile, until};
 pub(crate) use world::World;
 

@@ -51,6 +51,7 @@ pub(crate) struct Share {
     pub(crate) bytes: u64,
     pub(crate) pending_bytes: u64,
     pub(crate) counters: Counters,
+    pub(crate) multicast: Multicast,
     pub(crate) transfers: Vec<Transfer>,
     pub(crate) outstanding: Vec<PathReport>,
     pub(crate) notices: Vec<PathReport>,
@@ -99,6 +100,31 @@ pub(crate) struct Counters {
     pub(crate) reused_bytes: u64,
     pub(crate) served_bytes: u64,
     pub(crate) compressed_bytes: u64,
+    pub(crate) cast_bytes: u64,
+    pub(crate) multicast_bytes: u64,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Multicast {
+    pub(crate) receivers: Vec<String>,
+    pub(crate) sending_problem: Option<String>,
+    pub(crate) from: Option<String>,
+    pub(crate) receiving_problem: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Cast {
+    pub(crate) multicast_bytes: u64,
+    pub(crate) receivers: Vec<Reception>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Reception {
+    pub(crate) name: String,
+    pub(crate) state: String,
+    pub(crate) files: u64,
+    pub(crate) cast_bytes: u64,
+    pub(crate) unicast_bytes: u64,
 }
 
 #[derive(Debug, Deserialize)]

@@ -33,8 +33,12 @@ pub(super) fn for_receiving(group: SocketAddr, interface: Option<&str>, sender: 
         // Other casts, and other agents on this host, may use the same group.
         socket.set_reuse_address(true)?;
         socket.bind(&scoped(group, index).into())?;
+        // By default, Linux also passes on what they have joined on other interfaces.
         match group.ip() {
-            IpAddr::V4(ip) => socket.join_multicast_v4_n(&ip, &InterfaceIndexOrAddress::Index(index))?,
+            IpAddr::V4(ip) => {
+                socket.set_multicast_all_v4(false)?;
+                socket.join_multicast_v4_n(&ip, &InterfaceIndexOrAddress::Index(index))?;
+            }
             IpAddr::V6(ip) => socket.join_multicast_v6(&ip, index)?,
         }
         Ok(UdpSocket::from(socket))
