@@ -17,7 +17,7 @@ use crate::config::{quantities, values};
 
 const AFTER_HELP: &str = "\
 Exit status: 0 done; 1 failed or timed out; 2 wrong usage or configuration;
-3 done except for the paths listed.
+3 done except for the paths or receivers listed.
 
 Set LONGHAUL_LOG=debug for a more detailed log.";
 

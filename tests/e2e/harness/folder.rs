@@ -9,6 +9,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use memmap2::MmapMut;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, RenameFlags, Timespec, Timestamps};
 
 use super::{KIB, MIB, Snapshot, eventually, until};
