@@ -66,7 +66,7 @@ async fn dispatch(cli: Cli) -> anyhow::Result<Done> {
         Command::Verify(args) => commands::sync::run(&home()?, Task::Verify, args).await,
         Command::Fetch(args) => commands::fetch::run(&home()?, args).await,
         Command::Cast(args) => commands::cast::run(&home()?, args).await,
-Command::Where(args) => commands::whereabouts::run(&home()?, args).await,
+        Command::Where(args) => commands::whereabouts::run(&home()?, args).await,
         Command::Jobs(args) => commands::jobs::run(&home()?, args).await,
         Command::Schedule(args) => commands::schedule::draw(&home()?, args),
         Command::Pause(args) => commands::schedule::change(&home()?, args.change(), args.scope.peer).await,

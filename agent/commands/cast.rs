@@ -16,7 +16,8 @@ use crate::signals::Stop;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);
 
 pub(crate) async fn run(home: &Home, args: CastArgs) -> anyhow::Result<Done> {
-    let (mut stop, (share, path)) = (Stop::for_command()?, SharePath::with_share(&args.target).map_err(usage)?);
+    let (mut stop, (share, path)) =
+        (Stop::for_command()?, SharePath::with_share(&args.target).map_err(usage)?);
     let label = if path.is_top() { share.clone() } else { format!("{share}/{path}") };
     let outcome = tokio::select! {
         outcome = control::cast(home, share.clone(), path, args.timeout) => outcome?,
@@ -29,10 +30,14 @@ pub(crate) async fn run(home: &Home, args: CastArgs) -> anyhow::Result<Done> {
         report::print(lines(&label, &outcome).join("\n"))?;
     }
     match tally(&outcome) {
-        _ if outcome.receivers.iter().any(|it| it.state == ReceptionState::TimedOut) => bail!("{label}: timed out"),
+        _ if outcome.receivers.iter().any(|it| it.state == ReceptionState::TimedOut) => {
+            bail!("{label}: timed out")
+        }
         (_, 0) => bail!("{label}: no peer mirrors it from this agent"),
         (complete, all) if complete == all => Ok(Done::Fully),
-        (0, _) if outcome.receivers.iter().all(|it| it.state != ReceptionState::Incomplete) => bail!("{label}: no receiver has it"),
+        (0, _) if outcome.receivers.iter().all(|it| it.state != ReceptionState::Incomplete) => {
+            bail!("{label}: no receiver has it")
+        }
         _ => Ok(Done::Partly),
     }
 }
@@ -45,7 +50,10 @@ async fn show_progress(home: &Home, name: &str) -> CastOutcome {
             let sent = share.counters.multicast_bytes;
             if let Some(first) = first {
                 let listeners = units::count(share.multicast.receivers.len() as u64, "receiver");
-                report::note(format_args!("{name}: {} cast so far, {listeners} listening", units::bytes(sent.saturating_sub(first))));
+                report::note(format_args!(
+                    "{name}: {} cast so far, {listeners} listening",
+                    units::bytes(sent.saturating_sub(first))
+                ));
             }
             first.get_or_insert(sent);
         }
@@ -63,7 +71,11 @@ fn lines(label: &str, outcome: &CastOutcome) -> Vec<String> {
     let (complete, all) = tally(outcome);
     let (all, sent) = (units::count(all as u64, "receiver"), units::bytes(outcome.multicast_bytes));
     let mut lines = vec![format!("{label}: complete at {complete} of {all}, {sent} sent by multicast")];
-    lines.extend(report::columns(&Vec::from_iter(outcome.receivers.iter().map(row))).iter().map(|line| format!("  {line}")));
+    lines.extend(
+        report::columns(&Vec::from_iter(outcome.receivers.iter().map(row)))
+            .iter()
+            .map(|line| format!("  {line}")),
+    );
     lines
 }
 
@@ -78,7 +90,9 @@ fn row(reception: &Reception) -> [String; 3] {
     );
     let (state, work) = match reception.state {
         ReceptionState::Complete => ("complete", Some(work)),
-        ReceptionState::Incomplete => ("incomplete", Some(format!("{work}; {}", units::count(*outstanding_count, "outstanding path")))),
+        ReceptionState::Incomplete => {
+            ("incomplete", Some(format!("{work}; {}", units::count(*outstanding_count, "outstanding path"))))
+        }
         ReceptionState::NotSubscribed => ("not subscribed", None),
         ReceptionState::Unreachable => ("unreachable", None),
         ReceptionState::TimedOut => ("timed out", None),

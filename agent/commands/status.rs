@@ -186,15 +186,19 @@ fn share(share: &ShareStatus) -> Vec<String> {
         ));
     }
     lines.extend(multicast(share));
-lines.extend(summary::path_reports(share));
+    lines.extend(summary::path_reports(share));
     lines
 }
 
 fn multicast(ShareStatus { multicast, counters, .. }: &ShareStatus) -> Vec<String> {
-    let so_far = |bytes: u64, way: &str| (bytes > 0).then(|| format!("  {way} by multicast so far: {}", units::bytes(bytes)));
+    let so_far = |bytes: u64, way: &str| {
+        (bytes > 0).then(|| format!("  {way} by multicast so far: {}", units::bytes(bytes)))
+    };
     let lines = [
         (!multicast.receivers.is_empty()).then(|| format!("  casting to {}", multicast.receivers.join(", "))),
-        multicast.slowed_to_bits_per_second.map(|rate| format!("  slowed to {}, since all report congestion", units::bit_rate(rate))),
+        multicast
+            .slowed_to_bits_per_second
+            .map(|rate| format!("  slowed to {}, since all report congestion", units::bit_rate(rate))),
         multicast.sending_problem.as_ref().map(|problem| format!("  sent by unicast: {problem}")),
         so_far(counters.multicast_bytes, "sent"),
         multicast.from.as_ref().map(|sender| format!("  listening to the cast from {sender}")),

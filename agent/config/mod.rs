@@ -44,7 +44,7 @@ const KEYS: Keys = Keys {
         ("cache_size", "cache"),
         ("schedule", "bandwidth"),
         ("window", "bandwidth"),
-("cast", "multicast"),
+        ("cast", "multicast"),
     ],
 };
 
@@ -58,7 +58,7 @@ pub(crate) struct Config {
     pub(crate) cache: CacheSettings,
     pub(crate) bandwidth: Schedule,
     pub(crate) exempt_lan: bool,
-pub(crate) multicast: MulticastSettings,
+    pub(crate) multicast: MulticastSettings,
     pub(crate) jobs: Vec<Definition>,
     /// What is allowed, but is probably not what the administrator wants.
     pub(crate) warnings: Vec<String>,
@@ -107,7 +107,9 @@ impl Config {
             subscribe: shares.subscribe,
             cache,
             bandwidth,
-            exempt_lan, multicast: multicast::read(&top)?, jobs,
+            exempt_lan,
+            multicast: multicast::read(&top)?,
+            jobs,
             warnings,
         })
     }
@@ -123,7 +125,7 @@ impl Config {
             exempt_lan: self.exempt_lan,
             clock: crate::clock::from_environment(),
             cache: self.cache.clone(),
-multicast: self.multicast.clone(),
+            multicast: self.multicast.clone(),
         }
     }
 }

@@ -48,7 +48,8 @@ fn sending(table: &Table<'_>) -> Result<CastSettings, Problem> {
     let number = |key, range: RangeInclusive<u16>, unit: &str| {
         let parse = |text: &str| {
             let number = text.strip_suffix(unit).unwrap_or(text).trim_end().parse().ok();
-            let refusal = || format!("{text:?} is not a whole number from {} to {}", range.start(), range.end());
+            let refusal =
+                || format!("{text:?} is not a whole number from {} to {}", range.start(), range.end());
             number.filter(|number| range.contains(number)).ok_or_else(refusal)
         };
         table.optional(key, |field| field.parse(parse))
@@ -79,7 +80,10 @@ fn rate(text: &str) -> Result<Rate, String> {
     match quantities::limit(text)? {
         Limit::At(rate) if rate.bits_per_second() >= MIN_BITS_PER_SECOND => Ok(rate),
         Limit::At(_) => Err(format!("{text:?} is under the lowest rate for a cast, 128 kbit/s")),
-        _ => Err("a cast needs a rate, such as \"49 Mbit/s\"; to stop casting, remove `group` and `rate`".into()),
+        _ => {
+            Err("a cast needs a rate, such as \"49 Mbit/s\"; to stop casting, remove `group` and `rate`"
+                .into())
+        }
     }
 }
 

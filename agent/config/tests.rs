@@ -221,13 +221,9 @@ fn a_cast_needs_a_real_group_and_a_rate() {
 #[test]
 fn features_that_this_version_lacks_are_refused() {
     let site = Site::new();
-    for (rest, line) in [
-        ("[admni]", 4),
-        ("[nfs]", 4),
-        ("[http]", 4),
-        ("[admin]", 4),
-        ("[publish.a]\nwriters = [\"hq\"]", 5),
-    ] {
+    for (rest, line) in
+        [("[admni]", 4), ("[nfs]", 4), ("[http]", 4), ("[admin]", 4), ("[publish.a]\nwriters = [\"hq\"]", 5)]
+    {
         site.refuses(&format!("{START}{rest}\n"), line, "not supported by this version");
     }
 }

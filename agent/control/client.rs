@@ -82,7 +82,12 @@ pub(crate) async fn change_limits(
 }
 
 /// Dropping the future ends the orders that the agent has given.
-pub(crate) async fn cast(home: &Home, share: String, path: SharePath, timeout: Option<Duration>) -> anyhow::Result<CastOutcome> {
+pub(crate) async fn cast(
+    home: &Home,
+    share: String,
+    path: SharePath,
+    timeout: Option<Duration>,
+) -> anyhow::Result<CastOutcome> {
     match receive(&mut ask(home, &Request::Cast { share, path, timeout }, START_UP_TIME).await?).await? {
         Reply::Cast(outcome) => Ok(outcome),
         _ => bail!("the agent answered another question"),

@@ -45,7 +45,11 @@ enum Request {
         share: String,
         path: SharePath,
     },
-Cast { share: String, path: SharePath, timeout: Option<Duration> },
+    Cast {
+        share: String,
+        path: SharePath,
+        timeout: Option<Duration>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -60,7 +64,7 @@ enum Reply {
     /// What is now in force, in words.
     Limits(String),
     Located(Whereabouts),
-Cast(CastOutcome),
+    Cast(CastOutcome),
     /// The request itself is wrong.
     Refused(String),
     Failed(String),

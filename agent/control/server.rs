@@ -68,8 +68,10 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
             view.limits.change(peer.as_deref(), change).await.map_or_else(refusal, Reply::Limits)
         }
         Ok(Request::Locate { share, path }) => locate(&view, &share, path).await,
-        Ok(Request::Cast { share, path, timeout }) => cast(&mut stream, &view.engine, &share, path, timeout).await?,
-Err(error) => Reply::Failed(error.to_string()),
+        Ok(Request::Cast { share, path, timeout }) => {
+            cast(&mut stream, &view.engine, &share, path, timeout).await?
+        }
+        Err(error) => Reply::Failed(error.to_string()),
     };
     match frame::write(&mut stream, &reply, MAX_REPLY_BYTES).await {
         Err(error @ FrameError::TooLong { .. }) => {
@@ -128,7 +130,13 @@ async fn fetch(stream: &mut UnixStream, jobs: &Jobs, order: Order, wait: bool) -
     }
 }
 
-async fn cast(stream: &mut UnixStream, engine: &Engine, share: &str, path: SharePath, timeout: Option<Duration>) -> Result<Reply, FrameError> {
+async fn cast(
+    stream: &mut UnixStream,
+    engine: &Engine,
+    share: &str,
+    path: SharePath,
+    timeout: Option<Duration>,
+) -> Result<Reply, FrameError> {
     let path = path.into_bytes();
     tokio::select! {
         outcome = engine.cast(share, &path, timeout) => Ok(match outcome {

@@ -51,6 +51,8 @@ impl Meter {
             reused_bytes: now.reused_bytes.saturating_sub(self.start.reused_bytes),
             served_bytes: now.served_bytes.saturating_sub(self.start.served_bytes),
             compressed_bytes: now.compressed_bytes.saturating_sub(self.start.compressed_bytes),
+            cast_bytes: now.cast_bytes.saturating_sub(self.start.cast_bytes),
+            multicast_bytes: now.multicast_bytes.saturating_sub(self.start.multicast_bytes),
         }
     }
 

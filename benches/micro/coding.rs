@@ -22,16 +22,20 @@ pub(crate) fn groups(criterion: &mut Criterion) {
             bench.iter(|| groups().flat_map(encode).map(black_box).count());
         });
         let damage = |(data, dice): (&[u8], &[u8])| {
-            let is_lost = |shard: &usize| u16::from_le_bytes([dice[2 * shard], dice[2 * shard + 1]]) % 100 < percent;
+            let is_lost =
+                |shard: &usize| u16::from_le_bytes([dice[2 * shard], dice[2 * shard + 1]]) % 100 < percent;
             let missing = Vec::from_iter((0..GROUP_SHARDS).filter(is_lost));
-            let parities = Vec::from_iter((0..missing.len()).map(|row| (row, parity(data, SHARD_BYTES, row))));
+            let parities =
+                Vec::from_iter((0..missing.len()).map(|row| (row, parity(data, SHARD_BYTES, row))));
             let mut damaged = data.to_vec();
             missing.iter().for_each(|shard| damaged[shard * SHARD_BYTES..][..SHARD_BYTES].fill(0));
             (damaged, missing, parities)
         };
         let damaged = Vec::from_iter(groups().zip(data.chunks(2 * GROUP_SHARDS)).map(damage));
         let decode = |groups: &mut Vec<(Vec<u8>, Vec<usize>, Vec<_>)>| {
-            groups.iter_mut().for_each(|(data, missing, parities)| restore(data, SHARD_BYTES, missing, parities));
+            groups
+                .iter_mut()
+                .for_each(|(data, missing, parities)| restore(data, SHARD_BYTES, missing, parities));
         };
         let mut restored = damaged.clone();
         decode(&mut restored);

@@ -220,7 +220,10 @@ impl Engine {
     /// Has every peer that mirrors a share fetch `path` now, so that it is cast, and waits for their results.
     pub async fn cast(&self, share: &str, path: &[u8], timeout: Option<Duration>) -> Result<CastOutcome> {
         let deadline = timeout.map(|timeout| tokio::time::Instant::now() + timeout);
-        self.across_reloads(share, |share| async move { cast::order(&self.0.server, &share, path, deadline).await }).await
+        self.across_reloads(share, |share| async move {
+            cast::order(&self.0.server, &share, path, deadline).await
+        })
+        .await
     }
 
     /// Prepares a job. Nothing happens until it is run.

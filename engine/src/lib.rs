@@ -45,10 +45,11 @@ pub use job::{Action, Job, JobProgress, JobSettings};
 #[doc(hidden)]
 pub use scheduler::model::schedule;
 pub use settings::{
-    CacheSettings, CastSettings, MulticastSettings, PeerSettings, PublishSettings, Readers, Settings, ShareSettings, SourcePolicy,
-    SubscribeSettings,
+    CacheSettings, CastSettings, MulticastSettings, PeerSettings, PublishSettings, Readers, Settings,
+    ShareSettings, SourcePolicy, SubscribeSettings,
 };
 pub use status::{
-    BandwidthStatus, CacheStatus, CastOutcome, Counters, Holds, MulticastStatus, Reception, ReceptionState, Outcome, PathReport, PeerStatus, Role, ShareState,
-    ShareStatus, Site, Status, Transfer, Whereabouts,
+    BandwidthStatus, CacheStatus, CastOutcome, Counters, Holds, MulticastStatus, Outcome, PathReport,
+    PeerStatus, Reception, ReceptionState, Role, ShareState, ShareStatus, Site, Status, Transfer,
+    Whereabouts,
 };

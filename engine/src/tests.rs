@@ -84,7 +84,11 @@ impl Liar {
                 head.signature = self.identity.sign(wire::HEAD_CONTEXT, &head.text("data", nonce)).into();
                 Answer::Head(head)
             }
-            Question::Table(_) | Question::Where(_) => {
+            Question::Table(_)
+            | Question::Where(_)
+            | Question::Poll(_)
+            | Question::Mend(_)
+            | Question::Order(_) => {
                 Answer::Table(TableNews { headline: Some(Default::default()), ..TableNews::default() })
             }
             Question::Follow(follow) => {

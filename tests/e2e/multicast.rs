@@ -102,7 +102,10 @@ fn cast_brings_a_path_packed_and_compressed_and_leaves_out_what_all_hold() {
 #[ignore = "needs root"]
 fn a_branch_that_hears_nothing_or_may_not_go_so_fast_uses_unicast_and_says_why() {
     isolated(|| {
-        for (table, keys, words) in [("multicast", "interface = 'void'", "no multicast"), ("bandwidth", "rate = '30 Mbit/s'", "limits")] {
+        for (table, keys, words) in [
+            ("multicast", "interface = 'void'", "no multicast"),
+            ("bandwidth", "rate = '30 Mbit/s'", "limits"),
+        ] {
             let net = star(FAST, |net| net["south"].set(table, keys));
             net.release("image", 16 * MIB);
             net.await_copies(&BRANCHES);
@@ -140,7 +143,9 @@ fn a_pause_stops_a_cast_and_the_rest_is_cast_afterwards() {
         await_cast_bytes(&net, "east", MIB);
         net["hq"].run(&["pause"]).exits(0);
         for name in BRANCHES {
-            net[name].await_share("it has left the cast", |it| it.state == State::Paused && it.multicast.from.is_none());
+            net[name].await_share("it has left the cast", |it| {
+                it.state == State::Paused && it.multicast.from.is_none()
+            });
         }
         net["hq"].await_share("the cast has ended", |share| share.multicast.receivers.is_empty());
         assert!(!net.folder("east").has("image"));

@@ -34,7 +34,9 @@ mod tuning;
 
 pub use address::{Address, DEFAULT_PORT, ParseAddressError};
 pub use backoff::Backoff;
-pub use bandwidth::{Allowance, Budget, Gate, Limit, Limiter, Override, Rate, Schedule, WEEK_MINUTES, Window};
+pub use bandwidth::{
+    Allowance, Budget, Gate, Limit, Limiter, Override, Rate, Schedule, WEEK_MINUTES, Window,
+};
 pub use connection::{Connection, PathStats};
 pub use endpoint::Endpoint;
 pub use error::Error;

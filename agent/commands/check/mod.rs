@@ -103,7 +103,7 @@ fn as_toml(config: &Config) -> String {
     let exemption = format!("exempt_lan = {}", config.exempt_lan);
     tables.push(bandwidth::as_toml("bandwidth", &config.bandwidth, Some(exemption)));
     tables.push(multicast::as_toml(&config.multicast));
-tables.extend(config.jobs.iter().map(jobs::as_toml));
+    tables.extend(config.jobs.iter().map(jobs::as_toml));
     tables.join("\n\n")
 }
 

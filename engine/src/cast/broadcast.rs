@@ -49,8 +49,13 @@ pub(super) struct State {
 }
 
 impl Broadcast {
-    pub(super) fn start(server: &Arc<Server>, share: &Running, settings: MulticastSettings) -> Result<Arc<Self>> {
-        let (outlet, channel) = (Outlet::open(&server.governor), settings.send.ok_or(Error::Stopped)?.channel);
+    pub(super) fn start(
+        server: &Arc<Server>,
+        share: &Running,
+        settings: MulticastSettings,
+    ) -> Result<Arc<Self>> {
+        let (outlet, channel) =
+            (Outlet::open(&server.governor), settings.send.ok_or(Error::Stopped)?.channel);
         let sender = Sender::start(channel, settings.interface.as_deref(), outlet.gate.clone())
             .map_err(|error| complain(share, format!("cannot cast to {}: {error}", channel.group)))?;
         share.share().multicast.lock().sending_problem = None;
@@ -84,7 +89,8 @@ impl Broadcast {
 
     /// Returns whether the cast goes on.
     fn review(&self) -> bool {
-        let (now, readers, settings) = (Instant::now(), readers(&self.server, &self.share), self.server.governor.multicast());
+        let (now, readers, settings) =
+            (Instant::now(), readers(&self.server, &self.share), self.server.governor.multicast());
         let state = &mut *self.state.lock();
         state.gathering.readers = readers.len();
         self.review_seats(state, now);
@@ -97,7 +103,8 @@ impl Broadcast {
         let hearers = HashSet::<PeerId>::from_iter(hearers.map(|seat| seat.link.peer()));
         {
             let status = &mut *self.share.share().multicast.lock();
-            status.receivers = readers.iter().filter(|peer| hearers.contains(&peer.id)).map(|peer| peer.name()).collect();
+            status.receivers =
+                readers.iter().filter(|peer| hearers.contains(&peer.id)).map(|peer| peer.name()).collect();
             status.receivers.sort_unstable();
             status.slowed_to_bits_per_second = state.brake.map(Rate::bits_per_second);
         }
@@ -108,7 +115,9 @@ impl Broadcast {
         let wiring = |it: &MulticastSettings| (it.send.map(|send| send.channel), it.interface.clone());
         // The next cast has another key.
         let may_read = |&peer: &PeerId| self.server.peers.contains_key(&peer) && self.share.may_read(peer);
-        !state.seating.seats.is_empty() && wiring(&settings) == wiring(&self.settings) && state.invited.iter().all(may_read)
+        !state.seating.seats.is_empty()
+            && wiring(&settings) == wiring(&self.settings)
+            && state.invited.iter().all(may_read)
     }
 
     fn count(&self, state: &mut State) {
@@ -156,8 +165,11 @@ impl Broadcast {
             self.review_seats(state, now);
         }
         let (State { gathering, seating, invited, has_ended, .. }, mut notice) = (state, Notice::default());
-        notice.interval_milliseconds = MIN_POLL_MILLISECONDS.max(POLL_MILLISECONDS_EACH * seating.seats.len() as u32);
-        let Some(seat) = seating.seats.get_mut(&link.id()).filter(|seat| seat.number == poll.seat && !*has_ended) else {
+        notice.interval_milliseconds =
+            MIN_POLL_MILLISECONDS.max(POLL_MILLISECONDS_EACH * seating.seats.len() as u32);
+        let Some(seat) =
+            seating.seats.get_mut(&link.id()).filter(|seat| seat.number == poll.seat && !*has_ended)
+        else {
             return Ok(Notice::dismissing(Dismissal::Ended));
         };
         if let Some(dismissal) = seat.dismissal {
@@ -168,7 +180,14 @@ impl Broadcast {
             gathering.withdraw(member, id);
         }
         for (wish, item) in poll.wishes.iter().zip(Wish::items(&poll.wishes)?) {
-            if !gathering.wish(now, member, wish.id, item, Class::from_number(wish.class).max(Class::High), wish.crowd) {
+            if !gathering.wish(
+                now,
+                member,
+                wish.id,
+                item,
+                Class::from_number(wish.class).max(Class::High),
+                wish.crowd,
+            ) {
                 return Err(broken("too many wishes"));
             }
         }
@@ -185,7 +204,9 @@ impl Broadcast {
             gathering.settle(member, seat.parcels.remove(&parcel).unwrap_or_default());
         }
         for parcel in verdict.released {
-            notice.releases.push(Release { parcel, wishes: seat.parcels.remove(&parcel).unwrap_or_default() });
+            notice
+                .releases
+                .push(Release { parcel, wishes: seat.parcels.remove(&parcel).unwrap_or_default() });
         }
         (notice.settled, notice.room) = (gathering.take_settled(member), gathering.room() as u32);
         Ok(notice)

@@ -46,8 +46,16 @@ impl Broadcast {
         }
         let hearers = state.seating.members().filter(|seat| seat.hearing == Hearing::Hears).count();
         let limits = state.seating.members().map(|seat| seat.link.limits().up()).chain([self.outlet.limit()]);
-        let rate = limits.filter_map(|limit| limit.rate()).chain(state.brake).min().unwrap_or(Rate::MIN).bytes_per_second();
-        let (bytes, all_hear) = ((rate as u64).clamp(MIN_CONTENT_BYTES, MAX_CONTENT_BYTES), hearers == state.seating.members().count());
+        let rate = limits
+            .filter_map(|limit| limit.rate())
+            .chain(state.brake)
+            .min()
+            .unwrap_or(Rate::MIN)
+            .bytes_per_second();
+        let (bytes, all_hear) = (
+            (rate as u64).clamp(MIN_CONTENT_BYTES, MAX_CONTENT_BYTES),
+            hearers == state.seating.members().count(),
+        );
         let load = (hearers >= 2).then(|| state.gathering.take(now, bytes, all_hear))??;
         let link = state.seating.members().find(|seat| load.wishes.contains_key(&seat.member))?.link.clone();
         let outlook = Outlook::of_cast(rate, state.loading == 0 && !self.sender.is_busy());
@@ -63,9 +71,11 @@ impl Broadcast {
             let (first, last) = (run[0], run[run.len() - 1]);
             Part::new(first.content, first.offset..last.offset + last.length, Bytes::new())
         };
-        let bundle = self.server.bundle(&self.share, &link, runs.iter().map(part).collect(), class, outlook).await;
+        let bundle =
+            self.server.bundle(&self.share, &link, runs.iter().map(part).collect(), class, outlook).await;
         let parcel = bundle.ok().filter(|bundle| bundle.missing.len() < runs.len()).map(|bundle| {
-            let present = (0..).zip(&runs).filter(|(number, _)| bundle.missing.binary_search(number).is_err());
+            let present =
+                (0..).zip(&runs).filter(|(number, _)| bundle.missing.binary_search(number).is_err());
             let lengths = present.flat_map(|(_, run)| *run).map(|item| item.length as u32).collect();
             Parcel { lengths, zstd: bundle.zstd, body: bundle.body }.encode_to_vec()
         });
@@ -76,9 +86,14 @@ impl Broadcast {
             return wishes.into_iter().for_each(|(member, ids)| state.gathering.settle(member, ids));
         };
         // A cast serves many, and so goes ahead of unicast of its own class.
-        self.outlet.gate.set_urgency(wire::priority(if class == Class::Low { Class::Normal } else { Class::High }));
+        self.outlet.gate.set_urgency(wire::priority(if class == Class::Low {
+            Class::Normal
+        } else {
+            Class::High
+        }));
         let is_last = state.loading == 0 && !state.gathering.has_crowds();
-        let (id, mut wishes) = (self.sender.push(parcel, &Vec::from_iter(wishes.keys().copied()), is_last), wishes);
+        let (id, mut wishes) =
+            (self.sender.push(parcel, &Vec::from_iter(wishes.keys().copied()), is_last), wishes);
         for seat in state.seating.seats.values_mut() {
             seat.parcels.extend(wishes.remove(&seat.member).map(|ids| (id, ids)));
         }

@@ -71,11 +71,21 @@ impl Gathering {
     }
 
     /// Returns `false` if the member has far more wishes than it was ever given room for.
-    pub(super) fn wish(&mut self, now: Instant, member: Member, id: u32, item: Item, class: Class, crowd: u32) -> bool {
+    pub(super) fn wish(
+        &mut self,
+        now: Instant,
+        member: Member,
+        id: u32,
+        item: Item,
+        class: Class,
+        crowd: u32,
+    ) -> bool {
         self.withdraw(member, id);
         let (worth, own) = (QUORUM / crowd.max(2), self.members.entry(member).or_default());
         let is_twice = |entry: &Entry| entry.wishers.iter().any(|wisher| wisher.0 == member);
-        if self.readers < crowd.max(2) as usize || self.by_item.get(&item).is_some_and(|it| is_twice(&self.entries[it])) {
+        if self.readers < crowd.max(2) as usize
+            || self.by_item.get(&item).is_some_and(|it| is_twice(&self.entries[it]))
+        {
             own.settled.push(id);
             return true;
         }
@@ -83,7 +93,13 @@ impl Gathering {
         let number = *self.by_item.entry(item).or_insert(self.made);
         own.wishes.insert(id, number);
         let has_room = own.wishes.len() <= 2 * MAX_ROOM;
-        self.entries.entry(number).or_insert(Entry { item, class, since: now, wishers: Vec::new(), worth: 0 });
+        self.entries.entry(number).or_insert(Entry {
+            item,
+            class,
+            since: now,
+            wishers: Vec::new(),
+            worth: 0,
+        });
         self.change(number, |entry| {
             entry.wishers.push((member, id, worth));
             (entry.class, entry.worth) = (entry.class.min(class), entry.worth + worth);
@@ -93,7 +109,9 @@ impl Gathering {
 
     /// Returns whether the wish was open.
     pub(super) fn withdraw(&mut self, member: Member, id: u32) -> bool {
-        let Some(number) = self.members.get_mut(&member).and_then(|own| own.wishes.remove(&id)) else { return false };
+        let Some(number) = self.members.get_mut(&member).and_then(|own| own.wishes.remove(&id)) else {
+            return false;
+        };
         self.change(number, |entry| {
             entry.worth -= entry.wishers.extract_if(.., |it| it.0 == member).map(|it| it.2).sum::<u32>();
         });
@@ -101,7 +119,8 @@ impl Gathering {
     }
 
     pub(super) fn leave(&mut self, member: Member) {
-        let ids = Vec::from_iter(self.members.get(&member).into_iter().flat_map(|own| own.wishes.keys().copied()));
+        let ids =
+            Vec::from_iter(self.members.get(&member).into_iter().flat_map(|own| own.wishes.keys().copied()));
         for id in ids {
             self.withdraw(member, id);
         }
@@ -120,9 +139,16 @@ impl Gathering {
 
     /// Settles the wishes that have found no company.
     pub(super) fn expire(&mut self, now: Instant, is_busy: bool) {
-        let old = self.lone.iter().map(|number| &self.entries[number]).take_while(|it| now - it.since >= GATHERING_TIME);
-        let may_wait = |it: &Entry| is_busy && it.class >= Class::Normal && now - it.since < BUSY_GATHERING_TIME;
-        for (member, id, _) in Vec::from_iter(old.filter(|it| !may_wait(it)).flat_map(|it| it.wishers.clone())) {
+        let old = self
+            .lone
+            .iter()
+            .map(|number| &self.entries[number])
+            .take_while(|it| now - it.since >= GATHERING_TIME);
+        let may_wait =
+            |it: &Entry| is_busy && it.class >= Class::Normal && now - it.since < BUSY_GATHERING_TIME;
+        for (member, id, _) in
+            Vec::from_iter(old.filter(|it| !may_wait(it)).flat_map(|it| it.wishers.clone()))
+        {
             self.settle(member, vec![id]);
         }
     }
@@ -133,7 +159,9 @@ impl Gathering {
 
     /// Up to so many bytes of what is to be cast now. `all_hear` is whether every member has said that it does.
     pub(super) fn take(&mut self, now: Instant, max_bytes: u64, all_hear: bool) -> Option<Load> {
-        let is_ripe = |entry: &Entry| now - entry.since >= GATHERING_TIME || (all_hear && entry.wishers.len() >= self.readers);
+        let is_ripe = |entry: &Entry| {
+            now - entry.since >= GATHERING_TIME || (all_hear && entry.wishers.len() >= self.readers)
+        };
         let mut ripe = self.crowded.iter().filter(|(_, number)| is_ripe(&self.entries[number])).peekable();
         let (class, mut bytes) = (ripe.peek()?.0, 0);
         let fits = |(own, number): &&(Class, u64)| {
@@ -145,7 +173,10 @@ impl Gathering {
         for number in Vec::from_iter(ripe.take(MAX_CHUNKS).take_while(fits).map(|(_, number)| *number)) {
             self.change(number, |entry| {
                 load.items.push(entry.item);
-                entry.wishers.drain(..).for_each(|(member, id, _)| load.wishes.entry(member).or_default().push(id));
+                entry
+                    .wishers
+                    .drain(..)
+                    .for_each(|(member, id, _)| load.wishes.entry(member).or_default().push(id));
             });
         }
         Some(load)
@@ -178,7 +209,8 @@ mod tests {
     fn gathered(readers: usize, now: Instant, wishes: &[(u64, u32, u32)]) -> Gathering {
         let mut gathering = Gathering { readers, ..Gathering::default() };
         for &(member, chunk, crowd) in wishes {
-            let item = Item { content: Content { hash: Hash([1; 32]), size: 999 }, offset: chunk.into(), length: 1 };
+            let item =
+                Item { content: Content { hash: Hash([1; 32]), size: 999 }, offset: chunk.into(), length: 1 };
             assert!(gathering.wish(now, Member(member), chunk, item, Class::Normal, crowd));
         }
         gathering
@@ -191,7 +223,8 @@ mod tests {
     #[test]
     fn what_all_wish_for_goes_at_once_what_some_do_after_a_second_and_the_rest_never() {
         let now = Instant::now();
-        let mut gathering = gathered(3, now, &[(0, 1, 2), (1, 1, 2), (0, 2, 2), (1, 2, 2), (2, 2, 2), (2, 3, 2)]);
+        let mut gathering =
+            gathered(3, now, &[(0, 1, 2), (1, 1, 2), (0, 2, 2), (1, 2, 2), (2, 2, 2), (2, 3, 2)]);
         assert_eq!(chunks(gathering.take(now, 99, false)), [0; 0]);
         assert_eq!(chunks(gathering.take(now, 99, true)), [2]);
         assert_eq!(chunks(gathering.take(now + GATHERING_TIME, 99, false)), [1]);
@@ -203,7 +236,8 @@ mod tests {
 
     #[test]
     fn a_chunk_that_deltas_bring_cheaply_takes_a_larger_crowd() {
-        let (now, wishes) = (Instant::now(), Vec::from_iter((0..4).flat_map(|member| [(member, 1, 4), (member, 2, 16)])));
+        let (now, wishes) =
+            (Instant::now(), Vec::from_iter((0..4).flat_map(|member| [(member, 1, 4), (member, 2, 16)])));
         let mut gathering = gathered(4, now, &wishes);
         assert_eq!(gathering.take_settled(Member(0)), [2]);
         assert_eq!(chunks(gathering.take(now, 99, true)), [1]);

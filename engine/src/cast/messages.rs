@@ -45,8 +45,22 @@ pub(crate) struct Wish {
 }
 
 impl Wish {
-    pub(crate) fn new(id: u32, content: Content, Extent { offset, length, .. }: Extent, class: Class, crowd: u32) -> Self {
-        Self { id, content: content.hash.0.to_vec(), size: content.size, offset, length, class: class.index() as u32, crowd }
+    pub(crate) fn new(
+        id: u32,
+        content: Content,
+        Extent { offset, length, .. }: Extent,
+        class: Class,
+        crowd: u32,
+    ) -> Self {
+        Self {
+            id,
+            content: content.hash.0.to_vec(),
+            size: content.size,
+            offset,
+            length,
+            class: class.index() as u32,
+            crowd,
+        }
     }
 
     pub(crate) fn abridge(mut wishes: Vec<Self>) -> Vec<Self> {
@@ -61,9 +75,13 @@ impl Wish {
     pub(super) fn items(wishes: &[Self]) -> Result<Vec<Item>> {
         let mut last = None;
         let item = |wish: &Self| {
-            let content = last.filter(|_| wish.content.is_empty()).map_or_else(|| content_in(&wish.content, wish.size), Ok)?;
+            let content = last
+                .filter(|_| wish.content.is_empty())
+                .map_or_else(|| content_in(&wish.content, wish.size), Ok)?;
             last = Some(content);
-            if !(1..=MAX_CHUNK_BYTES).contains(&wish.length) || wish.length > content.size.saturating_sub(wish.offset) {
+            if !(1..=MAX_CHUNK_BYTES).contains(&wish.length)
+                || wish.length > content.size.saturating_sub(wish.offset)
+            {
                 return Err(broken("a wish is not for a chunk"));
             }
             Ok(Item { content, offset: wish.offset, length: wish.length })

@@ -38,7 +38,13 @@ pub(crate) struct Casts(Mutex<HashMap<u64, Arc<Broadcast>>>);
 
 impl Casts {
     /// The caller has checked that the peer may read the share.
-    pub(crate) fn poll(&self, server: &Arc<Server>, share: &Running, link: &Link, poll: Poll) -> Result<Notice> {
+    pub(crate) fn poll(
+        &self,
+        server: &Arc<Server>,
+        share: &Running,
+        link: &Link,
+        poll: Poll,
+    ) -> Result<Notice> {
         let mut casts = self.0.lock();
         let broadcast = match (casts.get(&share.share().id), server.governor.multicast()) {
             (Some(broadcast), _) => broadcast.clone(),

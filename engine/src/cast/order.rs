@@ -22,10 +22,17 @@ const LATER_PATIENCE: Duration = Duration::from_secs(30);
 const ASK_AGAIN: Duration = Duration::from_millis(200);
 const MAX_REMARK_CHARS: usize = 1024;
 
-pub(crate) async fn order(server: &Server, share: &Running, path: &[u8], deadline: Option<Instant>) -> Result<CastOutcome> {
+pub(crate) async fn order(
+    server: &Server,
+    share: &Running,
+    path: &[u8],
+    deadline: Option<Instant>,
+) -> Result<CastOutcome> {
     let (began, own) = (Instant::now(), share.share());
     if server.governor.multicast().send.is_none() {
-        return Err(Error::Refused("this agent does not cast; give it a `group` and a `rate` in [multicast]".into()));
+        return Err(Error::Refused(
+            "this agent does not cast; give it a `group` and a `rate` in [multicast]".into(),
+        ));
     }
     if !is_offered(share) {
         return Err(Error::Refused(format!("{} has `relay = false` here", own.name)));
@@ -65,7 +72,11 @@ async fn give(peer: &Peer, share: &str, order: OrderGiven) -> Reception {
     let mut patience = FIRST_PATIENCE;
     loop {
         let Ok(link) = timeout(patience, peer.connection()).await else {
-            return Reception { state: ReceptionState::Unreachable, reason: peer.absence(), ..Reception::default() };
+            return Reception {
+                state: ReceptionState::Unreachable,
+                reason: peer.absence(),
+                ..Reception::default()
+            };
         };
         patience = LATER_PATIENCE;
         let answer = tokio::select! {
@@ -75,13 +86,20 @@ async fn give(peer: &Peer, share: &str, order: OrderGiven) -> Reception {
         match answer {
             Ok((Answer::Receipt(receipt), _)) => return receipt.into(),
             Err(error) if error.is_passing() => sleep(ASK_AGAIN).await,
-            other => return Reception { reason: Some(other.err().unwrap_or_else(wire::unexpected).to_string()), ..Reception::default() },
+            other => {
+                return Reception {
+                    reason: Some(other.err().unwrap_or_else(wire::unexpected).to_string()),
+                    ..Reception::default()
+                };
+            }
         }
     }
 }
 
 impl From<Receipt> for Reception {
-    fn from(Receipt { is_subscribed, files, outstanding_count, cast_bytes, unicast_bytes, remark }: Receipt) -> Self {
+    fn from(
+        Receipt { is_subscribed, files, outstanding_count, cast_bytes, unicast_bytes, remark }: Receipt,
+    ) -> Self {
         let state = match (is_subscribed, outstanding_count) {
             (false, _) => ReceptionState::NotSubscribed,
             (true, 0) => ReceptionState::Complete,

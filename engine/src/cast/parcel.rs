@@ -37,7 +37,9 @@ mod tests {
     #[test]
     fn a_parcel_is_not_believed_about_its_sizes() {
         let unpacked = |lengths: &[u32], zstd, body: &[u8]| {
-            unpack(Parcel { lengths: lengths.into(), zstd, body: body.to_vec().into() }.encode_to_vec().into())
+            unpack(
+                Parcel { lengths: lengths.into(), zstd, body: body.to_vec().into() }.encode_to_vec().into(),
+            )
         };
         assert_eq!(unpacked(&[1, 2], false, b"abc").unwrap(), ["a", "bc"]);
         let bomb = zstd::bulk::compress(&vec![0; 8 << 20], 1).unwrap();

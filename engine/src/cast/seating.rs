@@ -42,7 +42,10 @@ impl Seating {
     pub(super) fn add(&mut self, link: &Link, number: u64, now: Instant) -> Member {
         self.made += 1;
         let (member, hearing, parcels) = (Member(self.made), Hearing::NotYet, HashMap::new());
-        self.seats.insert(link.id(), Seat { member, number, link: link.clone(), polled: now, hearing, dismissal: None, parcels });
+        self.seats.insert(
+            link.id(),
+            Seat { member, number, link: link.clone(), polled: now, hearing, dismissal: None, parcels },
+        );
         self.links.entry(link.id()).or_insert_with(|| (link.clone(), link.stats().sent_link_bytes));
         member
     }
@@ -54,7 +57,8 @@ impl Seating {
     /// Returns those who are members no more. `own` is the sender's limit while it has something to cast.
     pub(super) fn review(&mut self, now: Instant, own: Option<Limit>) -> Vec<Member> {
         let is_gone = |seat: &Seat| seat.link.is_closed() || now - seat.polled > POLL_PATIENCE;
-        let mut gone = Vec::from_iter(self.seats.extract_if(.., |_, seat| is_gone(seat)).map(|(_, seat)| seat.member));
+        let mut gone =
+            Vec::from_iter(self.seats.extract_if(.., |_, seat| is_gone(seat)).map(|(_, seat)| seat.member));
         let least = least_limit(self.members().map(|seat| seat.link.limits().up()).collect(), own);
         for seat in self.seats.values_mut().filter(|seat| seat.dismissal.is_none()) {
             seat.dismissal = match seat.link.limits().up() {
@@ -67,7 +71,8 @@ impl Seating {
     }
 
     pub(super) fn reach(&self) -> Reach {
-        let taken = |seat: &Seat| Limit::from_bits_per_second(seat.link.limits().theirs.down_bits_per_second).rate();
+        let taken =
+            |seat: &Seat| Limit::from_bits_per_second(seat.link.limits().theirs.down_bits_per_second).rate();
         let lowest = self.seats.values().filter_map(taken).min();
         Reach {
             members: self.seats.values().map(|seat| seat.link.peer()).collect(),
@@ -91,7 +96,9 @@ impl Seating {
 fn least_limit(mut limits: Vec<Limit>, own: Option<Limit>) -> Limit {
     limits.sort_unstable();
     let usual = limits.get(limits.len() / 2).zip(own).and_then(|(&median, own)| median.min(own).rate());
-    usual.map_or(Limit::Paused, |rate| Limit::At(Rate::from_bytes_per_second(TOLERATED_SHARE * rate.bytes_per_second())))
+    usual.map_or(Limit::Paused, |rate| {
+        Limit::At(Rate::from_bytes_per_second(TOLERATED_SHARE * rate.bytes_per_second()))
+    })
 }
 
 #[cfg(test)]

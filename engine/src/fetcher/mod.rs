@@ -119,7 +119,9 @@ impl Fetcher {
         };
         let (revision, cache) = (watch::Sender::default(), SharedCache::new());
         Arc::new(Self {
-            state: Mutex::new(state), revision, wishing: watch::Sender::default(),
+            state: Mutex::new(state),
+            revision,
+            wishing: watch::Sender::default(),
             workers: Workers::new(),
             governor,
             cache,
@@ -256,8 +258,8 @@ impl Fetcher {
             tokio::spawn(self.clone().tick());
         }
         let wishing = state.scheduler.wishing();
-self.wishing.send_if_modified(|told| std::mem::replace(told, wishing) != *told);
-let revision = state.scheduler.revision();
+        self.wishing.send_if_modified(|told| std::mem::replace(told, wishing) != *told);
+        let revision = state.scheduler.revision();
         self.revision.send_if_modified(|told| std::mem::replace(told, revision) != revision);
         result
     }
@@ -338,7 +340,7 @@ impl State {
             policy: route.settings.source,
             silent: link.is_silent(),
             paused: limits.down() == Limit::Paused,
-casts: limits.theirs.casts && limits.ours.listens,
+            casts: limits.theirs.casts && limits.ours.listens,
             cap: limits.ours.terms.down_bits_per_second.map(|bits| bits / 8),
             rationed: is_rationed(link),
             own_streams: own_streams.map(|streams| streams.max(1) as usize),

@@ -16,7 +16,8 @@ impl Fetcher {
         loop {
             {
                 let state = self.state.lock();
-                if let Some(route) = state.scheduler.wished_of(share).and_then(|peer| state.routes.get(&peer)) {
+                if let Some(route) = state.scheduler.wished_of(share).and_then(|peer| state.routes.get(&peer))
+                {
                     return (route.name.clone(), route.link.clone());
                 }
             }
@@ -25,7 +26,12 @@ impl Fetcher {
     }
 
     /// `None` once wishes no longer go over that link.
-    pub(crate) fn take_wish_news(&self, share: ShareId, link: &Link, room: usize) -> Option<WishNews<Arc<Chunk>>> {
+    pub(crate) fn take_wish_news(
+        &self,
+        share: ShareId,
+        link: &Link,
+        room: usize,
+    ) -> Option<WishNews<Arc<Chunk>>> {
         let mut state = self.state.lock();
         state.is_route(link).then(|| state.scheduler.take_wish_news(share, link.peer(), room))?
     }

@@ -68,7 +68,7 @@ impl Governor {
             policy: Policy::new(&limiter),
             allotment: Allotment::default(),
             balancer: Balancer::default(),
-overheard: Overheard::default(),
+            overheard: Overheard::default(),
             links: BTreeMap::new(),
             ticked: Instant::now(),
         };
@@ -161,7 +161,7 @@ overheard: Overheard::default(),
         let (state, now) = (&mut *self.state.lock(), Instant::now());
         let seconds = (now - std::mem::replace(&mut state.ticked, now)).max(TICK).as_secs_f64();
         state.overheard.on_tick(seconds);
-let mut flows = BTreeMap::new();
+        let mut flows = BTreeMap::new();
         for (id, member) in &mut state.links {
             let (path, exempt) = (member.link.stats(), member.link.limits().ours.exempt);
             if let Some(class) = member.link.sending().filter(|_| !exempt && !state.policy.is_binding()) {
@@ -183,7 +183,7 @@ let mut flows = BTreeMap::new();
     fn allot(self: &Arc<Self>, State { policy, allotment, links, overheard, .. }: &mut State) {
         let now = Instant::now();
         let left = |scope| policy.down_ceiling(scope).map(|ceiling| overheard.left_of(scope, ceiling));
-allotment.total = left(None);
+        allotment.total = left(None);
         let mut busy: BTreeMap<PeerId, u32> = BTreeMap::new();
         for (id, member) in links.iter() {
             *busy.entry(member.link.peer()).or_default() += u32::from(allotment.is_busy(*id, now));

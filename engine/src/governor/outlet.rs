@@ -45,7 +45,8 @@ impl Outlets {
     ) {
         self.rate.set_rate(self.entries.values().filter_map(|entry| entry.reach.pace).chain(rate).min());
         for Entry { gate, brake, reach } in self.entries.values() {
-            let budgets = reach.members.iter().filter_map(|&peer| of_peer(peer)).chain([all, &self.rate, brake]);
+            let budgets =
+                reach.members.iter().filter_map(|&peer| of_peer(peer)).chain([all, &self.rate, brake]);
             gate.bind(limiter, &Vec::from_iter(budgets));
         }
     }
@@ -78,12 +79,22 @@ impl Outlet {
     }
 
     pub(crate) fn set_brake(&self, rate: Option<Rate>) {
-        self.governor.state.lock().policy.outlets.entries.get(&self.id).inspect(|entry| entry.brake.set_rate(rate));
+        self.governor
+            .state
+            .lock()
+            .policy
+            .outlets
+            .entries
+            .get(&self.id)
+            .inspect(|entry| entry.brake.set_rate(rate));
     }
 
     pub(crate) fn set_reach(&self, reach: Reach) {
         let State { policy, links, .. } = &mut *self.governor.state.lock();
-        let Some(entry) = policy.outlets.entries.get_mut(&self.id).filter(|entry| entry.reach != reach) else { return };
+        let Some(entry) = policy.outlets.entries.get_mut(&self.id).filter(|entry| entry.reach != reach)
+        else {
+            return;
+        };
         let moved = Vec::from_iter(entry.reach.links.symmetric_difference(&reach.links).copied());
         entry.reach = reach;
         policy.bind_outlets();

@@ -30,7 +30,11 @@ impl Overheard {
     }
 
     fn rate(&self, scope: Option<PeerId>) -> f64 {
-        self.0.iter().filter(|(peer, _)| scope.is_none_or(|own| own == **peer)).map(|(_, (_, rate))| rate).sum()
+        self.0
+            .iter()
+            .filter(|(peer, _)| scope.is_none_or(|own| own == **peer))
+            .map(|(_, (_, rate))| rate)
+            .sum()
     }
 
     pub(super) fn left_of(&self, scope: Option<PeerId>, ceiling: f64) -> f64 {
@@ -50,7 +54,8 @@ mod tests {
 
     #[test]
     fn casts_leave_connections_the_rest_of_a_limit_and_two_may_overrun_it() {
-        let ([a, b], mut overheard) = ([1, 2].map(|seed| Identity::from_seed([seed; 32]).id()), Overheard::default());
+        let ([a, b], mut overheard) =
+            ([1, 2].map(|seed| Identity::from_seed([seed; 32]).id()), Overheard::default());
         for _ in 0..50 {
             [a, b].into_iter().for_each(|peer| overheard.add(peer, 160));
             overheard.on_tick(0.2);

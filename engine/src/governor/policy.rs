@@ -78,8 +78,8 @@ impl Policy {
             all: Scope::new(limiter),
             uplink: limiter.budget(),
             peers: HashMap::new(),
-multicast: MulticastSettings::default(),
-outlets: Outlets::new(limiter),
+            multicast: MulticastSettings::default(),
+            outlets: Outlets::new(limiter),
             subnets: None,
         }
     }
@@ -91,7 +91,8 @@ outlets: Outlets::new(limiter),
         for peer in settings.peers.values() {
             let scope = former.remove(&peer.id).unwrap_or_else(|| Scope::new(&self.limiter));
             self.peers
-                .insert(peer.id, Scope { schedule: peer.bandwidth.clone(), exempt: peer.exempt, ..scope }); }
+                .insert(peer.id, Scope { schedule: peer.bandwidth.clone(), exempt: peer.exempt, ..scope });
+        }
         self.multicast = settings.multicast.clone();
         self.bind_outlets();
     }
@@ -150,7 +151,8 @@ outlets: Outlets::new(limiter),
         let budgets: Vec<_> = scopes()
             .map(|scope| &scope.budget)
             .chain([link.granted()])
-            .chain(all.map(|_| &self.uplink)).chain(self.outlets.brakes_on(link))
+            .chain(all.map(|_| &self.uplink))
+            .chain(self.outlets.brakes_on(link))
             .collect();
         self.limiter.bind(link, &budgets);
 
@@ -164,7 +166,7 @@ outlets: Outlets::new(limiter),
             down_bits_per_second: scopes().map(|it| it.allowance.down).min().and_then(Limit::bits_per_second),
             streams: scopes().filter_map(|scope| scope.allowance.streams).min().map(NonZeroU32::get),
             changes: up.0[1..].iter().take(MAX_CHANGES).map(change).collect(),
-casts: self.multicast.send.is_some(),
+            casts: self.multicast.send.is_some(),
         };
         let affordable = all.and_then(|all| all.ceilings[0]).and_then(|rate| {
             let streams = u32::try_from(rate.bits_per_second() / MIN_STREAM_BITS_PER_SECOND).ok()?;
@@ -172,7 +174,10 @@ casts: self.multicast.send.is_some(),
         });
         let shared_streams = all.and_then(|all| all.allowance.streams);
         link.set_own_limits(OwnLimits {
-            terms, exempt, listens: self.multicast.receive, streams: own.and_then(|own| own.allowance.streams),
+            terms,
+            exempt,
+            listens: self.multicast.receive,
+            streams: own.and_then(|own| own.allowance.streams),
             shared_streams_up: shared_streams.into_iter().chain(affordable).min(),
             shared_streams_down: shared_streams,
         });

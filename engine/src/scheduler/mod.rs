@@ -162,7 +162,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             surveys: BTreeMap::new(),
             flying: BTreeMap::new(),
             twins: Twins::default(),
-wishlists: BTreeMap::new(),
+            wishlists: BTreeMap::new(),
             recalls: Vec::new(),
             throttles: BTreeMap::new(),
             budget_bytes,
@@ -273,7 +273,10 @@ wishlists: BTreeMap::new(),
         self.batches_made += 1;
         let id = BatchId(self.batches_made);
         let is_small = bytes < wishes::SMALL_BATCH_BYTES;
-self.batches.insert(id, Batch { subject, bytes_left: bytes, is_small, refusals: Refusals::new(), atlas: None });
+        self.batches.insert(
+            id,
+            Batch { subject, bytes_left: bytes, is_small, refusals: Refusals::new(), atlas: None },
+        );
         if self.surveys.get_mut(&subject.share).is_some_and(|survey| survey.on_batch(&subject)) {
             self.rearrange();
         }
@@ -290,7 +293,7 @@ self.batches.insert(id, Batch { subject, bytes_left: bytes, is_small, refusals: 
         let waiting = self.twins.take(|own, piece| own == batch && piece.touches(range));
         self.requeue(waiting);
         self.press_wishes(batch, range, class);
-let gains = |piece: &Piece<T>| piece.touches(range) && piece.pressed.is_none_or(|own| class < own);
+        let gains = |piece: &Piece<T>| piece.touches(range) && piece.pressed.is_none_or(|own| class < own);
         let ids: Vec<_> =
             self.queues_of(batch).filter(|id| !id.pressed || class < id.urgency.class).collect();
         for id in ids {
@@ -329,7 +332,7 @@ let gains = |piece: &Piece<T>| piece.touches(range) && piece.pressed.is_none_or(
         let waiting = self.twins.take(|_, _| true);
         self.requeue(waiting);
         self.sort_again();
-self.sweep_wishes();
+        self.sweep_wishes();
         self.recall(|block| {
             let differs = |it: &Piece<T>| it.urgency() != Some(block.urgency);
             block.pieces.iter().any(|it| {

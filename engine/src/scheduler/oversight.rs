@@ -38,7 +38,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             }
         }
         self.drop_unwanted();
-self.sweep_wishes();
+        self.sweep_wishes();
         let overdue = self.twins.take_overdue(now);
         self.requeue(overdue);
         if self.judge_reserves(now) || !stalled.is_empty() {
@@ -123,7 +123,7 @@ self.sweep_wishes();
 
     /// Call it when sources have changed their standing or their places.
     pub(super) fn rearrange(&mut self) {
-self.choose_casters();
+        self.choose_casters();
         self.revision += 1;
         self.batches.values_mut().for_each(|batch| batch.atlas = None);
         if self.flying.is_empty() {

@@ -105,7 +105,7 @@ impl<T: Wanted> Queue<T> {
         {
             let Some(mut piece) = admit(piece) else { continue };
             if piece.length > size && !piece.indivisible {
-piece.unicast = true;
+                piece.unicast = true;
                 self.insert(Piece {
                     start: piece.start + size,
                     length: piece.length - size,

@@ -74,8 +74,10 @@ impl<S, T: Wanted> Wishlist<S, T> {
 
     /// Ends each wish that has such a piece. They come in the order in which they were made.
     fn end_if(&mut self, ends: impl Fn(Class, BatchId, &Piece<T>) -> bool) -> Vec<(BatchId, Piece<T>)> {
-        let is_ended = |wish: &Wish<T>| wish.pieces.iter().any(|(batch, piece)| ends(wish.class, *batch, piece));
-        let ids = BTreeSet::from_iter(self.wishes.iter().filter(|(_, wish)| is_ended(wish)).map(|(id, _)| *id));
+        let is_ended =
+            |wish: &Wish<T>| wish.pieces.iter().any(|(batch, piece)| ends(wish.class, *batch, piece));
+        let ids =
+            BTreeSet::from_iter(self.wishes.iter().filter(|(_, wish)| is_ended(wish)).map(|(id, _)| *id));
         ids.into_iter().flat_map(|id| self.end(id)).collect()
     }
 }
@@ -98,7 +100,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         let mut wishes = Vec::new();
         while let Some(&(class, id)) = list.untold.first()
             && wishes.len() < MAX_NEW_WISHES
-            && list.wishes.len() - list.untold.len() + list.withdrawn.len() < room << u8::from(class < Class::Normal)
+            && list.wishes.len() - list.untold.len() + list.withdrawn.len()
+                < room << u8::from(class < Class::Normal)
         {
             list.untold.pop_first();
             wishes.push((id, class, list.wishes[&id].pieces[0].1.chunk.clone()));
@@ -110,7 +113,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     /// A cast has brought the chunks with these keys.
     pub(crate) fn on_cast(&mut self, share: ShareId, keys: &[i64]) {
         let Some(list) = self.wishlists.get(&share) else { return };
-        let ids = keys.iter().flat_map(|&key| Class::ALL.map(|class| list.by_key.get(&(key, class)).copied()));
+        let ids =
+            keys.iter().flat_map(|&key| Class::ALL.map(|class| list.by_key.get(&(key, class)).copied()));
         self.settle_wishes(share, &Vec::from_iter(ids.flatten()));
     }
 
@@ -136,7 +140,12 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     }
 
     /// Gives the piece back if it is to be queued.
-    pub(super) fn unless_wished(&mut self, batch: BatchId, urgency: Urgency, piece: Piece<T>) -> Option<Piece<T>> {
+    pub(super) fn unless_wished(
+        &mut self,
+        batch: BatchId,
+        urgency: Urgency,
+        piece: Piece<T>,
+    ) -> Option<Piece<T>> {
         let share = self.batches[&batch].subject.share;
         if !self.is_to_be_wished(batch, urgency, &piece) {
             return Some(piece);
@@ -148,15 +157,22 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
     fn is_to_be_wished(&self, id: BatchId, urgency: Urgency, piece: &Piece<T>) -> bool {
         let Some(batch) = self.batches.get(&id) else { return false };
         let list = self.wishlists.get(&batch.subject.share).filter(|list| !list.is_resting);
-        let (Some(caster), Some(survey)) = (list.and_then(|it| it.caster), self.surveys.get(&batch.subject.share)) else {
+        let (Some(caster), Some(survey)) =
+            (list.and_then(|it| it.caster), self.surveys.get(&batch.subject.share))
+        else {
             return false;
         };
         let is_nearer = |relay: S| relay != caster && survey.surely_holds(relay, &batch.subject);
-        !piece.unicast && self.may_wait(id, urgency) && piece.chunk.crowd().is_some() && !survey.relay().is_some_and(is_nearer)
+        !piece.unicast
+            && self.may_wait(id, urgency)
+            && piece.chunk.crowd().is_some()
+            && !survey.relay().is_some_and(is_nearer)
     }
 
     fn may_wait(&self, batch: BatchId, Urgency { class, job }: Urgency) -> bool {
-        self.batches.get(&batch).is_some_and(|it| class > Class::High || (class == Class::High && !it.is_small))
+        self.batches
+            .get(&batch)
+            .is_some_and(|it| class > Class::High || (class == Class::High && !it.is_small))
             && job.is_none_or(|job| !self.throttles.contains_key(&job))
     }
 
@@ -185,12 +201,20 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
 
     pub(super) fn choose_casters(&mut self) {
         let casts = |id: &S| {
-            self.sources.get(id).is_some_and(|it| it.restrictions.casts && it.standing() == Some(Standing::Sound))
+            self.sources
+                .get(id)
+                .is_some_and(|it| it.restrictions.casts && it.standing() == Some(Standing::Sound))
         };
         let (mut pieces, mut has_opened) = (Vec::new(), false);
-        for (list, survey) in self.wishlists.iter_mut().filter_map(|(share, list)| Some((list, self.surveys.get(share)?))) {
+        for (list, survey) in
+            self.wishlists.iter_mut().filter_map(|(share, list)| Some((list, self.surveys.get(share)?)))
+        {
             let guidance = &survey.guidance;
-            let caster = guidance.upstream.into_iter().chain((!guidance.hesitating).then_some(guidance.origin)).find(casts);
+            let caster = guidance
+                .upstream
+                .into_iter()
+                .chain((!guidance.hesitating).then_some(guidance.origin))
+                .find(casts);
             if std::mem::replace(&mut list.caster, caster) != caster {
                 pieces.extend(list.end_if(|_, _, _| true));
                 has_opened |= caster.is_some() && !list.is_resting;
@@ -202,7 +226,8 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
             let is_wished = |block: &super::Block<S, T>| {
                 block.pieces.iter().all(|piece| self.is_to_be_wished(block.batch, block.urgency, piece))
             };
-            let tickets = BTreeSet::from_iter(self.flying.values().filter(|it| is_wished(it)).map(|it| it.ticket));
+            let tickets =
+                BTreeSet::from_iter(self.flying.values().filter(|it| is_wished(it)).map(|it| it.ticket));
             self.recall(|block| tickets.contains(&block.ticket));
         }
     }

@@ -110,7 +110,9 @@ impl Exchange<'_> {
             loop {
                 let room = self.server.admission.admit(self.link, class, size).await;
                 drop(in_memory.take());
-                let fill = async { self.fill(session.as_ref(), parts, (class, self.outlook(class)), relay.is_some()).await };
+                let fill = async {
+                    self.fill(session.as_ref(), parts, (class, self.outlook(class)), relay.is_some()).await
+                };
                 parts = match self.unless_shelved(name, class, size, fill).await? {
                     Ok(filled) => return Ok((room, filled)),
                     Err(parts) => parts,
@@ -146,7 +148,9 @@ impl Exchange<'_> {
     /// The shards go ahead of blocks, since their parcel is kept for only so long.
     pub(super) async fn mend(&self, wanted: MendWanted, stream: &mut SendStream) -> Result<()> {
         stream.set_priority(wire::priority(Class::High));
-        let admitted = async { Ok(self.server.admission.admit(self.link, Class::Normal, MAX_PARCEL_BYTES as u64).await) };
+        let admitted = async {
+            Ok(self.server.admission.admit(self.link, Class::Normal, MAX_PARCEL_BYTES as u64).await)
+        };
         let room = while_wanted(stream, admitted).await?;
         let shards = self.server.casts.shards(&self.share, self.link, &wanted).unwrap_or_default();
         room.shrink(shards.len() as u64);
@@ -194,7 +198,9 @@ impl Exchange<'_> {
     async fn fill(
         &self,
         session: Option<&Arc<Session>>,
-        parts: Vec<Part>, terms: (Class, Outlook), may_seek: bool,
+        parts: Vec<Part>,
+        terms: (Class, Outlook),
+        may_seek: bool,
     ) -> Result<Result<Filled, Vec<Part>>> {
         match (self.read_block(session, parts, terms, session.is_some()).await?, session) {
             (Err(parts), Some(session)) => {
@@ -210,7 +216,8 @@ impl Exchange<'_> {
         &self,
         session: Option<&Arc<Session>>,
         mut parts: Vec<Part>,
-        (class, outlook): (Class, Outlook), insists: bool,
+        (class, outlook): (Class, Outlook),
+        insists: bool,
     ) -> Result<Result<Filled, Vec<Part>>> {
         let session = session.cloned();
         let (compressor, share) = (self.server.compressor.clone(), self.share.share().clone());

@@ -45,7 +45,8 @@ pub(crate) struct Server {
     shelf: Arc<Shelf>,
     pub(crate) inquiries: Inquiries,
     pub(crate) casts: Casts,
-    pub(crate) governor: Arc<Governor>, }
+    pub(crate) governor: Arc<Governor>,
+}
 
 /// One request being answered.
 struct Exchange<'a> {
@@ -66,7 +67,7 @@ impl Server {
             compressor: Compressor::new(),
             shelf: Shelf::start(),
             inquiries: Inquiries::default(),
-casts: Casts::default(),
+            casts: Casts::default(),
             governor,
         })
     }
@@ -99,7 +100,12 @@ casts: Casts::default(),
         }
     }
 
-    async fn answer(self: &Arc<Self>, link: &Link, mut request: RecvStream, stream: &mut SendStream) -> Result<()> {
+    async fn answer(
+        self: &Arc<Self>,
+        link: &Link,
+        mut request: RecvStream,
+        stream: &mut SendStream,
+    ) -> Result<()> {
         let request = patiently(async { Ok(request.read_to_end(wire::MAX_REQUEST_BYTES).await?) }).await?;
         let Request { share: name, question, grant } = Request::decode(&request[..]).map_err(broken)?;
         drop(request);
@@ -138,10 +144,14 @@ casts: Casts::default(),
                 Answer::Notice(self.casts.poll(self, &exchange(None)?.share, link, poll)?)
             }
             Some(Question::Mend(wanted)) => return exchange(None)?.mend(wanted, stream).await,
-            Some(Question::Order(order)) => Answer::Receipt(match self.find(&name, link.peer(), Some(&order.origin)) {
-                Ok(Running::Subscription(share)) => while_wanted(stream, share.obey(link.peer(), order.path)).await?,
-                _ => Receipt::default(),
-            }),
+            Some(Question::Order(order)) => {
+                Answer::Receipt(match self.find(&name, link.peer(), Some(&order.origin)) {
+                    Ok(Running::Subscription(share)) => {
+                        while_wanted(stream, share.obey(link.peer(), order.path)).await?
+                    }
+                    _ => Receipt::default(),
+                })
+            }
             Some(Question::Terms(terms)) => {
                 link.on_terms(terms, self.governor.now());
                 Answer::Usage(link.usage())

@@ -38,11 +38,23 @@ struct Shared {
 }
 
 impl Ear {
-    pub(super) fn open(session: &Arc<Session>, link: &Link, invitation: &Invitation) -> std::io::Result<Self> {
+    pub(super) fn open(
+        session: &Arc<Session>,
+        link: &Link,
+        invitation: &Invitation,
+    ) -> std::io::Result<Self> {
         // The receiver bounds what has arrived and is not closed.
-        let ((arrived, mut arrivals), interface) = (mpsc::unbounded_channel(), session.fetcher.governor.multicast().interface);
-        let receiver = Receiver::join(invitation, interface.as_deref(), link.remote(), move |it| drop(arrived.send(it)))?;
-        let shared = Arc::new(Shared { session: session.clone(), link: link.clone(), receiver, turns: Semaphore::new(MAX_MENDS) });
+        let ((arrived, mut arrivals), interface) =
+            (mpsc::unbounded_channel(), session.fetcher.governor.multicast().interface);
+        let receiver = Receiver::join(invitation, interface.as_deref(), link.remote(), move |it| {
+            drop(arrived.send(it))
+        })?;
+        let shared = Arc::new(Shared {
+            session: session.clone(),
+            link: link.clone(),
+            receiver,
+            turns: Semaphore::new(MAX_MENDS),
+        });
         let own = Arc::downgrade(&shared);
         session.spawn(async move {
             while let Some((arrival, shared)) = arrivals.recv().await.zip(own.upgrade()) {
@@ -61,7 +73,8 @@ impl Ear {
             self.mending.remove(&parcel);
         }
         for release in releases {
-            if self.receiver().missing(release.parcel).is_none() && !self.receiver().is_taken(release.parcel) {
+            if self.receiver().missing(release.parcel).is_none() && !self.receiver().is_taken(release.parcel)
+            {
                 self.shared.give_up(&release);
             } else if self.mending.insert(release.parcel) {
                 self.mends.spawn(self.shared.clone().mend(release));
@@ -77,7 +90,8 @@ impl Shared {
         if let Some(shards) = self.receiver.missing(parcel) {
             let bytes = shards.len() as u64 * SHARD_BYTES;
             let question = Question::Mend(MendWanted { parcel, shards: shards.clone() });
-            let answer = session.fetcher.call(&self.link, &session.share.name, question, Class::Normal, bytes).await;
+            let answer =
+                session.fetcher.call(&self.link, &session.share.name, question, Class::Normal, bytes).await;
             drop(turn);
             if let Ok((Answer::Shards(mended), _)) = answer
                 && let Some(arrival) = self.receiver.mend(parcel, &shards, &mended)
@@ -103,11 +117,15 @@ impl Shared {
         let work = move || {
             let (parcel, session) = (arrival.decode(), &own.session);
             let (wire_bytes, chunks) = (parcel.len() as u64, unpack(parcel.into())?);
-            let (keys, stored): (Vec<i64>, Vec<u64>) = chunks.iter().map(|it| store_cast(session, it)).unzip();
-            let (stored, all) = (stored.iter().sum::<u64>(), chunks.iter().map(|it| it.len() as u64).sum::<u64>());
+            let (keys, stored): (Vec<i64>, Vec<u64>) =
+                chunks.iter().map(|it| store_cast(session, it)).unzip();
+            let (stored, all) =
+                (stored.iter().sum::<u64>(), chunks.iter().map(|it| it.len() as u64).sum::<u64>());
             let tally = &session.share.tally;
             tally.fetched_bytes.fetch_add(stored, Relaxed);
-            tally.cast_bytes.fetch_add(stored * wire_bytes.saturating_sub(mended_bytes) / wire_bytes, Relaxed);
+            tally
+                .cast_bytes
+                .fetch_add(stored * wire_bytes.saturating_sub(mended_bytes) / wire_bytes, Relaxed);
             tally.wire_bytes.fetch_add(wire_bytes * stored / all.max(1), Relaxed);
             if session.neighbourhood.bearings.borrow().guidance.upstream == Some(own.link.peer()) {
                 tally.intake_bytes.fetch_add(stored, Relaxed);

@@ -29,8 +29,7 @@ impl Kin {
     pub(super) fn take(&self, hash: Hash, length: u64) -> Vec<Arc<Chunk>> {
         let mut chunks = self.0.lock();
         let twins = chunks.extract_if((hash.key(), 0)..=(hash.key(), usize::MAX), |_, _| true);
-        let twins =
-            Vec::from_iter(twins.filter_map(|(_, twin)| twin.upgrade()));
+        let twins = Vec::from_iter(twins.filter_map(|(_, twin)| twin.upgrade()));
         // Dropping a chunk takes the lock.
         drop(chunks);
         twins

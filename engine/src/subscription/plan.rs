@@ -71,7 +71,8 @@ fn plan_small(
     } else if let Some(basis) = basis {
         chunk.set_likeness(Likeness::new(
             &Arc::new(basis.clone()),
-            [0..basis.content.size.min(2 * content.size), 0..0], false,
+            [0..basis.content.size.min(2 * content.size), 0..0],
+            false,
         ));
     }
     chunk.is_wanted().then_some(chunk)
@@ -293,7 +294,11 @@ impl Plan {
         let Some(model) = &self.model else { return };
         for chunk in chunks {
             let ranges = guess(chunk.extent, self.anchor.unwrap_or_default(), after, model.content.size);
-            chunk.set_likeness(Likeness::new(model, ranges, after.is_some() && chunks.len() <= CLOSE_EDIT_CHUNKS));
+            chunk.set_likeness(Likeness::new(
+                model,
+                ranges,
+                after.is_some() && chunks.len() <= CLOSE_EDIT_CHUNKS,
+            ));
         }
     }
 }

@@ -44,18 +44,22 @@ pub(super) async fn attend(session: Arc<Session>) {
         let (rest, problem) = match ending {
             Ok(()) => continue,
             Err(Setback::Dismissed(Dismissal::Ended)) => (SHORT_REST, None),
-            Err(Setback::Dismissed(Dismissal::Limited)) => {
-                (LIMITED_REST, Some(format!("the cast from {name} is faster than the limits for this site allow")))
-            }
+            Err(Setback::Dismissed(Dismissal::Limited)) => (
+                LIMITED_REST,
+                Some(format!("the cast from {name} is faster than the limits for this site allow")),
+            ),
             Err(Setback::Dismissed(Dismissal::Deaf)) => (
                 backoff.next_delay(),
-                Some(format!("no multicast from {name} arrives; check the routers, the firewall, `ttl`, `packet_size` and `interface`")),
+                Some(format!(
+                    "no multicast from {name} arrives; check the routers, the firewall, `ttl`, `packet_size` and `interface`"
+                )),
             ),
             Err(Setback::Failed(why)) => (backoff.next_delay(), Some(why)),
         };
         fetcher.reset_wishes(share, true);
         if let Some(problem) = problem
-            && session.share.multicast.lock().receiving_problem.replace(problem.clone()).as_ref() != Some(&problem)
+            && session.share.multicast.lock().receiving_problem.replace(problem.clone()).as_ref()
+                != Some(&problem)
         {
             tracing::warn!("share {} comes by unicast: {problem}", session.share.name);
         }
@@ -82,11 +86,16 @@ async fn sit(session: &Arc<Session>, name: &str, link: &Link) -> Result<(), Setb
             Wish::new(id, chunk.content(), chunk.extent, class, chunk.crowd().unwrap_or(u32::MAX))
         });
         let poll = Poll { seat, report, wishes: Wish::abridge(wishes.collect()), withdrawn: news.withdrawn };
-        let notice = match timeout(POLL_PATIENCE, wire::call(link, &session.share.name, Question::Poll(poll))).await {
-            Ok(Ok((Answer::Notice(notice), _))) => notice,
-            Ok(Err(Error::Transport(_))) | Err(_) => return Err(Setback::Dismissed(Dismissal::Ended)),
-            Ok(other) => return Err(Setback::Failed(super::blame_by_name(name, other.err().unwrap_or_else(wire::unexpected)).to_string())),
-        };
+        let notice =
+            match timeout(POLL_PATIENCE, wire::call(link, &session.share.name, Question::Poll(poll))).await {
+                Ok(Ok((Answer::Notice(notice), _))) => notice,
+                Ok(Err(Error::Transport(_))) | Err(_) => return Err(Setback::Dismissed(Dismissal::Ended)),
+                Ok(other) => {
+                    return Err(Setback::Failed(
+                        super::blame_by_name(name, other.err().unwrap_or_else(wire::unexpected)).to_string(),
+                    ));
+                }
+            };
         if notice.dismissal.is_some() {
             return Err(Setback::Dismissed(notice.dismissal()));
         }
@@ -95,7 +104,10 @@ async fn sit(session: &Arc<Session>, name: &str, link: &Link) -> Result<(), Setb
             Some(ear) => ear,
             None => {
                 let opened = Ear::open(session, link, &notice.invitation.unwrap_or_default());
-                ear.insert(opened.map_err(|why| Setback::Failed(format!("cannot join the cast from {name}: {why}")))?)
+                ear.insert(
+                    opened
+                        .map_err(|why| Setback::Failed(format!("cannot join the cast from {name}: {why}")))?,
+                )
             }
         };
         ear.on_notice(notice.releases, notice.floor);

@@ -83,7 +83,7 @@ impl<'a> Opening<'a> {
             logged: watch::Sender::default(),
             snapshot_wanted: watch::Sender::default(),
             regrouped: watch::Sender::default(),
-summoned: Notify::new(),
+            summoned: Notify::new(),
             doubted: Mutex::default(),
             ended: subscription.share.stopping.child_token(),
         };
@@ -101,7 +101,7 @@ summoned: Notify::new(),
         subscription.session.send_modify(|_| {});
         session.spawn(follow::follow(session.clone(), subscription.following.clone()));
         session.spawn(follow::take_snapshots(session.clone()));
-session.spawn(seat::attend(session.clone()));
+        session.spawn(seat::attend(session.clone()));
         Ok(())
     }
 

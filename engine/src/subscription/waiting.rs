@@ -110,12 +110,14 @@ impl Subscription {
         self.open_session().await?.summoned.notify_waiters();
         let tally = &self.share.tally;
         let counts = || [&tally.fetched_bytes, &tally.cast_bytes].map(|count| count.load(Relaxed));
-        let (before, order) = (counts(), Order::new(Action::Fetch, Selection { paths: vec![path], ..Selection::default() }));
+        let (before, order) =
+            (counts(), Order::new(Action::Fetch, Selection { paths: vec![path], ..Selection::default() }));
         self.run_job(&order).await?;
         let (after, progress) = (counts(), order.progress.lock().clone());
         let (fetched_bytes, cast_bytes) = (after[0] - before[0], after[1] - before[1]);
         let outstanding = progress.outstanding.first().map(|it| format!("{}: {}", it.path, it.reason));
-        let problem = || self.share.multicast.lock().receiving_problem.clone().filter(|_| fetched_bytes > cast_bytes);
+        let problem =
+            || self.share.multicast.lock().receiving_problem.clone().filter(|_| fetched_bytes > cast_bytes);
         Ok(Receipt {
             is_subscribed: true,
             files: progress.files,

@@ -24,7 +24,8 @@ pub(crate) fn isolated(test: impl FnOnce()) {
     }
     let (mut command, thread) = (Command::new("unshare"), std::thread::current());
     command.args(["--net", "sh", "-ec", SET_UP, "sh"]).arg(std::env::current_exe().unwrap());
-    let run = command.args(["--ignored", "--exact", thread.name().unwrap()]).env(INSIDE, "1").output().unwrap();
+    let run =
+        command.args(["--ignored", "--exact", thread.name().unwrap()]).env(INSIDE, "1").output().unwrap();
     let [out, errors] = [run.stdout, run.stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
     assert!(run.status.success() && out.contains(" 1 passed"), "{out}{errors}");
 }

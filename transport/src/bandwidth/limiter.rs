@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Rate, Valve};
 use super::shaper::{Id, Shaper};
+use super::{Rate, Valve};
 use crate::Connection;
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(1);

@@ -36,7 +36,12 @@ impl Arrival {
     pub fn decode(mut self) -> Vec<u8> {
         for (number, group) in self.groups.iter().enumerate() {
             let (shards, missing) = (self.layout.shards_of(number), Vec::from_iter(self.missing(number)));
-            restore(&mut self.bytes[self.layout.bytes_of(shards)], self.layout.shard_bytes, &missing, &group.parities);
+            restore(
+                &mut self.bytes[self.layout.bytes_of(shards)],
+                self.layout.shard_bytes,
+                &missing,
+                &group.parities,
+            );
         }
         self.bytes.truncate(self.layout.length);
         self.bytes
@@ -67,7 +72,8 @@ impl Arrival {
     }
 
     fn memory_bytes(&self) -> usize {
-        self.bytes.len() + self.groups.iter().map(|it| it.parities.len()).sum::<usize>() * self.layout.shard_bytes
+        self.bytes.len()
+            + self.groups.iter().map(|it| it.parities.len()).sum::<usize>() * self.layout.shard_bytes
     }
 }
 
@@ -134,7 +140,8 @@ impl Assembler {
         }
         let max_shard_bytes = invitation.max_shard_bytes as usize;
         let is_sane = (MIN_SHARD_BYTES..usize::from(*PACKET_BYTES.end())).contains(&max_shard_bytes);
-        let key = invitation.key[..].try_into().ok().filter(|_| is_sane).ok_or("the invitation is malformed")?;
+        let key =
+            invitation.key[..].try_into().ok().filter(|_| is_sane).ok_or("the invitation is malformed")?;
         Ok(Self {
             opener: Opener::new(Seal::new(invitation.cast, key)),
             max_shard_bytes,
@@ -167,7 +174,8 @@ impl Assembler {
     /// Returns `false` if the packet's parcel should be begun, and cannot be.
     fn make_room(&mut self, Label { parcel, length, .. }: Label) -> bool {
         let is_new = parcel >= self.floor && !self.parcels.contains_key(&parcel);
-        let layout = (is_new && (1..=MAX_PARCEL_BYTES).contains(&length)).then(|| Layout::new(length, self.max_shard_bytes));
+        let layout = (is_new && (1..=MAX_PARCEL_BYTES).contains(&length))
+            .then(|| Layout::new(length, self.max_shard_bytes));
         while self.memory_bytes + layout.map_or(0, |it| it.padded_bytes()) > MAX_BYTES {
             match self.parcels.iter().find(|(_, it)| matches!(it, Parcel::Open(_))) {
                 Some((&oldest, _)) => self.close(oldest),
@@ -227,7 +235,11 @@ impl Assembler {
     }
 
     pub(super) fn close(&mut self, parcel: u32) {
-        let before = if parcel < self.floor { self.parcels.remove(&parcel) } else { self.parcels.insert(parcel, Parcel::Closed) };
+        let before = if parcel < self.floor {
+            self.parcels.remove(&parcel)
+        } else {
+            self.parcels.insert(parcel, Parcel::Closed)
+        };
         self.memory_bytes -= before.map_or(0, |it| it.memory_bytes());
     }
 
@@ -249,7 +261,8 @@ impl Assembler {
         for (&parcel, state) in &self.parcels {
             match state {
                 Parcel::Open(arrival) => {
-                    let deficits = (0..arrival.groups.len()).map(|group| arrival.deficit(group) as u8).collect();
+                    let deficits =
+                        (0..arrival.groups.len()).map(|group| arrival.deficit(group) as u8).collect();
                     report.open.push(Shortfall { parcel, deficits });
                 }
                 Parcel::Taken(_) => report.open.push(Shortfall { parcel, deficits: Vec::new() }),

@@ -63,7 +63,8 @@ pub(super) struct Audience {
 impl Audience {
     pub(super) fn join(&mut self, now: Instant, sent: u64, member: Member, rtt: Duration, loss: f64) {
         let (expected, lost) = (PRIOR_PACKETS, loss * PRIOR_PACKETS);
-        self.members.insert(member, Record { rtt, heard: 0, totals: (0, 0), advanced: (now, sent), expected, lost });
+        self.members
+            .insert(member, Record { rtt, heard: 0, totals: (0, 0), advanced: (now, sent), expected, lost });
     }
 
     pub(super) fn leave(&mut self, member: Member) {
@@ -83,10 +84,17 @@ impl Audience {
     }
 
     /// `sent` is the number of the last packet.
-    pub(super) fn on_report(&mut self, now: Instant, sent: u64, member: Member, report: &Report) -> (Hearing, Sample) {
+    pub(super) fn on_report(
+        &mut self,
+        now: Instant,
+        sent: u64,
+        member: Member,
+        report: &Report,
+    ) -> (Hearing, Sample) {
         let Some(own) = self.members.get_mut(&member) else { return (Hearing::Deaf, Sample::default()) };
         if report.heard <= own.heard || report.heard > sent {
-            let is_deaf = now - own.advanced.0 > DEAF_TIME + 2 * own.rtt && sent >= own.advanced.1 + DEAF_PACKETS;
+            let is_deaf =
+                now - own.advanced.0 > DEAF_TIME + 2 * own.rtt && sent >= own.advanced.1 + DEAF_PACKETS;
             let otherwise = if own.heard > 0 { Hearing::Hears } else { Hearing::NotYet };
             return (if is_deaf { Hearing::Deaf } else { otherwise }, Sample::default());
         }
@@ -96,10 +104,12 @@ impl Audience {
         let sample = Sample { after: own.heard, expected, lost, queue };
         let kept = (-(expected as f64) / LOSS_MEMORY_PACKETS).exp();
         (own.expected, own.lost) = (kept * own.expected + expected as f64, kept * own.lost + lost as f64);
-        (own.heard, own.totals, own.advanced) = (report.heard, (report.expected, report.received), (now, sent));
+        (own.heard, own.totals, own.advanced) =
+            (report.heard, (report.expected, report.received), (now, sent));
         let mut losses = Vec::from_iter(self.members.values().filter(|it| it.heard > 0).map(Record::loss));
         let quartile = (losses.len() - 1) * 3 / 4;
-        self.tolerated_loss = LAG_FACTOR * *losses.select_nth_unstable_by(quartile, f64::total_cmp).1 + LAG_MARGIN;
+        self.tolerated_loss =
+            LAG_FACTOR * *losses.select_nth_unstable_by(quartile, f64::total_cmp).1 + LAG_MARGIN;
         (Hearing::Hears, sample)
     }
 

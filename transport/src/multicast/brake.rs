@@ -51,9 +51,12 @@ pub(super) struct Brake {
 
 impl Brake {
     pub(super) fn on_sample(&mut self, member: Member, sample: Sample) {
-        if let Some(round) = self.round.as_mut().filter(|round| sample.expected > 0 && sample.after >= round.after) {
+        if let Some(round) =
+            self.round.as_mut().filter(|round| sample.expected > 0 && sample.after >= round.after)
+        {
             let sum = round.samples.entry(member).or_default();
-            *sum = Sample { expected: sum.expected + sample.expected, lost: sum.lost + sample.lost, ..sample };
+            *sum =
+                Sample { expected: sum.expected + sample.expected, lost: sum.lost + sample.lost, ..sample };
         }
     }
 

@@ -169,10 +169,12 @@ impl Caster {
 
     pub(super) fn push(&mut self, mut bytes: Vec<u8>, targets: &[Member], is_last: bool) -> u32 {
         assert!((1..=MAX_PARCEL_BYTES).contains(&bytes.len()), "a parcel of {} bytes", bytes.len());
-        let (id, layout) = (self.next_parcel, Layout::new(bytes.len(), self.invitation.max_shard_bytes as usize));
+        let (id, layout) =
+            (self.next_parcel, Layout::new(bytes.len(), self.invitation.max_shard_bytes as usize));
         bytes.resize(layout.padded_bytes(), 0);
         let waiting = BTreeSet::from_iter(targets.iter().copied().filter(|&it| self.audience.contains(it)));
-        let (groups, targets, released) = (vec![Group::default(); layout.groups], waiting.len(), BTreeSet::new());
+        let (groups, targets, released) =
+            (vec![Group::default(); layout.groups], waiting.len(), BTreeSet::new());
         self.parcels.insert(id, Parcel { layout, bytes, groups, is_last, targets, waiting, released });
         self.queue.extend((0..layout.groups).map(|group| (id, group)));
         self.next_parcel += 1;
@@ -190,7 +192,7 @@ impl Caster {
     }
 
     pub(super) fn poll(&mut self, now: Instant) -> Option<Vec<u8>> {
-        let (place, number) = (self.next_place(), self.sent + 1);
+        let (place, number, due) = (self.next_place(), self.sent + 1, self.next_due());
         let label = Label { microseconds: (now - self.born).as_micros() as u32, ..Label::default() };
         let packet = match place.and_then(|(id, group)| Some((id, group, self.parcels.get_mut(&id)?))) {
             Some((id, group, Parcel { layout, bytes, groups, .. })) => {
@@ -200,14 +202,18 @@ impl Caster {
                 self.busy_at = now;
                 let data = &bytes[layout.bytes_of(shards.clone())];
                 match turn.checked_sub(shards.len()) {
-                    None => self.seal.close(number, Label { index: turn as u8, ..label }, &data[layout.bytes_of(turn..turn + 1)]),
+                    None => self.seal.close(
+                        number,
+                        Label { index: turn as u8, ..label },
+                        &data[layout.bytes_of(turn..turn + 1)],
+                    ),
                     Some(row) => {
                         let label = Label { index: (GROUP_SHARDS + row) as u8, ..label };
                         self.seal.close(number, label, &parity(data, layout.shard_bytes, row))
                     }
                 }
             }
-            None if now >= self.next_due() => self.seal.close(number, label, &[]),
+            None if now >= due => self.seal.close(number, label, &[]),
             None => return None,
         };
         (self.sent, self.sent_at) = (number, now);
@@ -235,7 +241,8 @@ impl Caster {
 
     fn begin(&mut self, (id, group): Place) {
         let Some(parcel) = self.parcels.get_mut(&id) else { return };
-        let (shards, loss) = (parcel.layout.shards_of(group).len(), self.audience.loss_of(parcel.waiting.iter().copied()));
+        let (shards, loss) =
+            (parcel.layout.shards_of(group).len(), self.audience.loss_of(parcel.waiting.iter().copied()));
         let planned = shards + spare(shards, loss, if parcel.is_last { LAST_MARGIN } else { MARGIN });
         (parcel.groups[group].first_pass, parcel.groups[group].planned) = (planned, planned);
         self.lanes.push_back((id, group));
@@ -258,7 +265,8 @@ impl Caster {
             if parcel.waiting.contains(&member) || parcel.released.contains(&member) || !is_sent {
                 verdict.floor = verdict.floor.min(id);
             }
-            let open = report.open.binary_search_by_key(&id, |it| it.parcel).map(|at| &report.open[at].deficits);
+            let open =
+                report.open.binary_search_by_key(&id, |it| it.parcel).map(|at| &report.open[at].deficits);
             if !parcel.waiting.contains(&member) || report.heard == 0 || open.is_ok_and(Vec::is_empty) {
                 continue;
             }
@@ -288,7 +296,8 @@ impl Caster {
 
     /// Some data shards of a parcel, joined. `None` if it has left the window.
     pub(super) fn shards(&self, parcel: u32, numbers: &[u32]) -> Option<Vec<u8>> {
-        let Parcel { layout, bytes, .. } = self.parcels.get(&parcel).filter(|it| numbers.len() <= it.layout.shards)?;
+        let Parcel { layout, bytes, .. } =
+            self.parcels.get(&parcel).filter(|it| numbers.len() <= it.layout.shards)?;
         let shard = |&number: &u32| bytes.chunks_exact(layout.shard_bytes).nth(number as usize);
         Some(numbers.iter().map(shard).collect::<Option<Vec<_>>>()?.concat())
     }

@@ -77,7 +77,10 @@ impl Opener {
         let mut fields = &clear[..];
         let (format, cast, number) = (fields.get_u8(), fields.get_u32(), fields.get_uint(6));
         let taken = &mut self.taken[(number % REPLAY_WINDOW) as usize];
-        if (format, cast) != (FORMAT, self.seal.cast) || *taken == number || number + REPLAY_WINDOW <= self.highest {
+        if (format, cast) != (FORMAT, self.seal.cast)
+            || *taken == number
+            || number + REPLAY_WINDOW <= self.highest
+        {
             return None;
         }
         let opened = self.seal.key.open_in_place(nonce(number), Aad::from(clear), secret).ok()?;
@@ -125,7 +128,8 @@ mod tests {
     #[test]
     fn a_late_packet_is_taken_and_a_replayed_one_never() {
         let (seal, mut opener) = pair();
-        let taken = [5, 3, 5, 3, 1029, 5, 6, 6].map(|number| opener.open(&mut seal.close(number, LABEL, b"")).is_some());
+        let taken = [5, 3, 5, 3, 1029, 5, 6, 6]
+            .map(|number| opener.open(&mut seal.close(number, LABEL, b"")).is_some());
         assert_eq!(taken, [true, true, false, false, true, false, true, false]);
     }
 }

@@ -33,8 +33,10 @@ impl Receiver {
         sender: SocketAddr,
         on_arrival: impl Fn(Arrival) + Send + 'static,
     ) -> io::Result<Self> {
-        let assembler = Arc::new(Mutex::new(Assembler::new(invitation, Instant::now()).map_err(io::Error::other)?));
-        let group = invitation.group().ok_or_else(|| io::Error::other("the invitation names no multicast group"))?;
+        let assembler =
+            Arc::new(Mutex::new(Assembler::new(invitation, Instant::now()).map_err(io::Error::other)?));
+        let group =
+            invitation.group().ok_or_else(|| io::Error::other("the invitation names no multicast group"))?;
         let (socket, own) = (socket::for_receiving(group, interface, sender)?, Arc::downgrade(&assembler));
         socket.set_read_timeout(Some(READ_TIMEOUT))?;
         std::thread::Builder::new().name("cast".into()).spawn(move || listen(&socket, &own, on_arrival))?;

@@ -39,7 +39,8 @@ impl Sender {
     /// Outside a multi-threaded tokio runtime.
     pub fn start(channel: Channel, interface: Option<&str>, gate: Gate) -> io::Result<Self> {
         let socket = socket::for_sending(channel, interface)?;
-        let key = generate(&SystemRandom::new()).map_err(|_| io::Error::other("the system has no randomness"))?;
+        let key =
+            generate(&SystemRandom::new()).map_err(|_| io::Error::other("the system has no randomness"))?;
         let caster = Mutex::new(Caster::new(channel, rand::random(), key.expose(), Instant::now()));
         let shared = Arc::new(Shared { caster, changed: Condvar::new(), failure: OnceLock::new() });
         let (own, dropped, runtime) = (shared.clone(), CancellationToken::new(), Handle::current());
@@ -118,7 +119,13 @@ impl Sender {
 }
 
 impl Shared {
-    fn send(&self, socket: &UdpSocket, Gate(valve): &Gate, runtime: &Handle, dropped: &CancellationToken) -> io::Result<()> {
+    fn send(
+        &self,
+        socket: &UdpSocket,
+        Gate(valve): &Gate,
+        runtime: &Handle,
+        dropped: &CancellationToken,
+    ) -> io::Result<()> {
         while !dropped.is_cancelled() {
             let mut caster = self.caster.lock();
             let (due, before) = (caster.next_due(), caster.sent_bytes);
@@ -139,7 +146,11 @@ impl Shared {
                 drop(caster);
                 match socket.send(&packet) {
                     // It is lost like any other.
-                    Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::NOBUFS | Errno::INTR | Errno::CONNREFUSED)) => {}
+                    Err(error)
+                        if matches!(
+                            Errno::from_io_error(&error),
+                            Some(Errno::NOBUFS | Errno::INTR | Errno::CONNREFUSED)
+                        ) => {}
                     sent => drop(sent?),
                 }
             }

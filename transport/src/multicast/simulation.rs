@@ -152,7 +152,8 @@ pub(super) fn run(scenario: &Scenario, seed: u64) -> Outcome {
             && let Some(packet) = caster.poll(now)
         {
             if free_at < ms as f64 + scenario.uplink.1 {
-                free_at = f64::max(free_at, ms as f64) + (packet.len() + 28) as f64 / (scenario.uplink.0 * 125.0);
+                free_at =
+                    f64::max(free_at, ms as f64) + (packet.len() + 28) as f64 / (scenario.uplink.0 * 125.0);
                 flying.push_back((free_at as u64 + DELAY_MS, packet));
             }
         }
@@ -167,7 +168,8 @@ pub(super) fn run(scenario: &Scenario, seed: u64) -> Outcome {
         for (site, &member) in sites.iter_mut().zip(&members).filter(|(site, _)| !site.is_gone) {
             match site.message.take_if(|(due, _)| *due <= ms) {
                 Some((_, Message::Report(report))) => {
-                    site.message = Some((ms + DELAY_MS - 1, Message::Verdict(caster.on_report(now, member, &report))));
+                    site.message =
+                        Some((ms + DELAY_MS - 1, Message::Verdict(caster.on_report(now, member, &report))));
                 }
                 Some((_, Message::Verdict(verdict))) => site.on_verdict(ms, verdict, &caster, &parcels),
                 None if ms % REPORT_MS == member.0 % REPORT_MS => {

@@ -27,7 +27,11 @@ pub(super) fn for_sending(channel: Channel, interface: Option<&str>) -> io::Resu
 }
 
 /// Without an interface, it is the one that the routing table has for the group, or else for `sender`.
-pub(super) fn for_receiving(group: SocketAddr, interface: Option<&str>, sender: SocketAddr) -> io::Result<UdpSocket> {
+pub(super) fn for_receiving(
+    group: SocketAddr,
+    interface: Option<&str>,
+    sender: SocketAddr,
+) -> io::Result<UdpSocket> {
     let join = |index: u32| {
         let socket = open(group)?;
         // Other casts, and other agents on this host, may use the same group.

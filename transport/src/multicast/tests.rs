@@ -82,7 +82,12 @@ fn every_parcel_is_settled_once_whatever_the_paths() {
         let path = |_| {
             let start = dice.random_range(0..2000);
             let outage = start..start + dice.random_range(0..1000);
-            Path { loss: dice.random_range(0.0..0.45), burst: dice.random_range(0.0..30.0), outage, dies: None }
+            Path {
+                loss: dice.random_range(0.0..0.45),
+                burst: dice.random_range(0.0..30.0),
+                outage,
+                dies: None,
+            }
         };
         let outcome = run(&Scenario::new(3, (0..1 + seed % 5).map(path).collect()), seed);
         assert!(outcome.fates.iter().all(|fate| fate.was_deaf || fate.seconds > 0.0), "{seed}: {outcome:?}");
@@ -92,11 +97,18 @@ fn every_parcel_is_settled_once_whatever_the_paths() {
 #[test]
 fn nonsense_under_the_right_key_takes_bounded_memory() {
     let (now, mut dice) = (Instant::now(), SmallRng::seed_from_u64(7));
-    let (mut assembler, seal) = (Assembler::new(&caster(now).invitation, now).unwrap(), Seal::new(1, &[7; 32]));
+    let (mut assembler, seal) =
+        (Assembler::new(&caster(now).invitation, now).unwrap(), Seal::new(1, &[7; 32]));
     for number in 1..20_000 {
         let length = [1, 1332, 5 * 1332, 1500 * 1332, MAX_PARCEL_BYTES + 1][dice.random_range(0..5)];
         let parcel = if number % 2 == 0 { dice.random_range(0..50) } else { dice.random() };
-        let label = Label { microseconds: dice.random(), parcel, length, group: dice.random_range(0..2), index: dice.random() };
+        let label = Label {
+            microseconds: dice.random(),
+            parcel,
+            length,
+            group: dice.random_range(0..2),
+            index: dice.random(),
+        };
         let shard = &[0; 1332][..[0, 1, 1332][dice.random_range(0..3)]];
         if let Some(arrival) = assembler.on_packet(now, &mut seal.close(number, label, shard)) {
             assembler.close(arrival.parcel);

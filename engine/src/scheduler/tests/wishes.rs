@@ -48,7 +48,11 @@ fn nothing_is_lost_to_a_rest_or_to_a_source_that_stops_casting() {
         let mut scheduler = listening();
         let _urgency = batch(&mut scheduler, Class::Normal, &[0], 0..10);
         told(&mut scheduler, 5);
-        if rests { scheduler.reset_wishes(SHARE, true) } else { scheduler.restrict(0, Restrictions::default()) }
+        if rests {
+            scheduler.reset_wishes(SHARE, true)
+        } else {
+            scheduler.restrict(0, Restrictions::default())
+        }
         assert_eq!((scheduler.wished_of(SHARE), fetched_chunks(&mut scheduler)), (None, 10));
     }
 }
