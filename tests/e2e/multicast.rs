@@ -121,6 +121,7 @@ fn a_branch_that_hears_nothing_or_may_not_go_so_fast_uses_unicast_and_says_why()
 fn a_branch_that_is_killed_keeps_what_it_got_and_so_do_all_when_the_sender_is() {
     isolated(|| {
         let mut net = star(SLOW, |_| {});
+        let before = net["east"].share().counters.fetched_bytes;
         net.release("image", 20 * MIB);
         await_cast_bytes(&net, "south", 4 * MIB);
         net["south"].kill();
@@ -130,7 +131,7 @@ fn a_branch_that_is_killed_keeps_what_it_got_and_so_do_all_when_the_sender_is() 
         net["hq"].start();
         net.await_copies(&BRANCHES);
         assert!(net["south"].share().counters.fetched_bytes <= 16 * MIB);
-        assert!(net["east"].share().counters.fetched_bytes < 21 * MIB);
+        assert!(net["east"].share().counters.fetched_bytes - before < 21 * MIB);
     });
 }
 

@@ -108,10 +108,6 @@ impl Broadcast {
             status.receivers.sort_unstable();
             status.slowed_to_bits_per_second = state.brake.map(Rate::bits_per_second);
         }
-        if let Some(error) = self.sender.failure() {
-            complain(&self.share, format!("cannot go on casting: {error}"));
-            return false;
-        }
         let wiring = |it: &MulticastSettings| (it.send.map(|send| send.channel), it.interface.clone());
         // The next cast has another key.
         let may_read = |&peer: &PeerId| self.server.peers.contains_key(&peer) && self.share.may_read(peer);
@@ -158,6 +154,9 @@ impl Broadcast {
     }
 
     fn answer(&self, state: &mut State, now: Instant, link: &Link, poll: Poll) -> Result<Notice> {
+        if let Some(error) = self.sender.failure() {
+            return Err(complain(&self.share, format!("cannot go on casting: {error}")));
+        }
         if poll.report.is_none() && !state.has_ended {
             self.unseat(state, link);
             let (member, path) = (state.seating.add(link, poll.seat, now), link.stats());

@@ -18,7 +18,9 @@ use crate::wire::{self, Answer, Question};
 /// A seat is kept for this long without a wish, since more often follow.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(4);
-/// How long unicast is used after a cast has ended under us, and after it was too fast.
+/// A cast that ends under us is usually followed by another. If that ends within this time too, we rest.
+const RELAPSE_TIME: Duration = Duration::from_secs(30);
+/// How long unicast is used then, and after a cast was too fast.
 const SHORT_REST: Duration = Duration::from_secs(1);
 const LIMITED_REST: Duration = Duration::from_secs(10);
 /// Where multicast does not work, the rest doubles between these.
@@ -33,17 +35,20 @@ enum Setback {
 
 pub(super) async fn attend(session: Arc<Session>) {
     let (fetcher, share) = (&session.fetcher, session.neighbourhood.id);
-    let mut backoff = Backoff::new(FIRST_LONG_REST, LONGEST_REST);
+    let (mut backoff, mut ended) = (Backoff::new(FIRST_LONG_REST, LONGEST_REST), None);
     loop {
         fetcher.reset_wishes(share, false);
         let (name, link) = fetcher.until_wished(share).await;
         let ending = sit(&session, &name, &link).await;
         if session.share.multicast.lock().from.take().is_some() {
-            backoff = Backoff::new(FIRST_LONG_REST, LONGEST_REST);
+            backoff.reset();
         }
         let (rest, problem) = match ending {
             Ok(()) => continue,
-            Err(Setback::Dismissed(Dismissal::Ended)) => (SHORT_REST, None),
+            Err(Setback::Dismissed(Dismissal::Ended)) => match ended.replace(Instant::now()) {
+                Some(before) if before.elapsed() < RELAPSE_TIME => (SHORT_REST, None),
+                _ => continue,
+            },
             Err(Setback::Dismissed(Dismissal::Limited)) => (
                 LIMITED_REST,
                 Some(format!("the cast from {name} is faster than the limits for this site allow")),

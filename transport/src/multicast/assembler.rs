@@ -101,11 +101,14 @@ struct Delays {
     least: [i32; 2],
     turned: Instant,
     recent: Option<i32>,
+    /// When the last packet left, and came.
+    last: [u32; 2],
 }
 
 impl Delays {
     fn on_packet(&mut self, now: Instant, sent: u32) {
-        let delay = ((now - self.born).as_micros() as u32).wrapping_sub(sent);
+        self.last = [sent, (now - self.born).as_micros() as u32];
+        let delay = self.last[1].wrapping_sub(sent);
         let delay = delay.wrapping_sub(*self.first.get_or_insert(delay)) as i32;
         if now - self.turned > DELAY_MEMORY {
             (self.least, self.turned) = ([i32::MAX, self.least[0]], now);
@@ -151,7 +154,14 @@ impl Assembler {
             first: None,
             received: 0,
             heard: (0, 0),
-            delays: Delays { born: now, first: None, least: [i32::MAX; 2], turned: now, recent: None },
+            delays: Delays {
+                born: now,
+                first: None,
+                least: [i32::MAX; 2],
+                turned: now,
+                recent: None,
+                last: [0; 2],
+            },
         })
     }
 
@@ -256,6 +266,8 @@ impl Assembler {
             expected: self.first.map_or(0, |first| heard + 1 - first),
             received: self.received,
             queue_microseconds: self.delays.take_queue(),
+            left: self.delays.last[0],
+            came: self.delays.last[1],
             ..Report::default()
         };
         for (&parcel, state) in &self.parcels {

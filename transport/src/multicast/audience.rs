@@ -35,12 +35,15 @@ pub(super) struct Sample {
     pub(super) expected: u64,
     pub(super) lost: u64,
     pub(super) queue: Duration,
+    /// The time over which they left, and came.
+    pub(super) spans: [Duration; 2],
 }
 
 struct Record {
     rtt: Duration,
     heard: u64,
     totals: (u64, u64),
+    clocks: [u32; 2],
     /// When it last heard something new, and the packets that had been sent by then.
     advanced: (Instant, u64),
     /// Fading sums.
@@ -63,8 +66,10 @@ pub(super) struct Audience {
 impl Audience {
     pub(super) fn join(&mut self, now: Instant, sent: u64, member: Member, rtt: Duration, loss: f64) {
         let (expected, lost) = (PRIOR_PACKETS, loss * PRIOR_PACKETS);
-        self.members
-            .insert(member, Record { rtt, heard: 0, totals: (0, 0), advanced: (now, sent), expected, lost });
+        self.members.insert(
+            member,
+            Record { rtt, heard: 0, totals: (0, 0), clocks: [0; 2], advanced: (now, sent), expected, lost },
+        );
     }
 
     pub(super) fn leave(&mut self, member: Member) {
@@ -101,7 +106,9 @@ impl Audience {
         let expected = report.expected.saturating_sub(own.totals.0).min(report.heard - own.heard);
         let lost = expected.saturating_sub(report.received.saturating_sub(own.totals.1));
         let queue = Duration::from_micros(report.queue_microseconds.into());
-        let sample = Sample { after: own.heard, expected, lost, queue };
+        let before = std::mem::replace(&mut own.clocks, [report.left, report.came]);
+        let spans = [0, 1].map(|end| Duration::from_micros(own.clocks[end].wrapping_sub(before[end]).into()));
+        let sample = Sample { after: own.heard, expected, lost, queue, spans };
         let kept = (-(expected as f64) / LOSS_MEMORY_PACKETS).exp();
         (own.expected, own.lost) = (kept * own.expected + expected as f64, kept * own.lost + lost as f64);
         (own.heard, own.totals, own.advanced) =

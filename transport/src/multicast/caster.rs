@@ -27,7 +27,8 @@ const QUEUED_PARCELS: usize = 2;
 const MARGIN: f64 = 0.8;
 const LAST_MARGIN: f64 = 4.0;
 const MAX_COVERED_LOSS: f64 = 0.35;
-/// Heartbeats show members that they hear, and that the last packets are not merely late.
+/// Heartbeats show members that they hear, and that the last packets are not merely late. Unless the cast is
+/// idle they are of full size, so that a member behind too small an MTU is found to be deaf.
 const HEARTBEAT: Duration = Duration::from_millis(25);
 const IDLE_HEARTBEAT: Duration = Duration::from_millis(200);
 /// After this long with nothing to cast, what was learnt of congestion is forgotten.
@@ -186,9 +187,13 @@ impl Caster {
     pub(super) fn next_due(&self) -> Instant {
         match self.repairs.is_empty() && self.lanes.is_empty() && self.queue.is_empty() {
             false => self.sent_at,
-            true if self.is_busy() || self.audience.has_newcomers() => self.sent_at + HEARTBEAT,
+            true if self.is_attentive() => self.sent_at + HEARTBEAT,
             true => self.sent_at + IDLE_HEARTBEAT,
         }
+    }
+
+    fn is_attentive(&self) -> bool {
+        self.is_busy() || self.audience.has_newcomers()
     }
 
     pub(super) fn poll(&mut self, now: Instant) -> Option<Vec<u8>> {
@@ -213,7 +218,10 @@ impl Caster {
                     }
                 }
             }
-            None if now >= due => self.seal.close(number, label, &[]),
+            None if now >= due => {
+                let padding = if self.is_attentive() { self.invitation.max_shard_bytes } else { 0 };
+                self.seal.close(number, label, &vec![0; padding as usize])
+            }
             None => return None,
         };
         (self.sent, self.sent_at) = (number, now);

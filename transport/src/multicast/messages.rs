@@ -54,6 +54,11 @@ pub struct Report {
     /// Those that it has something of, in order.
     #[prost(message, repeated, tag = "6")]
     pub(super) open: Vec<Shortfall>,
+    /// When the last packet left and when it came, in microseconds of the two clocks. They wrap.
+    #[prost(fixed32, tag = "7")]
+    pub(super) left: u32,
+    #[prost(fixed32, tag = "8")]
+    pub(super) came: u32,
 }
 
 #[derive(Clone, PartialEq, Message)]

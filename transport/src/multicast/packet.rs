@@ -13,7 +13,7 @@ pub(super) const OVERHEAD_BYTES: usize = CLEAR_BYTES + LABEL_BYTES + TAG_BYTES;
 /// How far a packet may be overtaken.
 const REPLAY_WINDOW: u64 = 1024;
 
-/// What a packet says of itself. With a `length` of 0 it is a heartbeat, and has no shard.
+/// What a packet says of itself. With a `length` of 0 it is a heartbeat, and its shard is padding.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Label {
     /// By the sender's clock. It wraps.

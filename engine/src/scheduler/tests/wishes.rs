@@ -2,7 +2,8 @@
 
 use super::*;
 
-const SHARE: ShareId = SUBJECT.share;
+/// That of a batch from source 0.
+const SHARE: ShareId = ShareId(1);
 const CASTS: fn() -> Restrictions = || Restrictions { casts: true, ..Restrictions::default() };
 
 fn listening() -> Scheduler<usize, Chunk> {
