@@ -12,7 +12,7 @@ pub struct Gate(pub(crate) Arc<Valve>);
 impl Gate {
     /// As [`Limiter::bind`] does for a connection.
     pub fn bind(&self, limiter: &Limiter, budgets: &[&Budget]) {
-        limiter.bind_valve(&self.0, budgets, || {});
+        limiter.bind_valve(&self.0, budgets, |id| limiter.change(|shaper| shaper.keep_place(id)));
     }
 
     /// As [`Connection::set_urgency`](crate::Connection::set_urgency).

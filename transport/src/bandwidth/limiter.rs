@@ -58,14 +58,14 @@ impl Limiter {
     /// From now on, what `connection` sends is drawn from each of `budgets`, and from no others.
     /// A connection stays with the first limiter that binds it.
     pub fn bind(&self, connection: &Connection, budgets: &[&Budget]) {
-        self.bind_valve(connection.valve(), budgets, || connection.wake_at_each_turn());
+        self.bind_valve(connection.valve(), budgets, |_| connection.wake_at_each_turn());
     }
 
-    pub(super) fn bind_valve(&self, valve: &Valve, budgets: &[&Budget], on_joining: impl FnOnce()) {
+    pub(super) fn bind_valve(&self, valve: &Valve, budgets: &[&Budget], on_joining: impl FnOnce(Id)) {
         let id = valve.join(|turn| {
             let id = NEXT_ID.fetch_add(1, Relaxed);
             self.shared.state.lock().turns.insert(id, turn);
-            on_joining();
+            on_joining(id);
             (self.clone(), id)
         });
         self.change(|shaper| shaper.bind(id, budgets.iter().map(|budget| budget.id).collect()));

@@ -65,6 +65,8 @@ struct Sender {
     served: f64,
     wait: Option<Wait>,
     refused: Option<Instant>,
+    /// It sends in bursts much shorter than a pass, and stays in line between them.
+    keeps_place: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -108,7 +110,11 @@ impl Shaper {
         self.senders.entry(sender).or_default().budgets = budgets;
     }
 
-    pub(super) fn remove(&mut self, sender: Id) {
+    pub(super) fn keep_place(&mut self, sender: Id) {
+ self.senders.entry(sender).or_default().keeps_place = true;
+}
+
+pub(super) fn remove(&mut self, sender: Id) {
         self.senders.remove(&sender);
         self.waiting.remove(&sender);
     }
@@ -169,7 +175,12 @@ impl Shaper {
         }
         let starved = sender.wait.is_some_and(|wait| wait.starved);
         self.served.entry(sender.urgency).and_modify(|served| *served = served.max(sender.served));
-        self.stop_waiting(id);
+        if sender.keeps_place {
+ sender.wait = Some(Wait { since: now, woken: Some(now), starved: false });
+ self.waiting.insert(id);
+} else {
+ self.stop_waiting(id);
+}
         let time = PASS_TIME.min(ROUND_TIME / (self.waiting.len() + 1) as f64);
         Some(if starved { PACKET_BYTES } else { (time * rate).max(PACKET_BYTES) })
     }

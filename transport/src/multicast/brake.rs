@@ -16,7 +16,7 @@ const MAX_BACKGROUND_LOSS: f64 = 0.35;
 const MIN_ROUND: Duration = Duration::from_millis(200);
 const ROUND_PACKETS: u64 = 64;
 /// or for this long and two round trips, if most have.
-const ROUND_PATIENCE: Duration = Duration::from_secs(1);
+const ROUND_PATIENCE: Duration = Duration::from_millis(300);
 /// A cut is to this much of what arrives, and less by the queue's part of that time. Once the queue is gone, the
 /// limit returns to the first.
 const CUT: f64 = 0.96;

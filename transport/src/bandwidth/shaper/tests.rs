@@ -115,3 +115,14 @@ fn a_new_rate_holds_at_once_and_lifting_it_wakes_the_sender() {
     assert_eq!(bench.shaper.poll(bench.now).0, [0]);
     assert_eq!(bench.shaper.ask(0, bench.now), Some(f64::INFINITY));
 }
+
+#[test]
+fn nobody_less_urgent_slips_in_between_the_bursts_of_one_that_keeps_its_place() {
+    let (mut shaper, now) = (Shaper::default(), Instant::now());
+    shaper.set_rate(9, Some(Rate::from_bits_per_second(8_000_000)), now);
+    [1, 2].into_iter().for_each(|sender| shaper.bind(sender, vec![9]));
+    shaper.keep_place(1);
+    shaper.set_urgency(2, 4);
+    assert!(shaper.ask(1, now).is_some() && shaper.ask(2, now).is_none());
+    assert_eq!(shaper.poll(now + WAKE_PATIENCE).0, [2]);
+}
