@@ -111,10 +111,10 @@ impl Shaper {
     }
 
     pub(super) fn keep_place(&mut self, sender: Id) {
- self.senders.entry(sender).or_default().keeps_place = true;
-}
+        self.senders.entry(sender).or_default().keeps_place = true;
+    }
 
-pub(super) fn remove(&mut self, sender: Id) {
+    pub(super) fn remove(&mut self, sender: Id) {
         self.senders.remove(&sender);
         self.waiting.remove(&sender);
     }
@@ -176,11 +176,11 @@ pub(super) fn remove(&mut self, sender: Id) {
         let starved = sender.wait.is_some_and(|wait| wait.starved);
         self.served.entry(sender.urgency).and_modify(|served| *served = served.max(sender.served));
         if sender.keeps_place {
- sender.wait = Some(Wait { since: now, woken: Some(now), starved: false });
- self.waiting.insert(id);
-} else {
- self.stop_waiting(id);
-}
+            sender.wait = Some(Wait { since: now, woken: Some(now), starved: false });
+            self.waiting.insert(id);
+        } else {
+            self.stop_waiting(id);
+        }
         let time = PASS_TIME.min(ROUND_TIME / (self.waiting.len() + 1) as f64);
         Some(if starved { PACKET_BYTES } else { (time * rate).max(PACKET_BYTES) })
     }

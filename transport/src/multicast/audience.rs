@@ -11,6 +11,9 @@ const DEAF_TIME: Duration = Duration::from_millis(1500);
 /// Loss is averaged over about this many packets. What the caller expects counts as that many.
 const LOSS_MEMORY_PACKETS: f64 = 2000.0;
 const PRIOR_PACKETS: f64 = 100.0;
+/// After a spell of heavy loss, parity is for no more than twice the loss of about this many packets, and this much.
+const RECENT_PACKETS: f64 = 200.0;
+const RECENT_MARGIN: f64 = 0.02;
 /// A laggard loses more than this many times what three quarters of the members stay under, and this much more.
 const LAG_FACTOR: f64 = 2.0;
 const LAG_MARGIN: f64 = 0.03;
@@ -49,6 +52,7 @@ struct Record {
     /// Fading sums.
     expected: f64,
     lost: f64,
+    recent_loss: f64,
 }
 
 impl Record {
@@ -68,7 +72,16 @@ impl Audience {
         let (expected, lost) = (PRIOR_PACKETS, loss * PRIOR_PACKETS);
         self.members.insert(
             member,
-            Record { rtt, heard: 0, totals: (0, 0), clocks: [0; 2], advanced: (now, sent), expected, lost },
+            Record {
+                rtt,
+                heard: 0,
+                totals: (0, 0),
+                clocks: [0; 2],
+                advanced: (now, sent),
+                expected,
+                lost,
+                recent_loss: loss,
+            },
         );
     }
 
@@ -111,6 +124,8 @@ impl Audience {
         let sample = Sample { after: own.heard, expected, lost, queue, spans };
         let kept = (-(expected as f64) / LOSS_MEMORY_PACKETS).exp();
         (own.expected, own.lost) = (kept * own.expected + expected as f64, kept * own.lost + lost as f64);
+        let weight = 1.0 - (-(expected as f64) / RECENT_PACKETS).exp();
+        own.recent_loss += weight * (lost as f64 / expected.max(1) as f64 - own.recent_loss);
         (own.heard, own.totals, own.advanced) =
             (report.heard, (report.expected, report.received), (now, sent));
         let mut losses = Vec::from_iter(self.members.values().filter(|it| it.heard > 0).map(Record::loss));
@@ -127,8 +142,11 @@ impl Audience {
 
     /// The highest among those who do not lag.
     pub(super) fn loss_of(&self, members: impl IntoIterator<Item = Member>) -> f64 {
-        let losses = members.into_iter().filter_map(|member| self.members.get(&member)).map(Record::loss);
-        losses.filter(|&loss| loss <= self.tolerated_loss).fold(0.0, f64::max)
+        let records = members.into_iter().filter_map(|member| self.members.get(&member));
+        let losses = records
+            .filter(|it| it.loss() <= self.tolerated_loss)
+            .map(|it| it.loss().min(2.0 * it.recent_loss + RECENT_MARGIN));
+        losses.fold(0.0, f64::max)
     }
 
     pub(super) fn longest_rtt(&self) -> Duration {

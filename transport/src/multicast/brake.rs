@@ -26,7 +26,7 @@ const DEEPEST_CUT: f64 = 0.1;
 /// Beside traffic that keeps the queue full whatever we do, this part of the rate is kept.
 const KEPT_SHARE: f64 = 1.0 / 3.0;
 /// The limit's growth in successive rounds without a sign of congestion.
-const GROWTH: [f64; 12] = [1.0, 1.005, 1.005, 1.01, 1.01, 1.01, 1.01, 1.02, 1.02, 1.04, 1.08, 1.16];
+const GROWTH: [f64; 9] = [1.0, 1.005, 1.01, 1.01, 1.02, 1.02, 1.04, 1.08, 1.16];
 
 struct Round {
     began: Instant,

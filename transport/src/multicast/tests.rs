@@ -59,6 +59,15 @@ fn stragglers_cost_the_others_nothing_and_keep_what_they_got() {
 }
 
 #[test]
+fn an_outage_for_all_is_repaired_and_soon_forgotten() {
+    let outcome = run(&Scenario::new(16, vec![Path { outage: 1000..1300, ..lossy(0.02) }; 4]), 8);
+    assert!(
+        outcome.fates.iter().all(|fate| fate.parcels >= 15) && outcome.copies < BARE_COPIES * 1.14,
+        "{outcome:?}"
+    );
+}
+
+#[test]
 fn a_member_that_falls_silent_does_not_stop_the_window() {
     let paths = vec![lossy(0.0), lossy(0.0), Path { dies: Some(500), ..lossy(0.0) }];
     let outcome = run(&Scenario { mbit: 200.0, ..Scenario::new(60, paths) }, 5);
@@ -71,7 +80,7 @@ fn a_cast_that_is_too_fast_for_everybody_slows_down_to_the_link() {
         let outcome = run(&Scenario { uplink, ..Scenario::new(24, vec![lossy(0.01); 4]) }, 6);
         let floor = 24.0 * PARCEL_BYTES as f64 * BARE_COPIES / (uplink.0 * 125e3);
         let (taken, copies) = (seconds(&outcome, 4, 24) / floor, outcome.copies / BARE_COPIES);
-        assert!(taken < 1.3 && copies < 1.22, "{uplink:?}: {taken} of the floor, {copies} copies");
+        assert!(taken < 1.25 && copies < 1.12, "{uplink:?}: {taken} of the floor, {copies} copies");
     }
 }
 
