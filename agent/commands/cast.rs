@@ -93,7 +93,7 @@ fn row(reception: &Reception) -> [String; 3] {
         ReceptionState::Incomplete => {
             ("incomplete", Some(format!("{work}; {}", units::count(*outstanding_count, "outstanding path"))))
         }
-        ReceptionState::NotSubscribed => ("not subscribed", None),
+        ReceptionState::NotSubscribed => ("keeps no mirror", None),
         ReceptionState::Unreachable => ("unreachable", None),
         ReceptionState::TimedOut => ("timed out", None),
         ReceptionState::Failed => ("failed", None),

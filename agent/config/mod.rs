@@ -108,7 +108,7 @@ impl Config {
             cache,
             bandwidth,
             exempt_lan,
-            multicast: multicast::read(&top)?,
+            multicast: multicast::read(&top, listen.map_or(DEFAULT_PORT, |it| it.port()))?,
             jobs,
             warnings,
         })

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use longhaul_engine::{CastSettings, MulticastSettings};
 use longhaul_transport::multicast::{Channel, PACKET_BYTES};
-use longhaul_transport::{Limit, Rate};
+use longhaul_transport::{DEFAULT_PORT, Limit, Rate};
 
 use super::quantities;
 use super::table::{Field, Keys, Problem, Table};
@@ -34,17 +34,18 @@ const KEYS: Keys = Keys {
     ],
 };
 
-pub(super) fn read(top: &Table<'_>) -> Result<MulticastSettings, Problem> {
+/// `port` is the agent's own.
+pub(super) fn read(top: &Table<'_>, port: u16) -> Result<MulticastSettings, Problem> {
     let Some(table) = top.table("multicast", &KEYS)? else { return Ok(MulticastSettings::default()) };
     let sends = ["group", "rate", "ttl", "packet_size"].iter().any(|key| table.get(key).is_some());
     Ok(MulticastSettings {
-        send: sends.then(|| sending(&table)).transpose()?,
+        send: sends.then(|| sending(&table, port)).transpose()?,
         receive: table.optional("receive", Field::boolean)?.unwrap_or(true),
         interface: table.optional("interface", |field| field.parse(interface))?,
     })
 }
 
-fn sending(table: &Table<'_>) -> Result<CastSettings, Problem> {
+fn sending(table: &Table<'_>, port: u16) -> Result<CastSettings, Problem> {
     let number = |key, range: RangeInclusive<u16>, unit: &str| {
         let parse = |text: &str| {
             let number = text.strip_suffix(unit).unwrap_or(text).trim_end().parse().ok();
@@ -55,7 +56,9 @@ fn sending(table: &Table<'_>) -> Result<CastSettings, Problem> {
         table.optional(key, |field| field.parse(parse))
     };
     let channel = Channel {
-        group: table.require("group", &format!("where to send, such as {EXAMPLE_GROUP}"))?.parse(group)?,
+        group: table
+            .require("group", &format!("where to send, such as {EXAMPLE_GROUP}"))?
+            .parse(|text| group(text, port))?,
         ttl: number("ttl", 1..=u8::MAX.into(), "hops")?.unwrap_or(DEFAULT_TTL) as u8,
         packet_bytes: number("packet_size", PACKET_BYTES, "bytes")?.unwrap_or(DEFAULT_PACKET_BYTES),
     };
@@ -63,7 +66,7 @@ fn sending(table: &Table<'_>) -> Result<CastSettings, Problem> {
     Ok(CastSettings { channel, rate: table.require("rate", meaning)?.parse(rate)? })
 }
 
-fn group(text: &str) -> Result<SocketAddr, String> {
+fn group(text: &str, taken_port: u16) -> Result<SocketAddr, String> {
     match text.parse::<SocketAddr>() {
         Ok(group) if !group.ip().is_multicast() => {
             Err(format!("{} is not a multicast address; choose one like {EXAMPLE_GROUP}", group.ip()))
@@ -71,6 +74,10 @@ fn group(text: &str) -> Result<SocketAddr, String> {
         Ok(SocketAddr::V6(group)) if group.scope_id() != 0 => {
             Err(format!("{text:?} names an interface; give that as `interface`"))
         }
+        Ok(group) if [taken_port, DEFAULT_PORT].contains(&group.port()) && group.port() != 0 => Err(format!(
+            "agents listen on port {}, so they could not join this group; choose another, such as 4748",
+            group.port()
+        )),
         Ok(group) if group.port() != 0 => Ok(group),
         _ => Err(format!("{text:?} is not a multicast address and a port, such as {EXAMPLE_GROUP}")),
     }

@@ -207,6 +207,7 @@ fn a_cast_needs_a_real_group_and_a_rate() {
         ("group = '239.1.1.1:9'", 4, "needs `rate`"),
         ("group = '239.1.1.1'", 5, "and a port"),
         ("group = '192.0.2.1:9'", 5, "not a multicast address"),
+        ("group = '239.1.1.1:4747'", 5, "agents listen on port 4747"),
         ("group = '239.1.1.1:9'\nrate = 'unlimited'", 6, "a cast needs a rate"),
         ("group = '239.1.1.1:9'\nrate = '20 kbit/s'", 6, "128 kbit/s"),
         (&format!("{sound}\nttl = 256"), 7, "from 1 to 255"),

@@ -185,3 +185,45 @@ fn a_regional_office_casts_what_it_is_still_fetching() {
         assert_eq!(cast_bytes(&net, "north") - before, 12 * MIB);
     });
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_cast_that_is_given_up_or_switched_off_sends_no_backlog() {
+    isolated(|| {
+        for is_switched_off in [false, true] {
+            let mut net = star(&format!("{GROUP}\nrate = '2 Mbit/s'"), on_request);
+            net.release("image", 16 * MIB);
+            let mut cast = net["hq"].spawn(&["cast", SHARE]);
+            await_cast_bytes(&net, "east", 1);
+            let sent = |net: &Network| net["hq"].share().counters.multicast_bytes;
+            let before = sent(&net);
+            if is_switched_off {
+                net["hq"].unset("multicast");
+                net["hq"].reconfigure();
+            } else {
+                cast.signal(rustix::process::Signal::INT);
+            }
+            net["east"].await_share("it has left the cast", |share| share.multicast.from.is_none());
+            assert!(sent(&net) - before < 400 * KIB, "{} bytes", sent(&net) - before);
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_limited_branch_that_fetches_another_share_does_not_slow_the_cast() {
+    isolated(|| {
+        let net = star(FAST, |net| {
+            let (other, mirror) = (net.world.folder("other"), net.world.place("other.mirror"));
+            net["hq"].publish("other", &other, &["*"], "");
+            net["south"].set("subscribe.other", format!("from = 'hq'\nmirror = '{mirror}'"));
+            net["south"].set("bandwidth", "rate = '8 Mbit/s'");
+        });
+        (0..8).for_each(|n| net.world.place("other").write(n.to_string(), noise(n, MIB)));
+        let other = || net["hq"].status().shares.into_iter().find(|share| share.name == "other").unwrap();
+        until("south has a seat", || other().multicast.receivers == ["south"]);
+        net.release("image", 32 * MIB);
+        net.await_copies(&["east", "north"]);
+        assert_eq!((cast_bytes(&net, "east"), other().multicast.receivers.len()), (32 * MIB, 0));
+    });
+}

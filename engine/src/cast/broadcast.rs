@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use longhaul_transport::multicast::{Hearing, Member, Sender};
-use longhaul_transport::{PeerId, Rate};
+use longhaul_transport::{Limit, PeerId, Rate};
 use parking_lot::Mutex;
 
 use super::gathering::Gathering;
@@ -15,7 +15,7 @@ use super::{Dismissal, MendWanted, Notice, Poll, Release, Wish, readers};
 use crate::class::Class;
 use crate::engine::Running;
 use crate::error::{Error, Result};
-use crate::governor::Outlet;
+use crate::governor::{Outlet, Reach};
 use crate::link::Link;
 use crate::serve::Server;
 use crate::settings::MulticastSettings;
@@ -127,9 +127,11 @@ impl Broadcast {
     }
 
     pub(super) fn review_seats(&self, state: &mut State, now: Instant) {
-        let own = self.is_casting(state).then(|| self.outlet.limit());
-        state.seating.review(now, own).into_iter().for_each(|member| self.remove(state, member));
-        self.outlet.set_reach(state.seating.reach());
+        let own = self.outlet.limit();
+        let least = if self.is_casting(state) { state.seating.least_limit(own) } else { None };
+        let gone = state.seating.review(now, own == Limit::Paused, least.max(self.outlet.least_of_others()));
+        gone.into_iter().for_each(|member| self.remove(state, member));
+        self.outlet.set_reach(Reach { least, ..state.seating.reach() });
     }
 
     fn remove(&self, state: &mut State, member: Member) {
@@ -177,6 +179,9 @@ impl Broadcast {
         let member = seat.member;
         for id in poll.withdrawn {
             gathering.withdraw(member, id);
+        }
+        for (parcel, _) in seat.parcels.extract_if(|_, ids| !gathering.is_any_open(member, ids)) {
+            self.sender.excuse(member, parcel);
         }
         for (wish, item) in poll.wishes.iter().zip(Wish::items(&poll.wishes)?) {
             if !gathering.wish(

@@ -19,6 +19,8 @@ use crate::subscription::Part;
 use crate::wire;
 
 const MAX_LOADING: usize = 2;
+/// A relay that takes longer to get a parcel's content leaves its members to find other sources.
+const LOAD_PATIENCE: Duration = Duration::from_secs(30);
 const LOOK_AGAIN: Duration = Duration::from_millis(5);
 /// A parcel holds about a second of the cast, and at least this much.
 const MIN_CONTENT_BYTES: u64 = 256 << 10;
@@ -71,21 +73,25 @@ impl Broadcast {
             let (first, last) = (run[0], run[run.len() - 1]);
             Part::new(first.content, first.offset..last.offset + last.length, Bytes::new())
         };
-        let bundle =
-            self.server.bundle(&self.share, &link, runs.iter().map(part).collect(), class, outlook).await;
-        let parcel = bundle.ok().filter(|bundle| bundle.missing.len() < runs.len()).map(|bundle| {
-            let present =
-                (0..).zip(&runs).filter(|(number, _)| bundle.missing.binary_search(number).is_err());
-            let lengths = present.flat_map(|(_, run)| *run).map(|item| item.length as u32).collect();
-            Parcel { lengths, zstd: bundle.zstd, body: bundle.body }.encode_to_vec()
-        });
+        let bundle = self.server.bundle(&self.share, &link, runs.iter().map(part).collect(), class, outlook);
+        let bundle = tokio::time::timeout(LOAD_PATIENCE, bundle)
+            .await
+            .inspect_err(|_| self.state.lock().gathering.give_up());
+        let parcel = bundle.ok().and_then(Result::ok).filter(|bundle| bundle.missing.len() < runs.len()).map(
+            |bundle| {
+                let present =
+                    (0..).zip(&runs).filter(|(number, _)| bundle.missing.binary_search(number).is_err());
+                let lengths = present.flat_map(|(_, run)| *run).map(|item| item.length as u32).collect();
+                Parcel { lengths, zstd: bundle.zstd, body: bundle.body }.encode_to_vec()
+            },
+        );
         let state = &mut *self.state.lock();
         state.loading -= 1;
         // What cannot be read here is asked for by unicast, which finds another source or says why not.
         let Some(parcel) = parcel else {
             return wishes.into_iter().for_each(|(member, ids)| state.gathering.settle(member, ids));
         };
-        // A cast serves many, and so goes ahead of unicast of its own class.
+        // A cast serves many, and so goes ahead of other background work.
         self.outlet.gate.set_urgency(wire::priority(if class == Class::Low {
             Class::Normal
         } else {

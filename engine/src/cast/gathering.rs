@@ -153,6 +153,19 @@ impl Gathering {
         }
     }
 
+    /// Settles all that is waiting to be cast.
+    pub(super) fn give_up(&mut self) {
+        for (member, id, _) in
+            Vec::from_iter(self.crowded.iter().flat_map(|(_, number)| self.entries[number].wishers.clone()))
+        {
+            self.settle(member, vec![id]);
+        }
+    }
+
+    pub(super) fn is_any_open(&self, member: Member, ids: &[u32]) -> bool {
+        self.members.get(&member).is_some_and(|own| ids.iter().any(|id| own.wishes.contains_key(id)))
+    }
+
     pub(super) fn has_crowds(&self) -> bool {
         !self.crowded.is_empty()
     }

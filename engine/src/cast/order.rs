@@ -5,12 +5,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use longhaul_lar::{Scan, escape, printable};
+use longhaul_transport::Limit;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{OrderGiven, Receipt, readers};
 use crate::engine::Running;
 use crate::error::{Error, Result};
+use crate::link::Link;
 use crate::peer::Peer;
 use crate::serve::{Server, is_offered};
 use crate::status::{CastOutcome, Reception, ReceptionState};
@@ -42,22 +44,36 @@ pub(crate) async fn order(
         let scanned = within(deadline, origin.scan(Scan::Full)).await;
         scanned.ok_or_else(|| Error::Share("timed out while the folder was being scanned".into()))??;
     }
-    let wanted = path.to_vec();
-    if server.read_metadata(share, move |reader| reader.content_at(&wanted)).await?.is_none() {
-        return Err(Error::Share(format!("{} has no {}", own.name, escape(path))));
-    }
+    check_path(server, share, path).await?;
     let order = OrderGiven { origin: server.origin_of(share).as_bytes().to_vec(), path: path.to_vec() };
     let follow = |peer: Arc<Peer>| {
         let (name, order) = (own.name.clone(), order.clone());
         async move {
-            let timed_out = Reception { state: ReceptionState::TimedOut, ..Reception::default() };
-            let reception = within(deadline, give(&peer, &name, order)).await.unwrap_or(timed_out);
+            let reception =
+                within(deadline, give(&peer, &name, order)).await.unwrap_or_else(|| timed_out(&peer));
             Reception { name: peer.name(), seconds: began.elapsed().as_millis() as f64 / 1e3, ..reception }
         }
     };
     let mut receivers = JoinSet::from_iter(readers(server, share).into_iter().map(follow)).join_all().await;
+    check_path(server, share, path).await?;
     receivers.sort_by(|a, b| a.name.cmp(&b.name));
     Ok(CastOutcome { multicast_bytes: own.tally.multicast_bytes.load(Relaxed) - before, receivers })
+}
+
+async fn check_path(server: &Server, share: &Running, path: &[u8]) -> Result<()> {
+    let wanted = path.to_vec();
+    let found = server.read_metadata(share, move |reader| reader.content_at(&wanted)).await?;
+    found.map(drop).ok_or_else(|| Error::Share(format!("{} has no {}", share.share().name, escape(path))))
+}
+
+fn timed_out(peer: &Peer) -> Reception {
+    let hindrance = |link: Link| match link.limits().up() {
+        _ if link.is_silent() => "it has stopped answering",
+        Limit::Paused => "transfers to it are paused",
+        _ => "it was still fetching",
+    };
+    let reason = peer.link().map(|link| hindrance(link).into()).or_else(|| peer.absence());
+    Reception { state: ReceptionState::TimedOut, reason, ..Reception::default() }
 }
 
 async fn within<T>(deadline: Option<Instant>, work: impl Future<Output = T>) -> Option<T> {

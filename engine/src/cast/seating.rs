@@ -54,16 +54,20 @@ impl Seating {
         self.seats.values().filter(|seat| seat.dismissal.is_none())
     }
 
-    /// Returns those who are members no more. `own` is the sender's limit while it has something to cast.
-    pub(super) fn review(&mut self, now: Instant, own: Option<Limit>) -> Vec<Member> {
+    /// The lowest limit with which a member should keep its seat while there is something to cast.
+    pub(super) fn least_limit(&self, own: Limit) -> Option<Rate> {
+        least_limit(self.members().map(|seat| seat.link.limits().up()).collect(), own)
+    }
+
+    /// Returns those who are members no more.
+    pub(super) fn review(&mut self, now: Instant, is_paused: bool, least: Option<Rate>) -> Vec<Member> {
         let is_gone = |seat: &Seat| seat.link.is_closed() || now - seat.polled > POLL_PATIENCE;
         let mut gone =
             Vec::from_iter(self.seats.extract_if(.., |_, seat| is_gone(seat)).map(|(_, seat)| seat.member));
-        let least = least_limit(self.members().map(|seat| seat.link.limits().up()).collect(), own);
         for seat in self.seats.values_mut().filter(|seat| seat.dismissal.is_none()) {
             seat.dismissal = match seat.link.limits().up() {
-                Limit::Paused => Some(Dismissal::Ended),
-                limit => (limit < least).then_some(Dismissal::Limited),
+                limit if is_paused || limit == Limit::Paused => Some(Dismissal::Ended),
+                limit => least.filter(|&least| limit < Limit::At(least)).map(|_| Dismissal::Limited),
             };
             gone.extend(seat.dismissal.map(|_| seat.member));
         }
@@ -78,6 +82,7 @@ impl Seating {
             members: self.seats.values().map(|seat| seat.link.peer()).collect(),
             pace: lowest.map(|rate| Rate::from_bytes_per_second(CAST_SHARE * rate.bytes_per_second())),
             links: self.links.keys().copied().collect(),
+            least: None,
         }
     }
 
@@ -92,13 +97,10 @@ impl Seating {
     }
 }
 
-/// The lowest limit with which a member keeps its seat.
-fn least_limit(mut limits: Vec<Limit>, own: Option<Limit>) -> Limit {
+fn least_limit(mut limits: Vec<Limit>, own: Limit) -> Option<Rate> {
     limits.sort_unstable();
-    let usual = limits.get(limits.len() / 2).zip(own).and_then(|(&median, own)| median.min(own).rate());
-    usual.map_or(Limit::Paused, |rate| {
-        Limit::At(Rate::from_bytes_per_second(TOLERATED_SHARE * rate.bytes_per_second()))
-    })
+    let usual = own.min(*limits.get(limits.len() / 2)?).rate()?;
+    Some(Rate::from_bytes_per_second(TOLERATED_SHARE * usual.bytes_per_second()))
 }
 
 #[cfg(test)]
@@ -109,8 +111,7 @@ mod tests {
     fn the_limits_of_most_members_set_the_pace() {
         let mbit = |mbit: u64| Limit::from_bits_per_second(Some(mbit * 1_000_000));
         let least = |limits: &[u64], own| least_limit(limits.iter().copied().map(mbit).collect(), own);
-        assert_eq!(least(&[5, 100, 100], Some(mbit(50))), mbit(40));
-        assert_eq!(least(&[5, 5, 100], Some(mbit(50))), mbit(4));
-        assert_eq!(least(&[5, 100, 100], None), Limit::Paused);
+        assert_eq!(least(&[5, 100, 100], mbit(50)), mbit(40).rate());
+        assert_eq!(least(&[5, 5, 100], mbit(50)), mbit(4).rate());
     }
 }

@@ -31,9 +31,10 @@ impl Fetcher {
         share: ShareId,
         link: &Link,
         room: usize,
+        portion: usize,
     ) -> Option<WishNews<Arc<Chunk>>> {
         let mut state = self.state.lock();
-        state.is_route(link).then(|| state.scheduler.take_wish_news(share, link.peer(), room))?
+        state.is_route(link).then(|| state.scheduler.take_wish_news(share, link.peer(), room, portion))?
     }
 
     pub(crate) fn on_cast(self: &Arc<Self>, share: ShareId, source: PeerId, keys: &[i64], bytes: u64) {

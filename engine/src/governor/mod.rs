@@ -119,10 +119,12 @@ impl Governor {
     }
 
     /// Counts what a peer's cast has brought. Returns `false` if casts are taking more than we may be sent.
-    pub(crate) fn on_overheard(&self, peer: PeerId, bytes: u64) -> bool {
+    pub(crate) fn on_overheard(&self, link: &Link, bytes: u64) -> bool {
+        let is_exempt = link.limits().ours.exempt;
         let State { overheard, policy, .. } = &mut *self.state.lock();
-        overheard.add(peer, bytes);
-        [None, Some(peer)].into_iter().all(|scope| overheard.fits(scope, policy.down_ceiling(scope)))
+        let mut scopes = [Some(link.peer())].into_iter().chain((!is_exempt).then_some(None));
+        scopes.clone().for_each(|scope| overheard.add(scope, bytes));
+        scopes.all(|scope| overheard.fits(scope, policy.down_ceiling(scope)))
     }
 
     /// What the two ends will let come over a link.

@@ -14,6 +14,8 @@ pub(crate) struct Reach {
     /// Those who may be listening, and the most that all of them can be sent.
     pub(crate) members: BTreeSet<PeerId>,
     pub(crate) pace: Option<Rate>,
+    /// While it has something to cast: under this limit, a member of any cast would hold it back.
+    pub(crate) least: Option<Rate>,
     /// The links that its brake holds as well, since they are likely to cross the same bottleneck.
     pub(crate) links: BTreeSet<u64>,
 }
@@ -43,7 +45,9 @@ impl Outlets {
         all: &'a Budget,
         of_peer: impl Fn(PeerId) -> Option<&'a Budget>,
     ) {
-        self.rate.set_rate(self.entries.values().filter_map(|entry| entry.reach.pace).chain(rate).min());
+        // Without a rate, the casts are about to end.
+        let rate = rate.unwrap_or(Rate::MIN);
+        self.rate.set_rate(self.entries.values().filter_map(|entry| entry.reach.pace).chain([rate]).min());
         for Entry { gate, brake, reach } in self.entries.values() {
             let budgets =
                 reach.members.iter().filter_map(|&peer| of_peer(peer)).chain([all, &self.rate, brake]);
@@ -76,6 +80,11 @@ impl Outlet {
     /// The most that this agent's settings let it have now.
     pub(crate) fn limit(&self) -> Limit {
         self.governor.state.lock().policy.cast_limit()
+    }
+
+    pub(crate) fn least_of_others(&self) -> Option<Rate> {
+        let entries = &self.governor.state.lock().policy.outlets.entries;
+        entries.iter().filter(|(id, _)| **id != self.id).filter_map(|(_, entry)| entry.reach.least).max()
     }
 
     pub(crate) fn set_brake(&self, rate: Option<Rate>) {

@@ -11,14 +11,14 @@ const KEPT_SHARE: f64 = 0.04;
 /// One sender keeps to our limit. Several cannot, and that shows as at least this much of it.
 const OVERRUN: f64 = 1.3;
 
-/// By sender: the bytes since the last tick, and the bytes a second.
+/// By scope: the bytes since the last tick, and the bytes a second.
 #[derive(Default)]
-pub(super) struct Overheard(BTreeMap<PeerId, (u64, f64)>);
+pub(super) struct Overheard(BTreeMap<Option<PeerId>, (u64, f64)>);
 
 /// A scope is one peer, or all.
 impl Overheard {
-    pub(super) fn add(&mut self, peer: PeerId, bytes: u64) {
-        self.0.entry(peer).or_default().0 += bytes;
+    pub(super) fn add(&mut self, scope: Option<PeerId>, bytes: u64) {
+        self.0.entry(scope).or_default().0 += bytes;
     }
 
     pub(super) fn on_tick(&mut self, seconds: f64) {
@@ -30,11 +30,7 @@ impl Overheard {
     }
 
     fn rate(&self, scope: Option<PeerId>) -> f64 {
-        self.0
-            .iter()
-            .filter(|(peer, _)| scope.is_none_or(|own| own == **peer))
-            .map(|(_, (_, rate))| rate)
-            .sum()
+        self.0.get(&scope).map_or(0.0, |(_, rate)| *rate)
     }
 
     pub(super) fn left_of(&self, scope: Option<PeerId>, ceiling: f64) -> f64 {
@@ -57,7 +53,7 @@ mod tests {
         let ([a, b], mut overheard) =
             ([1, 2].map(|seed| Identity::from_seed([seed; 32]).id()), Overheard::default());
         for _ in 0..50 {
-            [a, b].into_iter().for_each(|peer| overheard.add(peer, 160));
+            [Some(a), None, Some(b), None].into_iter().for_each(|scope| overheard.add(scope, 160));
             overheard.on_tick(0.2);
         }
         assert_eq!([Some(a), None].map(|scope| overheard.left_of(scope, 1000.0).round()), [200.0, 40.0]);

@@ -13,7 +13,6 @@ use crate::class::Class;
 /// A job for less than this does not wait for company.
 pub(super) const SMALL_BATCH_BYTES: u64 = 1 << 20;
 /// So that news fits in one request.
-const MAX_NEW_WISHES: usize = 2048;
 const MAX_WITHDRAWALS: usize = 8192;
 
 /// What the source has not been told yet.
@@ -93,20 +92,27 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         self.wishlists.iter().filter(|(_, list)| !list.is_empty()).map(|(share, _)| *share).collect()
     }
 
-    /// The source takes `room` wishes at a time, and as many again of a job's. `None` once it is not the one.
-    pub(crate) fn take_wish_news(&mut self, share: ShareId, source: S, room: usize) -> Option<WishNews<T>> {
+    /// At most a `portion` of new wishes. The source holds `room` at a time, and as many again of a job's. `None`
+    /// once it is not the one.
+    pub(crate) fn take_wish_news(
+        &mut self,
+        share: ShareId,
+        source: S,
+        room: usize,
+        portion: usize,
+    ) -> Option<WishNews<T>> {
         let list = self.wishlists.get_mut(&share).filter(|list| list.caster == Some(source))?;
         let withdrawn = Vec::from_iter(list.withdrawn.drain(..list.withdrawn.len().min(MAX_WITHDRAWALS)));
         let mut wishes = Vec::new();
         while let Some(&(class, id)) = list.untold.first()
-            && wishes.len() < MAX_NEW_WISHES
+            && wishes.len() < portion
             && list.wishes.len() - list.untold.len() + list.withdrawn.len()
                 < room << u8::from(class < Class::Normal)
         {
             list.untold.pop_first();
             wishes.push((id, class, list.wishes[&id].pieces[0].1.chunk.clone()));
         }
-        let has_more = wishes.len() == MAX_NEW_WISHES || !list.withdrawn.is_empty();
+        let has_more = wishes.len() == portion || !list.withdrawn.is_empty();
         Some(WishNews { wishes, withdrawn, has_more, is_waiting: !list.is_empty() })
     }
 

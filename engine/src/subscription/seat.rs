@@ -1,6 +1,7 @@
 //! A subscription's place in its source's cast: tells the source its wishes and how the cast arrives, and gives the
 //! scheduler back whatever is not going to come that way.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,9 @@ use crate::wire::{self, Answer, Question};
 /// A seat is kept for this long without a wish, since more often follow.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(4);
+/// The new wishes in one poll. They double while polls take less than this, and halve while they take longer.
+const POLL_WISHES: RangeInclusive<usize> = 128..=2048;
+const QUICK_POLL: Duration = Duration::from_secs(2);
 /// A cast that ends under us is usually followed by another. If that ends within this time too, we rest.
 const RELAPSE_TIME: Duration = Duration::from_secs(30);
 /// How long unicast is used then, and after a cast was too fast.
@@ -79,10 +83,11 @@ pub(super) async fn attend(session: Arc<Session>) {
 async fn sit(session: &Arc<Session>, name: &str, link: &Link) -> Result<(), Setback> {
     let (fetcher, share, seat) = (&session.fetcher, session.neighbourhood.id, rand::random());
     let (mut ear, mut room, mut waited, mut heard_bytes) = (None::<Ear>, FIRST_ROOM, Instant::now(), 0);
+    let mut portion = 2 * POLL_WISHES.start();
     loop {
         // Before the news, which then withdraws the wishes that its closed parcels have met.
         let (began, report) = (Instant::now(), ear.as_ref().map(|ear| ear.receiver().report()));
-        let Some(news) = fetcher.take_wish_news(share, link, room) else { return Ok(()) };
+        let Some(news) = fetcher.take_wish_news(share, link, room, portion) else { return Ok(()) };
         waited = if news.is_waiting { began } else { waited };
         if began - waited > LINGER {
             return Ok(());
@@ -94,6 +99,9 @@ async fn sit(session: &Arc<Session>, name: &str, link: &Link) -> Result<(), Setb
         let notice =
             match timeout(POLL_PATIENCE, wire::call(link, &session.share.name, Question::Poll(poll))).await {
                 Ok(Ok((Answer::Notice(notice), _))) => notice,
+                Err(_) if !link.is_silent() => {
+                    return Err(Setback::Failed(format!("reports take too long to reach {name}")));
+                }
                 Ok(Err(Error::Transport(_))) | Err(_) => return Err(Setback::Dismissed(Dismissal::Ended)),
                 Ok(other) => {
                     return Err(Setback::Failed(
@@ -104,6 +112,9 @@ async fn sit(session: &Arc<Session>, name: &str, link: &Link) -> Result<(), Setb
         if notice.dismissal.is_some() {
             return Err(Setback::Dismissed(notice.dismissal()));
         }
+        let fitting =
+            if began.elapsed() > QUICK_POLL { portion / 2 } else { portion << u8::from(news.has_more) };
+        portion = fitting.clamp(*POLL_WISHES.start(), *POLL_WISHES.end());
         fetcher.settle_wishes(share, &notice.settled);
         let ear = match &mut ear {
             Some(ear) => ear,
@@ -117,7 +128,7 @@ async fn sit(session: &Arc<Session>, name: &str, link: &Link) -> Result<(), Setb
         };
         ear.on_notice(notice.releases, notice.floor);
         let before = std::mem::replace(&mut heard_bytes, ear.receiver().heard_bytes());
-        if !fetcher.governor.on_overheard(link.peer(), heard_bytes - before) {
+        if !fetcher.governor.on_overheard(link, heard_bytes - before) {
             return Err(Setback::Dismissed(Dismissal::Limited));
         }
         if before == 0 && heard_bytes > 0 {

@@ -12,6 +12,8 @@ const MAX_QUEUE: Duration = Duration::from_millis(30);
 const MAX_EXTRA_LOSS: f64 = 0.04;
 /// More than this is never the link's own.
 const MAX_BACKGROUND_LOSS: f64 = 0.35;
+/// If so many cuts in a row leave more, multicast is of no use.
+const HOPELESS_ROUNDS: u32 = 5;
 /// A round lasts this long at least, and until each member has reported on so many packets,
 const MIN_ROUND: Duration = Duration::from_millis(200);
 const ROUND_PACKETS: u64 = 64;
@@ -47,9 +49,14 @@ pub(super) struct Brake {
     /// What arrived when the present congestion began, and in its last round.
     arrived: Option<(f64, f64)>,
     clear_rounds: usize,
+    ruinous_rounds: u32,
 }
 
 impl Brake {
+    pub(super) fn is_hopeless(&self) -> bool {
+        self.ruinous_rounds >= HOPELESS_ROUNDS
+    }
+
     pub(super) fn on_sample(&mut self, member: Member, sample: Sample) {
         if let Some(round) =
             self.round.as_mut().filter(|round| sample.expected > 0 && sample.after >= round.after.max(1))
@@ -90,6 +97,7 @@ impl Brake {
 
     /// `pace` is how fast packets have come, over how fast they left.
     fn judge(&mut self, rate: f64, loss: f64, queue: Duration, pace: f64) {
+        self.ruinous_rounds = if loss > MAX_BACKGROUND_LOSS { self.ruinous_rounds + 1 } else { 0 };
         if let Some((before, limit)) = self.trial.take()
             && loss - self.background_loss > (before - self.background_loss) / 2.0
             && loss <= MAX_BACKGROUND_LOSS

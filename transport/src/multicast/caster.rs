@@ -51,7 +51,6 @@ struct Parcel {
     bytes: Vec<u8>,
     groups: Vec<Group>,
     is_last: bool,
-    targets: usize,
     waiting: BTreeSet<Member>,
     released: BTreeSet<Member>,
 }
@@ -141,6 +140,11 @@ impl Caster {
         self.retire();
     }
 
+    pub(super) fn excuse(&mut self, member: Member, parcel: u32) {
+        self.parcels.get_mut(&parcel).map(|parcel| parcel.waiting.remove(&member));
+        self.retire();
+    }
+
     fn retire(&mut self) {
         self.parcels.retain(|_, parcel| !parcel.waiting.is_empty() || !parcel.released.is_empty());
     }
@@ -158,7 +162,7 @@ impl Caster {
         while let Some(oldest) = self.parcels.first_entry()
             && (bytes + MAX_PARCEL_BYTES > WINDOW_BYTES || self.next_parcel - oldest.key() >= WINDOW_PARCELS)
         {
-            if 2 * oldest.get().waiting.len() > oldest.get().targets {
+            if 2 * oldest.get().waiting.len() > self.audience.hearers() {
                 return false;
             }
             let (id, parcel) = oldest.remove_entry();
@@ -174,9 +178,8 @@ impl Caster {
             (self.next_parcel, Layout::new(bytes.len(), self.invitation.max_shard_bytes as usize));
         bytes.resize(layout.padded_bytes(), 0);
         let waiting = BTreeSet::from_iter(targets.iter().copied().filter(|&it| self.audience.contains(it)));
-        let (groups, targets, released) =
-            (vec![Group::default(); layout.groups], waiting.len(), BTreeSet::new());
-        self.parcels.insert(id, Parcel { layout, bytes, groups, is_last, targets, waiting, released });
+        let (groups, released) = (vec![Group::default(); layout.groups], BTreeSet::new());
+        self.parcels.insert(id, Parcel { layout, bytes, groups, is_last, waiting, released });
         self.queue.extend((0..layout.groups).map(|group| (id, group)));
         self.next_parcel += 1;
         self.retire();
@@ -259,6 +262,7 @@ impl Caster {
     pub(super) fn on_report(&mut self, now: Instant, member: Member, report: &Report) -> Verdict {
         let (hearing, sample) = self.audience.on_report(now, self.sent, member, report);
         self.brake.on_sample(member, sample);
+        let hearing = if self.brake.is_hopeless() { Hearing::Deaf } else { hearing };
         let released = self.abandoned.remove(&member).unwrap_or_default();
         let mut verdict = Verdict { hearing, closed: Vec::new(), released, floor: self.next_parcel };
         let (lags, loss) = (self.audience.lags(member), self.audience.loss_of([member]));

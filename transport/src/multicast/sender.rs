@@ -67,6 +67,11 @@ impl Sender {
         self.change(|caster| caster.leave(member));
     }
 
+    /// The member no longer wants a parcel, and is told nothing more of it. One that nobody wants is not finished.
+    pub fn excuse(&self, member: Member, parcel: u32) {
+        self.change(|caster| caster.excuse(member, parcel));
+    }
+
     /// Whether another parcel should be pushed now.
     pub fn make_room(&self) -> bool {
         self.shared.caster.lock().make_room()

@@ -90,6 +90,9 @@ fn advise(error: io::Error) -> io::Error {
         Some(Errno::NETUNREACH | Errno::NODEV | Errno::INVAL | Errno::ADDRNOTAVAIL) => {
             io::Error::other(format!("{error}; add a route for the group, or set `interface` in [multicast]"))
         }
+        Some(Errno::ADDRINUSE) => {
+            io::Error::other(format!("{error}; give the group a port that no other program here uses"))
+        }
         _ => error,
     }
 }

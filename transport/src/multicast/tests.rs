@@ -85,6 +85,11 @@ fn a_cast_that_is_too_fast_for_everybody_slows_down_to_the_link() {
 }
 
 #[test]
+fn members_who_all_lose_half_at_any_rate_are_sent_away_before_the_cast_crawls() {
+    assert!(run(&Scenario::new(16, vec![lossy(0.5); 3]), 9).fates.iter().all(|fate| fate.was_deaf));
+}
+
+#[test]
 fn every_parcel_is_settled_once_whatever_the_paths() {
     for seed in 0..12 {
         let mut dice = SmallRng::seed_from_u64(seed);

@@ -13,7 +13,7 @@ fn listening() -> Scheduler<usize, Chunk> {
 }
 
 fn told(scheduler: &mut Scheduler<usize, Chunk>, room: usize) -> Vec<u32> {
-    scheduler.take_wish_news(SHARE, 0, room).unwrap().wishes.iter().map(|wish| wish.0).collect()
+    scheduler.take_wish_news(SHARE, 0, room, 99).unwrap().wishes.iter().map(|wish| wish.0).collect()
 }
 
 fn fetched_chunks(scheduler: &mut Scheduler<usize, Chunk>) -> u64 {
@@ -39,7 +39,7 @@ fn what_somebody_waits_for_is_not_kept_for_a_cast() {
     assert_eq!(told(&mut scheduler, 99).len(), 3);
     hastened.set(Some(Urgency { class: Class::Urgent, job: None }));
     scheduler.regroup();
-    assert_eq!(scheduler.take_wish_news(SHARE, 0, 99).unwrap().withdrawn.len(), 3);
+    assert_eq!(scheduler.take_wish_news(SHARE, 0, 99, 99).unwrap().withdrawn.len(), 3);
     assert_eq!(fetched_chunks(&mut scheduler), 5);
 }
 
