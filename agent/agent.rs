@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Instant;
 
 use longhaul_engine::{Engine, Settings};
@@ -10,11 +11,13 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::watch;
 
 use crate::control::{AgentStatus, Listener, Server};
+use crate::edge::{Edge, EdgeSettings};
 use crate::exit::failure;
 use crate::home::Home;
 use crate::jobs::{Definition, JobState, Jobs};
 use crate::limits::{self, Limits};
 use crate::lock::Lock;
+use crate::pins::Pins;
 use crate::saved;
 
 pub(crate) struct Agent {
@@ -41,6 +44,8 @@ pub(crate) struct View {
     pub(crate) engine: Engine,
     pub(crate) limits: Limits,
     pub(crate) jobs: Jobs,
+    pub(crate) pins: Pins,
+    edge: Arc<Edge>,
     id: PeerId,
     started: Instant,
     notes: watch::Receiver<Notes>,
@@ -53,19 +58,28 @@ impl Agent {
         listen: SocketAddr,
         settings: Settings,
         definitions: Vec<Definition>,
+        doors: &EdgeSettings,
         notes: Notes,
     ) -> anyhow::Result<Self> {
         let lock = home.claim()?;
         let (overrides, ledger) = (saved::load(&home.overrides())?, saved::load(&home.jobs())?);
+        let pinned = saved::load(&home.pins())?;
         // Bound first, so that a command which arrives while the engine starts waits for its answer.
         let listener = Listener::bind(&home.socket())?;
         let id = identity.id();
         let engine =
             start_engine(identity, listen, &home.state(), limits::in_force(&settings, &overrides)).await?;
+        let (edge, pins) =
+            (Arc::new(Edge::new(engine.clone())), Pins::start(engine.clone(), home.pins(), pinned));
+        if let Some(problem) = edge.reconfigure(doors).await.pop() {
+            engine.shutdown().await;
+            return Err(failure(problem));
+        }
         let jobs = Jobs::start(engine.clone(), home.jobs(), ledger, &settings, definitions);
         let limits = Limits::new(engine.clone(), home.overrides(), settings, overrides);
         let notes = watch::Sender::new(notes);
-        let view = View { engine, limits, jobs, id, started: Instant::now(), notes: notes.subscribe() };
+        let view =
+            View { engine, limits, jobs, pins, edge, id, started: Instant::now(), notes: notes.subscribe() };
         let control = Server::start(listener, view.clone());
         Ok(Self { view, notes, control, _lock: lock })
     }
@@ -75,8 +89,15 @@ impl Agent {
     }
 
     /// Overrides stay in force, and jobs that have not changed go on.
-    pub(crate) async fn reconfigure(&self, settings: Settings, definitions: Vec<Definition>) {
+    pub(crate) async fn reconfigure(
+        &self,
+        settings: Settings,
+        definitions: Vec<Definition>,
+        doors: &EdgeSettings,
+    ) {
         self.view.limits.reconfigure(settings.clone()).await;
+        self.view.pins.tell_engine();
+        self.view.edge.reconfigure(doors).await.iter().for_each(|problem| tracing::error!("{problem}"));
         self.view.jobs.configure(&settings, definitions);
     }
 
@@ -87,6 +108,7 @@ impl Agent {
     /// Releases the home only once the engine has written its state.
     pub(crate) async fn stop(self) {
         self.control.stop().await;
+        self.view.edge.reconfigure(&EdgeSettings::default()).await;
         self.view.jobs.stop().await;
         self.view.engine.shutdown().await;
     }
@@ -103,8 +125,9 @@ impl View {
 
     pub(crate) fn status(&self) -> AgentStatus {
         let Notes { name, timezone, config_error, warnings } = self.notes.borrow().clone();
+        let (edge, problems) = self.edge.status();
         let mut engine = self.engine.status();
-        engine.warnings.extend(warnings.into_iter().chain(self.jobs.warning()));
+        engine.warnings.extend(warnings.into_iter().chain(self.jobs.warning()).chain(problems));
         let mut jobs = self.jobs.list();
         jobs.retain(|job| matches!(job.state, JobState::Queued | JobState::Running | JobState::Retrying));
         AgentStatus {
@@ -116,6 +139,8 @@ impl View {
             config_error,
             timezone,
             jobs,
+            edge,
+            pins: self.pins.list(),
             engine,
         }
     }

@@ -78,6 +78,10 @@ impl Home {
         self.folder.join(JOBS)
     }
 
+    pub(crate) fn pins(&self) -> PathBuf {
+        self.folder.join("pins.json")
+    }
+
     pub(crate) fn socket(&self) -> PathBuf {
         self.folder.join(SOCKET)
     }

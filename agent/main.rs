@@ -6,6 +6,7 @@ mod clock;
 mod commands;
 mod config;
 mod control;
+mod edge;
 mod errand;
 mod exit;
 mod home;
@@ -14,6 +15,7 @@ mod limits;
 mod lock;
 mod logging;
 mod overrides;
+mod pins;
 mod report;
 mod saved;
 mod signals;
@@ -65,6 +67,9 @@ async fn dispatch(cli: Cli) -> anyhow::Result<Done> {
         }
         Command::Verify(args) => commands::sync::run(&home()?, Task::Verify, args).await,
         Command::Fetch(args) => commands::fetch::run(&home()?, args).await,
+        Command::Ls(args) => commands::holdings::list(&home()?, args).await,
+        Command::Unpin(args) => commands::holdings::unpin(&home()?, args).await,
+        Command::Evict(args) => commands::holdings::evict(&home()?, args).await,
         Command::Cast(args) => commands::cast::run(&home()?, args).await,
         Command::Where(args) => commands::whereabouts::run(&home()?, args).await,
         Command::Jobs(args) => commands::jobs::run(&home()?, args).await,

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The tests that need root, and one short race in the WAN lab. Arguments go to the test runner.
+# The tests that need root or system packages, and one short race in the WAN lab. Arguments go to the test runner.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -9,10 +9,13 @@ if [ "$(id -u)" != 0 ]; then
 fi
 
 missing=()
-for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffutils mkfs.xfs:xfsprogs python3:python3; do
+for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffutils mkfs.xfs:xfsprogs python3:python3 \
+    nfs-ls:libnfs-utils qemu-system-x86_64:qemu-system-x86 cpio:cpio depmod:kmod; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
 done
-if [ ${#missing[@]} != 0 ]; then
+dpkg-query --status busybox-static >/dev/null 2>&1 || missing+=(busybox-static)
+# The virtual machine's kernel is downloaded, which takes the package lists too.
+if [ ${#missing[@]} != 0 ] || ! apt-cache show linux-image-cloud-amd64 >/dev/null 2>&1; then
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
 fi

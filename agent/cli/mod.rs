@@ -67,6 +67,12 @@ pub(crate) enum Command {
     ///
     /// The agent does this as a job, which goes on if the command is interrupted, and after a restart.
     Fetch(FetchArgs),
+    /// List a folder of a share, with what is held, partly held or remote
+    Ls(PathArgs),
+    /// Take back `fetch --pin` for a path and all beneath it
+    Unpin(PathArgs),
+    /// Drop files from the cache, unless they are pinned
+    Evict(PathArgs),
     /// Send a share, or a part of it, to all its mirrors at once by multicast, and report on each
     ///
     /// Every connected mirror fetches the files now, even with `automatic = false`. One that does not
@@ -214,6 +220,16 @@ pub(crate) struct ErrandArgs {
 pub(crate) struct WhereArgs {
     /// A share, and a file in it, such as media/video/intro.mp4
     #[arg(value_name = "SHARE/PATH")]
+    pub(crate) target: OsString,
+
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(Args)]
+pub(crate) struct PathArgs {
+    /// A share, or a file or folder in it, such as media/video
+    #[arg(value_name = "SHARE[/PATH]")]
     pub(crate) target: OsString,
 
     #[command(flatten)]

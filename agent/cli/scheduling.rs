@@ -80,10 +80,6 @@ pub(crate) struct FetchArgs {
     #[arg(value_name = "SHARE[/PATH]")]
     pub(crate) target: OsString,
 
-    /// Keep the files from being evicted; a mirror's never are
-    #[arg(long)]
-    pin: bool,
-
     /// interactive, urgent, high, normal or low
     #[arg(long, default_value = "high", value_parser = priorities::class)]
     pub(crate) priority: Class,
@@ -122,6 +118,10 @@ pub(crate) struct FetchArgs {
     /// Return as soon as the agent has the job
     #[arg(long)]
     pub(crate) no_wait: bool,
+
+    /// In a cache, keep the files from being evicted, and fetch their new versions too
+    #[arg(long, conflicts_with_all = ["refresh", "invalidate"])]
+    pub(crate) pin: bool,
 
     /// Stop waiting after this long, such as 30s or 2h; the job goes on [default: no limit]
     #[arg(long, value_name = "DURATION", value_parser = timeout)]

@@ -28,7 +28,7 @@ pub(crate) async fn run(home: &Home, args: FetchArgs) -> anyhow::Result<Done> {
         id = Some(job.id);
     };
     let ended = tokio::select! {
-        job = control::fetch(home, order, !args.no_wait, on_progress) => job,
+        job = control::fetch(home, order, !args.no_wait, args.pin, on_progress) => job,
         limit = errand::expiry(args.timeout) => {
             Err(anyhow::anyhow!("timed out after {limit}: {}", progress.waiting_for()))
         }

@@ -5,6 +5,7 @@ pub(crate) mod check;
 pub(crate) mod demo;
 pub(crate) mod fetch;
 pub(crate) mod get;
+pub(crate) mod holdings;
 pub(crate) mod init;
 pub(crate) mod jobs;
 pub(crate) mod run;

@@ -27,7 +27,8 @@ pub(crate) async fn run(home: Home, args: RunArgs) -> anyhow::Result<Done> {
     };
     let listen = config.listen;
     let notes = notes(&config, &home, listen);
-    let agent = Agent::start(&home, identity, listen, config.settings(), config.jobs, notes).await?;
+    let agent =
+        Agent::start(&home, identity, listen, config.settings(), config.jobs, &config.edge, notes).await?;
     info!("{} is listening on {}, with the id {id}", config.name, agent.engine().local_addr());
 
     let reloads = async {
@@ -54,7 +55,7 @@ async fn load(home: &Home, id: PeerId) -> anyhow::Result<Config> {
 async fn reload(agent: &Agent, home: &Home, id: PeerId, listen: SocketAddr) {
     match load(home, id).await {
         Ok(config) => {
-            agent.reconfigure(config.settings(), config.jobs.clone()).await;
+            agent.reconfigure(config.settings(), config.jobs.clone(), &config.edge).await;
             agent.amend_notes(|old| *old = notes(&config, home, listen));
             info!("reloaded {}", home.config().display());
         }

@@ -52,7 +52,8 @@ pub(crate) async fn run(args: SendArgs) -> anyhow::Result<Done> {
     };
     let (sender, listen) = (identity.id(), args.listen.unwrap_or_else(|| values::every_interface(0)));
     let notes = Notes { name: SENDER.to_owned(), ..Notes::default() };
-    let agent = Agent::start(&home, identity, listen, settings, Vec::new(), notes).await?;
+    let agent =
+        Agent::start(&home, identity, listen, settings, Vec::new(), &Default::default(), notes).await?;
 
     let announce = || {
         let addresses = if args.advertise.is_empty() {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use longhaul_engine::{BandwidthStatus, PeerStatus, Role, ShareState, ShareStatus, Status};
+use longhaul_engine::{BandwidthStatus, Counters, PeerStatus, Role, ShareState, ShareStatus, Status};
 use longhaul_transport::{Allowance, Limit};
 
 use crate::cli::Format;
@@ -13,6 +13,7 @@ use crate::home::Home;
 use crate::report::{self, summary, units};
 
 const MAX_JOBS_SHOWN: usize = 10;
+const MAX_PINS_SHOWN: usize = 10;
 
 pub(crate) async fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
     let status = control::status(home).await?;
@@ -37,6 +38,13 @@ fn lines(status: &AgentStatus) -> Vec<String> {
         limits(&status.engine.bandwidth, &zone).map(|limits| format!("  limit for all peers: {limits}")),
     );
     lines.extend(cache(&status.engine));
+    lines.extend(status.pins.iter().take(MAX_PINS_SHOWN).map(|pin| format!("    pinned: {pin}")));
+    if let more @ 1.. = status.pins.len().saturating_sub(MAX_PINS_SHOWN) {
+        lines.push(format!("    and {more} more, which --json lists"));
+    }
+    let doors =
+        [("NFS", status.edge.nfs), ("portmapper", status.edge.portmapper), ("HTTP", status.edge.http)];
+    lines.extend(doors.into_iter().filter_map(|(name, address)| Some(format!("  {name} on {}", address?))));
     lines.push(String::new());
     if status.engine.peers.is_empty() {
         lines.push("no peers are configured".to_owned());
@@ -68,8 +76,17 @@ fn lines(status: &AgentStatus) -> Vec<String> {
 /// `None` while nothing uses it.
 fn cache(status: &Status) -> Option<String> {
     let (used, size) = (status.cache.used_bytes, status.cache.size_bytes);
-    (used > 0 || status.shares.iter().any(|share| share.role == Role::Cache))
-        .then(|| format!("  cache: {} used of {}", units::bytes(used), units::bytes(size)))
+    let pinned = Some(status.cache.pinned_bytes)
+        .filter(|&it| it > 0)
+        .map(|it| format!(", {} pinned", units::bytes(it)));
+    (used > 0 || status.shares.iter().any(|share| share.role == Role::Cache)).then(|| {
+        format!(
+            "  cache: {} used of {}{}",
+            units::bytes(used),
+            units::bytes(size),
+            pinned.unwrap_or_default()
+        )
+    })
 }
 
 fn allowance(up: Option<u64>, down: Option<u64>, streams: Option<u32>) -> String {
@@ -151,7 +168,7 @@ fn share(share: &ShareStatus) -> Vec<String> {
     let (place, work) = match share.role {
         Role::Origin => (format!("published from {}", share.path), "hash"),
         Role::Mirror => (format!("mirrored in {}", share.path), "fetch"),
-        Role::Cache => ("cached for other sites".to_owned(), "fetch"),
+        Role::Cache => ("cached on demand".to_owned(), "fetch"),
     };
     let via = share.upstream.as_ref().map(|upstream| format!(", via {upstream}")).unwrap_or_default();
     let mut lines = vec![format!("share {}: {state}, {place}{via}", share.name)];
@@ -185,6 +202,15 @@ fn share(share: &ShareStatus) -> Vec<String> {
             units::bytes(transfer.bytes)
         ));
     }
+    let Counters { read_bytes, predicted_bytes, predicted_used_bytes, .. } = share.counters;
+    lines.extend((read_bytes > 0).then(|| format!("  read here so far: {}", units::bytes(read_bytes))));
+    lines.extend((predicted_bytes > 0).then(|| {
+        format!(
+            "  pre-positioned by habit: {}, of which {} has been read",
+            units::bytes(predicted_bytes),
+            units::bytes(predicted_used_bytes)
+        )
+    }));
     lines.extend(multicast(share));
     lines.extend(summary::path_reports(share));
     lines
@@ -242,11 +268,13 @@ mod tests {
             config_error: Some("RELOAD".into()),
             timezone: None,
             jobs: Vec::new(),
+            edge: Default::default(),
+            pins: Vec::new(),
             engine: Status {
                 peers: vec![peer],
                 shares: vec![share],
                 warnings: vec!["WARNING".into()],
-                cache: CacheStatus { size_bytes: 1 << 30, used_bytes: 1 << 20 },
+                cache: CacheStatus { size_bytes: 1 << 30, used_bytes: 1 << 20, pinned_bytes: 0 },
                 ..Status::default()
             },
         };

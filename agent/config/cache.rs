@@ -1,6 +1,7 @@
 //! The `[cache]` table.
 
 use longhaul_engine::CacheSettings;
+use longhaul_lar::Eviction;
 
 use super::folders::{self, Folder};
 use super::table::{Keys, Problem, Table};
@@ -11,7 +12,7 @@ use crate::home::Home;
 const MIN_USEFUL_BYTES: u64 = 1 << 20;
 
 const KEYS: Keys = Keys {
-    known: &["size", "path"],
+    known: &["size", "path", "reserve", "eviction"],
     unsupported: &[],
     mistaken: &[
         ("limit", "size"),
@@ -22,6 +23,10 @@ const KEYS: Keys = Keys {
         ("folder", "path"),
         ("dir", "path"),
         ("directory", "path"),
+        ("policy", "eviction"),
+        ("evict", "eviction"),
+        ("min_free", "reserve"),
+        ("free", "reserve"),
     ],
 };
 
@@ -35,18 +40,37 @@ pub(super) fn read(
     let mut cache = CacheSettings::default();
     let Some(table) = top.table("cache", &KEYS)? else { return Ok(cache) };
     if let Some(field) = table.get("size") {
-        cache.size_bytes = field.parse(quantities::size)?;
+        cache.space.size_bytes = field.parse(quantities::size)?;
     }
-    if (1..MIN_USEFUL_BYTES).contains(&cache.size_bytes) {
+    if (1..MIN_USEFUL_BYTES).contains(&cache.space.size_bytes) {
         warnings.push(format!(
             "a cache of {} bytes keeps next to nothing; give `size` a unit, as in \"200 GiB\", or write 0",
-            cache.size_bytes
+            cache.space.size_bytes
         ));
     }
+    cache.space.reserve_bytes = table.optional("reserve", |field| field.parse(quantities::size))?;
+    cache.space.eviction = table.optional("eviction", |field| field.parse(eviction))?.unwrap_or_default();
     if let Some(field) = table.get("path") {
         let path = shares::path(&field, home)?;
         warnings.extend(folders::check_cache(&path, &field, folders)?);
         cache.path = Some(path);
     }
     Ok(cache)
+}
+
+pub(crate) fn eviction_word(eviction: Eviction) -> &'static str {
+    match eviction {
+        Eviction::Lru => "lru",
+        Eviction::Lfu => "lfu",
+        Eviction::Gds => "gds",
+    }
+}
+
+fn eviction(text: &str) -> Result<Eviction, String> {
+    let found = [Eviction::Lru, Eviction::Lfu, Eviction::Gds]
+        .into_iter()
+        .find(|it| text.eq_ignore_ascii_case(eviction_word(*it)));
+    found.ok_or_else(|| {
+        format!("{text:?} is not \"lru\" (least recently used), \"lfu\" (least often, with ageing) or \"gds\" (greedy dual-size)")
+    })
 }

@@ -57,14 +57,16 @@ pub(super) fn read(
 }
 
 fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, Problem> {
-    let share =
-        table.require("share", "the subscription to work on")?.parse(|name| subscription(name, shares))?;
+    let action = table.optional("action", |field| field.parse(action))?.unwrap_or_default();
+    let share = table
+        .require("share", "the subscription to work on")?
+        .parse(|name| subscription(name, action, shares))?;
     let (include, exclude, _) = shares::filter(table)?;
     let size = |key| table.optional(key, |field| field.parse(quantities::size));
     let rate = table.optional("rate", |field| field.parse(quantities::moving_limit))?;
     let order = Order {
         share,
-        action: table.optional("action", |field| field.parse(action))?.unwrap_or_default(),
+        action,
         paths: table.optional("path", paths)?.unwrap_or_default(),
         list: table.optional("list", |field| shares::path(field, home))?,
         include,
@@ -79,9 +81,10 @@ fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, P
     Ok(order)
 }
 
-fn subscription(name: &str, shares: &Shares<'_>) -> Result<String, String> {
+fn subscription(name: &str, action: Action, shares: &Shares<'_>) -> Result<String, String> {
     if let Some(share) = shares.subscribe.get(name) {
-        return share.settings.mirror.as_ref().map(|_| name.to_owned()).ok_or_else(|| jobs::no_mirror(name));
+        let is_possible = share.settings.mirror.is_some() || action == Action::Fetch;
+        return is_possible.then(|| name.to_owned()).ok_or_else(|| jobs::no_mirror(name, action));
     }
     if shares.publish.contains_key(name) {
         return Err(format!("{name:?} is published here; a job belongs at the site that subscribes to it"));

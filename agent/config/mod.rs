@@ -5,7 +5,9 @@
 mod bandwidth;
 mod cache;
 pub(crate) mod calendar;
+mod edge;
 mod folders;
+pub(crate) mod freshness;
 mod jobs;
 mod multicast;
 mod peers;
@@ -27,15 +29,29 @@ use longhaul_engine::{CacheSettings, MulticastSettings, PeerSettings, Settings};
 use longhaul_transport::{DEFAULT_PORT, PeerId, Schedule};
 use toml::de::DeTable;
 
+pub(crate) use self::cache::eviction_word;
 pub(crate) use self::peers::source_word;
 pub(crate) use self::shares::{DEFAULT_MAX_DELETION_PERCENT, DEFAULT_RESCAN, Publish, Subscribe};
 use self::table::{Keys, Problem, Table};
+use crate::edge::EdgeSettings;
 use crate::home::Home;
 use crate::jobs::Definition;
 
 const KEYS: Keys = Keys {
-    known: &["name", "listen", "peers", "publish", "subscribe", "cache", "bandwidth", "multicast", "job"],
-    unsupported: &["admin", "http", "nfs"],
+    known: &[
+        "name",
+        "listen",
+        "peers",
+        "publish",
+        "subscribe",
+        "cache",
+        "bandwidth",
+        "multicast",
+        "nfs",
+        "http",
+        "job",
+    ],
+    unsupported: &["admin"],
     mistaken: &[
         ("port", "listen"),
         ("bind", "listen"),
@@ -59,6 +75,7 @@ pub(crate) struct Config {
     pub(crate) bandwidth: Schedule,
     pub(crate) exempt_lan: bool,
     pub(crate) multicast: MulticastSettings,
+    pub(crate) edge: EdgeSettings,
     pub(crate) jobs: Vec<Definition>,
     /// What is allowed, but is probably not what the administrator wants.
     pub(crate) warnings: Vec<String>,
@@ -109,6 +126,7 @@ impl Config {
             bandwidth,
             exempt_lan,
             multicast: multicast::read(&top, listen.map_or(DEFAULT_PORT, |it| it.port()))?,
+            edge: edge::read(&top, home, &mut warnings)?,
             jobs,
             warnings,
         })
@@ -126,6 +144,7 @@ impl Config {
             clock: crate::clock::from_environment(),
             cache: self.cache.clone(),
             multicast: self.multicast.clone(),
+            has_readers: self.edge != EdgeSettings::default(),
         }
     }
 }

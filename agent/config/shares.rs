@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use longhaul_engine::{PublishSettings, Readers, ShareSettings, SourcePolicy, SubscribeSettings};
+use longhaul_engine::{Freshness, PublishSettings, Readers, ShareSettings, SourcePolicy, SubscribeSettings};
 use longhaul_lar::Filter;
 
 use super::folders::{self, Folder, Use};
 use super::peers::{self, Peers};
 use super::table::{Field, Keys, Problem, Table};
-use super::{priorities, values};
+use super::{freshness, priorities, values};
 use crate::home::Home;
 
 pub(crate) const DEFAULT_RESCAN: Duration = Duration::from_secs(10 * 60);
@@ -54,6 +54,9 @@ const SUBSCRIBE_KEYS: Keys = Keys {
         "automatic",
         "priority",
         "priorities",
+        "freshness",
+        "freshness_patterns",
+        "max_age",
     ],
     unsupported: &[],
     mistaken: &[
@@ -66,6 +69,8 @@ const SUBSCRIBE_KEYS: Keys = Keys {
         ("ignore", "exclude"),
         ("serve", "relay"),
         ("forward", "relay"),
+        ("consistency", "freshness"),
+        ("ttl", "max_age"),
     ],
 };
 
@@ -86,6 +91,7 @@ pub(crate) struct Publish {
 pub(crate) struct Subscribe {
     pub(crate) settings: SubscribeSettings,
     pub(crate) from: String,
+    pub(crate) freshness_patterns: Vec<(Freshness, Vec<String>)>,
     pub(crate) include: Vec<String>,
     pub(crate) exclude: Vec<String>,
 }
@@ -180,12 +186,14 @@ fn subscribe(
     let from = table.require("from", "the peer that publishes the share")?;
     if let (None, Some(field)) = (&mirror, MIRROR_KEYS.iter().find_map(|key| table.get(key))) {
         return Err(field.problem(
-            "it applies only to a mirror, and without `mirror` the share is only cached for other sites; \
+            "it applies only to a mirror, and without `mirror` the share is cached on demand; \
              add `mirror`, the folder to keep the share in, or remove this key",
         ));
     }
     let (include, exclude, filter) = filter(table)?;
+    let (freshness, freshness_patterns) = freshness::read(table)?;
     let settings = SubscribeSettings {
+        freshness,
         from: peers::find(peers, &from)?,
         mirror,
         relay: table.optional("relay", Field::boolean)?.unwrap_or(true),
@@ -197,17 +205,16 @@ fn subscribe(
         rescan: rescan(table)?,
         confirm_command,
     };
-    Ok(Subscribe { settings, from: from.parse(values::name)?, include, exclude })
+    Ok(Subscribe { settings, freshness_patterns, from: from.parse(values::name)?, include, exclude })
 }
 
-/// Why no file would ever come of a subscription.
+/// Why no file of a subscription would ever be here.
 fn futility(name: &str, share: &SubscribeSettings, peers: &Peers) -> Option<String> {
     if peers.values().all(|peer| peer.source == SourcePolicy::Never) {
         return Some(format!("share `{name}` cannot be fetched, since every peer has `source = \"never\"`"));
     }
-    (share.mirror.is_none() && !share.relay).then(|| {
-        format!("only the catalog of share `{name}` is kept, since it has no `mirror` and is not relayed")
-    })
+    (share.mirror.is_none() && !share.lend)
+ .then(|| format!("nothing of share `{name}` is kept, since it has no `mirror` and `lend = false` keeps it out of the cache"))
 }
 
 fn rescan(table: &Table<'_>) -> Result<Duration, Problem> {

@@ -3,6 +3,7 @@ use std::os::unix::fs::symlink;
 use std::time::Duration;
 
 use longhaul_engine::{Readers, SourcePolicy};
+use longhaul_lar::{Eviction, Space};
 use longhaul_transport::Identity;
 use tempfile::TempDir;
 
@@ -118,7 +119,10 @@ fn every_key_reaches_the_settings() {
     assert_eq!(media.filter, longhaul_lar::Filter::new(&["/video/".to_owned()], &[]).unwrap());
     assert_eq!(media.confirm_command, site.home.confirm_command("media"));
     assert_eq!(config.settings().shares.len(), 2);
-    let cache = CacheSettings { size_bytes: 200 << 30, path: Some(site.home.folder().join("spool")) };
+    let cache = CacheSettings {
+        space: Space { size_bytes: 200 << 30, ..Space::default() },
+        path: Some(site.home.folder().join("spool")),
+    };
     assert_eq!(config.settings().cache, cache);
 }
 
@@ -127,7 +131,13 @@ fn the_defaults_are_the_documented_ones() {
     let config = Site::new().load(&format!("{START}{}{}", publish("a", "a"), subscribe("b", "b"))).unwrap();
     assert!(config.listen.ip().is_unspecified() && config.listen.port() == 4747);
     assert_eq!((config.peers["hq"].cost, config.peers["hq"].source), (0, SourcePolicy::Auto));
-    assert_eq!(config.cache, CacheSettings { size_bytes: 1 << 30, path: None });
+    assert_eq!(
+        config.cache,
+        CacheSettings {
+            space: Space { size_bytes: 1 << 30, reserve_bytes: None, eviction: Eviction::Lru },
+            path: None
+        }
+    );
     let (a, b) = (&config.publish["a"].settings, &config.subscribe["b"].settings);
     assert_eq!(
         (&a.to, a.rescan.as_secs(), a.watch, a.max_deletion_percent),
@@ -200,6 +210,25 @@ fn a_wrong_key_gives_its_line_and_likely_meaning() {
 }
 
 #[test]
+fn mistakes_at_the_edge_are_named() {
+    let site = Site::new();
+    std::fs::write(site.home.folder().join("tokens"), "# ours\nshort\n").unwrap();
+    for (rest, line, words) in [
+        ("[nfs]\nallow = ['192.0.2.0/33']", 5, "not an address or a network"),
+        ("[nfs]\nclients = []", 5, "did you mean `allow`"),
+        ("[http]\ncertificate = 'a.pem'", 4, "needs `key`"),
+        ("[http]\ncertificate = 'tokens'\nkey = 'tokens'", 4, "no PEM certificate"),
+        ("[http]\ntoken_file = 'tokens'", 4, "line 2 is not a token"),
+        ("[http]\ntoken_file = 'absent'", 4, "there is no such file"),
+        ("[cache]\neviction = 'fifo'", 5, "greedy dual-size"),
+        ("[subscribe.a]\nfrom = 'hq'\nfreshness = '10m'", 6, "`max_age`"),
+        ("[subscribe.a]\nfrom = 'hq'\nmax_age = '10m'", 6, "only to what is relaxed"),
+    ] {
+        site.refuses(&format!("{START}{rest}\n"), line, words);
+    }
+}
+
+#[test]
 fn a_cast_needs_a_real_group_and_a_rate() {
     let (site, sound) = (Site::new(), "group = '239.1.1.1:9'\nrate = '1 Mbit/s'");
     for (keys, line, words) in [
@@ -222,9 +251,12 @@ fn a_cast_needs_a_real_group_and_a_rate() {
 #[test]
 fn features_that_this_version_lacks_are_refused() {
     let site = Site::new();
-    for (rest, line) in
-        [("[admni]", 4), ("[nfs]", 4), ("[http]", 4), ("[admin]", 4), ("[publish.a]\nwriters = [\"hq\"]", 5)]
-    {
+    for (rest, line) in [
+        ("[admni]", 4),
+        ("[http]\nproxy_hosts = []", 5),
+        ("[admin]", 4),
+        ("[publish.a]\nwriters = [\"hq\"]", 5),
+    ] {
         site.refuses(&format!("{START}{rest}\n"), line, "not supported by this version");
     }
 }
@@ -259,7 +291,7 @@ fn a_subscription_without_a_mirror_takes_nothing_that_needs_one() {
     let site = Site::new();
     let start = format!("{START}[subscribe.a]\nfrom = \"hq\"\n");
     let config = site.load(&format!("{start}[cache]\nsize = 0\n")).unwrap();
-    assert_eq!((&config.subscribe["a"].settings.mirror, config.cache.size_bytes), (&None, 0));
+    assert_eq!((&config.subscribe["a"].settings.mirror, config.cache.space.size_bytes), (&None, 0));
     assert_eq!(config.warnings, [""; 0]);
     for key in [
         "include = 'a'",
@@ -272,7 +304,11 @@ fn a_subscription_without_a_mirror_takes_nothing_that_needs_one() {
     ] {
         site.refuses(&format!("{start}{key}\n"), 6, "applies only to a mirror");
     }
-    site.refuses(&format!("{start}[[job]]\nname = 'j'\nshare = 'a'\n"), 8, "has no `mirror`");
+    site.refuses(
+        &format!("{start}[[job]]\nname = 'j'\nshare = 'a'\naction = 'refresh'\n"),
+        8,
+        "has no `mirror`",
+    );
 }
 
 #[test]
@@ -280,7 +316,9 @@ fn what_could_never_be_of_use_is_a_warning() {
     let site = Site::new();
     for (rest, words) in [
         (format!("source = 'never'\n{}", subscribe("a", "a")), "cannot be fetched"),
-        ("[subscribe.a]\nfrom = 'hq'\nrelay = false".to_owned(), "only the catalog"),
+        ("[subscribe.a]\nfrom = 'hq'\nlend = false".to_owned(), "nothing of share"),
+        ("[nfs]\nlisten = '0.0.0.0:2049'".to_owned(), "only this host may"),
+        ("[http]\nallow = '192.0.2.0/24'".to_owned(), "only on loopback"),
         ("[cache]\nsize = 200".to_owned(), "give `size` a unit"),
     ] {
         let warnings = site.load(&format!("{START}{rest}\n")).unwrap().warnings;

@@ -31,7 +31,7 @@ impl TextError {
     }
 }
 
-pub(super) fn read(path: &Path) -> Result<String, TextError> {
+pub(crate) fn read(path: &Path) -> Result<String, TextError> {
     let mut bytes = Vec::new();
     match File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
         Ok(length) if length as u64 > MAX_FILE_BYTES => Err(TextError::TooLarge),

@@ -4,12 +4,12 @@ use std::io::ErrorKind;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use longhaul_engine::{CastOutcome, Outcome, ShareStatus, Whereabouts};
+use longhaul_engine::{CastOutcome, Eviction, Outcome, ShareStatus, Whereabouts};
 use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::frame::{self, FrameError};
-use super::{AgentStatus, JobList, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, socket};
+use super::{AgentStatus, Entry, JobList, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, socket};
 use crate::errand::Errand;
 use crate::exit::usage;
 use crate::home::Home;
@@ -50,9 +50,10 @@ pub(crate) async fn fetch(
     home: &Home,
     order: Order,
     wait: bool,
+    pin: bool,
     mut on_progress: impl FnMut(JobStatus),
 ) -> anyhow::Result<JobStatus> {
-    let mut stream = ask(home, &Request::Fetch { order, wait }, START_UP_TIME).await?;
+    let mut stream = ask(home, &Request::Fetch { order, wait, pin }, START_UP_TIME).await?;
     loop {
         match receive(&mut stream).await? {
             Reply::JobProgress(job) => on_progress(job),
@@ -81,6 +82,39 @@ pub(crate) async fn change_limits(
     }
 }
 
+pub(crate) async fn list(home: &Home, share: &str, path: &SharePath) -> anyhow::Result<Vec<Entry>> {
+    let (mut entries, mut next) = (Vec::new(), Some(Vec::new()));
+    while let Some(after) = next {
+        let request = Request::List { share: share.into(), path: path.clone(), after };
+        let Reply::Listed(page, more) = await_answer(home, &request).await? else {
+            bail!("the agent answered another question")
+        };
+        entries.extend(page);
+        next = more;
+    }
+    Ok(entries)
+}
+
+/// Returns how many pins there were.
+pub(crate) async fn unpin(home: &Home, share: String, path: SharePath) -> anyhow::Result<usize> {
+    match await_answer(home, &Request::Unpin { share, path }).await? {
+        Reply::Unpinned(count) => Ok(count),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
+pub(crate) async fn evict(home: &Home, share: String, path: SharePath) -> anyhow::Result<Eviction> {
+    match await_answer(home, &Request::Evict { share, path }).await? {
+        Reply::Evicted(eviction) => Ok(eviction),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
+/// For as long as it takes.
+async fn await_answer(home: &Home, request: &Request) -> anyhow::Result<Reply> {
+    receive(&mut ask(home, request, START_UP_TIME).await?).await
+}
+
 /// Dropping the future ends the orders that the agent has given.
 pub(crate) async fn cast(
     home: &Home,
@@ -88,7 +122,7 @@ pub(crate) async fn cast(
     path: SharePath,
     timeout: Option<Duration>,
 ) -> anyhow::Result<CastOutcome> {
-    match receive(&mut ask(home, &Request::Cast { share, path, timeout }, START_UP_TIME).await?).await? {
+    match await_answer(home, &Request::Cast { share, path, timeout }).await? {
         Reply::Cast(outcome) => Ok(outcome),
         _ => bail!("the agent answered another question"),
     }
@@ -96,7 +130,7 @@ pub(crate) async fn cast(
 
 /// It has no time limit of its own: the engine bounds its wait for peers.
 pub(crate) async fn locate(home: &Home, share: String, path: SharePath) -> anyhow::Result<Whereabouts> {
-    match receive(&mut ask(home, &Request::Locate { share, path }, START_UP_TIME).await?).await? {
+    match await_answer(home, &Request::Locate { share, path }).await? {
         Reply::Located(found) => Ok(found),
         _ => bail!("the agent answered another question"),
     }

@@ -5,6 +5,7 @@
 
 mod client;
 mod frame;
+mod holdings;
 mod server;
 mod socket;
 
@@ -12,12 +13,16 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use longhaul_engine::{CastOutcome, Outcome, ShareStatus, Status, Whereabouts};
+use longhaul_engine::{CastOutcome, Eviction, Outcome, ShareStatus, Status, Whereabouts};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::client::{cast, change_limits, fetch, jobs, locate, run_errand, status};
+pub(crate) use self::client::{
+    cast, change_limits, evict, fetch, jobs, list, locate, run_errand, status, unpin,
+};
+pub(crate) use self::holdings::{Entry, Kind};
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::Listener;
+use crate::edge::Addresses;
 use crate::errand::Errand;
 use crate::jobs::{Instruction, JobStatus, Order, SharePath};
 use crate::overrides::Change;
@@ -34,6 +39,7 @@ enum Request {
     Fetch {
         order: Order,
         wait: bool,
+        pin: bool,
     },
     /// With a job's id and an instruction for it, the answer lists only that job.
     Jobs(Option<(String, Instruction)>),
@@ -50,6 +56,20 @@ enum Request {
         path: SharePath,
         timeout: Option<Duration>,
     },
+    /// One page of a folder, from after a name.
+    List {
+        share: String,
+        path: SharePath,
+        after: Vec<u8>,
+    },
+    Unpin {
+        share: String,
+        path: SharePath,
+    },
+    Evict {
+        share: String,
+        path: SharePath,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -65,6 +85,10 @@ enum Reply {
     Limits(String),
     Located(Whereabouts),
     Cast(CastOutcome),
+    /// With the name after which to go on, if there are more.
+    Listed(Vec<Entry>, Option<Vec<u8>>),
+    Unpinned(usize),
+    Evicted(Eviction),
     /// The request itself is wrong.
     Refused(String),
     Failed(String),
@@ -84,6 +108,9 @@ pub(crate) struct AgentStatus {
     pub(crate) timezone: Option<String>,
     /// Only those with a run that is unfinished.
     pub(crate) jobs: Vec<JobStatus>,
+    pub(crate) edge: Addresses,
+    /// The paths that are pinned in the cache.
+    pub(crate) pins: Vec<String>,
     #[serde(flatten)]
     pub(crate) engine: Status,
 }

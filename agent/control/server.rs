@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use longhaul_engine::{Engine, Error};
+use longhaul_lar::Selection;
 use tokio::io::AsyncReadExt;
 use tokio::net::UnixStream;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::frame::{self, FrameError};
-use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
+use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, holdings};
 use crate::agent::View;
 use crate::errand::{Errand, PROGRESS_INTERVAL};
 use crate::exit::Usage;
@@ -62,7 +63,24 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
     let reply = match request.map_err(std::io::Error::from)? {
         Ok(Request::Status) => Reply::Status(view.status()),
         Ok(Request::Errand(errand)) => follow(&mut stream, &view.engine, errand).await?,
-        Ok(Request::Fetch { order, wait }) => fetch(&mut stream, &view.jobs, order, wait).await?,
+        Ok(Request::Fetch { order, wait, pin }) => match pin_if(pin, &mut stream, &view, &order).await? {
+            Ok(()) => fetch(&mut stream, &view.jobs, order, wait).await?,
+            Err(error) => refusal(error),
+        },
+        Ok(Request::List { share, path, after }) => match view.engine.volume(&share) {
+            Ok(volume) => holdings::list(&volume, path, after).await,
+            Err(error) => setback(&view.engine, error),
+        },
+        Ok(Request::Unpin { share, path }) => {
+            view.pins.remove(&share, &path).await.map_or_else(refusal, Reply::Unpinned)
+        }
+        Ok(Request::Evict { share, path }) => {
+            let selection = Selection { paths: vec![path.into_bytes()], ..Selection::default() };
+            view.engine
+                .evict(&share, &selection)
+                .await
+                .map_or_else(|error| setback(&view.engine, error), Reply::Evicted)
+        }
         Ok(Request::Jobs(instruction)) => jobs(&view, instruction).await.unwrap_or_else(refusal),
         Ok(Request::Limits { peer, change }) => {
             view.limits.change(peer.as_deref(), change).await.map_or_else(refusal, Reply::Limits)
@@ -139,13 +157,34 @@ async fn cast(
 ) -> Result<Reply, FrameError> {
     let path = path.into_bytes();
     tokio::select! {
-        outcome = engine.cast(share, &path, timeout) => Ok(match outcome {
-            Ok(outcome) => Reply::Cast(outcome),
-            Err(Error::NoSuchShare(name)) => Reply::Refused(no_such_share(engine, &name)),
-            Err(Error::Refused(why)) => Reply::Refused(why),
-            Err(error) => Reply::Failed(error.to_string()),
-        }),
+        outcome = engine.cast(share, &path, timeout) => Ok(outcome.map_or_else(|error| setback(engine, error), Reply::Cast)),
         hung_up = hang_up(stream) => Err(hung_up),
+    }
+}
+
+async fn pin_if(
+    pin: bool,
+    stream: &mut UnixStream,
+    view: &View,
+    order: &Order,
+) -> Result<anyhow::Result<()>, FrameError> {
+    if !pin {
+        return Ok(Ok(()));
+    }
+    let pinning = tokio::select! {
+        pinned = view.pins.add(order) => Ok(pinned),
+        hung_up = hang_up(stream) => Err(hung_up),
+    };
+    // What was given up halfway is taken back.
+    pinning.inspect_err(|_| view.pins.tell_engine())
+}
+
+/// What the engine refuses here is a mistake in the request.
+fn setback(engine: &Engine, error: Error) -> Reply {
+    match error {
+        Error::NoSuchShare(name) => Reply::Refused(no_such_share(engine, &name)),
+        Error::Refused(why) => Reply::Refused(why),
+        error => Reply::Failed(error.to_string()),
     }
 }
 

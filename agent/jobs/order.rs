@@ -43,11 +43,11 @@ pub(crate) fn verb(action: Action) -> &'static str {
     }
 }
 
-/// Why there can be no job on a share that is only cached.
-pub(crate) fn no_mirror(share: &str) -> String {
+/// Why a share that is only cached can have no job with this action.
+pub(crate) fn no_mirror(share: &str, action: Action) -> String {
     format!(
-        "share {share:?} has no `mirror` to bring files into, and is only cached for other sites; give it \
-         one, with `automatic = false` if only jobs are to fill it"
+        "share {share:?} has no `mirror` to {}; in a cache, `fetch --pin` keeps files current, and `evict` drops them",
+        verb(action)
     )
 }
 
@@ -57,6 +57,20 @@ impl Order {
             return Err("the least size is more than the greatest, so no file could match".to_owned());
         }
         self.filter().map(drop)
+    }
+
+    /// Without the list.
+    pub(crate) fn selection(&self) -> Result<Selection, String> {
+        let mut paths: Vec<Vec<u8>> = self.paths.iter().cloned().map(SharePath::into_bytes).collect();
+        paths.sort_unstable();
+        paths.dedup();
+        Ok(Selection {
+            paths,
+            filter: self.filter()?,
+            depth: self.depth,
+            min_bytes: self.min_bytes,
+            max_bytes: self.max_bytes,
+        })
     }
 
     fn filter(&self) -> Result<Filter, String> {
@@ -83,15 +97,10 @@ impl Order {
                 return Ok(None);
             }
         }
-        let Self { depth, min_bytes, max_bytes, .. } = self;
-        let filter = self.filter()?;
-        let mut paths: Vec<Vec<u8>> = self.paths.into_iter().map(SharePath::into_bytes).collect();
-        paths.sort_unstable();
-        paths.dedup();
         Ok(Some(JobSettings {
+            selection: self.selection()?,
             share: self.share,
             action: self.action,
-            selection: Selection { paths, filter, depth, min_bytes, max_bytes },
             class: self.priority,
             rate: self.bits_per_second.map(Rate::from_bits_per_second),
         }))

@@ -15,7 +15,7 @@ const MAX_LIST_BYTES: u64 = 8 << 20;
 const MAX_LIST_PATHS: usize = 100_000;
 
 /// Names joined by single slashes. The top folder's is empty.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Spelling", into = "Spelling")]
 pub(crate) struct SharePath(Vec<u8>);
 
@@ -58,6 +58,12 @@ impl SharePath {
 
     pub(crate) fn is_top(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Whether it is that folder, or beneath it.
+    pub(crate) fn is_within(&self, folder: &Self) -> bool {
+        folder.is_top()
+            || self.0.strip_prefix(&folder.0[..]).is_some_and(|rest| rest.is_empty() || rest[0] == b'/')
     }
 
     pub(crate) fn as_text(&self) -> std::borrow::Cow<'_, str> {

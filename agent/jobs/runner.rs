@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use longhaul_engine::{Clock, Engine, Error, Job, JobProgress, Settings, ShareSettings};
+use longhaul_engine::{Action, Clock, Engine, Error, Job, JobProgress, Settings, ShareSettings};
 use longhaul_transport::Rate;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -108,8 +108,8 @@ impl Jobs {
                     order.share
                 )));
             };
-            if !mirrored {
-                return Err(usage(no_mirror(&order.share)));
+            if !mirrored && order.action != Action::Fetch {
+                return Err(usage(no_mirror(&order.share, order.action)));
             }
             let id = state.ledger.submit(order, now).map_err(failure)?;
             let (tell, ended) = oneshot::channel();

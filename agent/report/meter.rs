@@ -51,6 +51,9 @@ impl Meter {
             reused_bytes: now.reused_bytes.saturating_sub(self.start.reused_bytes),
             served_bytes: now.served_bytes.saturating_sub(self.start.served_bytes),
             compressed_bytes: now.compressed_bytes.saturating_sub(self.start.compressed_bytes),
+            read_bytes: now.read_bytes.saturating_sub(self.start.read_bytes),
+            predicted_bytes: now.predicted_bytes.saturating_sub(self.start.predicted_bytes),
+            predicted_used_bytes: now.predicted_used_bytes.saturating_sub(self.start.predicted_used_bytes),
             cast_bytes: now.cast_bytes.saturating_sub(self.start.cast_bytes),
             multicast_bytes: now.multicast_bytes.saturating_sub(self.start.multicast_bytes),
         }

@@ -1,12 +1,13 @@
 //! The one cache that all shares use. It is made when first needed, and no failure of it fails a
 //! transfer: content then only passes through.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{Cache, Error as LarError, Evicted};
+use longhaul_lar::{Cache, Error as LarError, Evicted, Space};
 use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
@@ -20,8 +21,10 @@ const MAX_UNHEARD_EVICTIONS: usize = 1024;
 /// Every call that takes `work` may block on the disk.
 pub(crate) struct SharedCache {
     state: Mutex<State>,
-    size_bytes: AtomicU64,
+    space: Mutex<Space>,
     used_bytes: AtomicU64,
+    /// What each share's pinned files take.
+    pub(crate) pinned_bytes: Mutex<BTreeMap<String, u64>>,
     problem: Mutex<Option<String>>,
     evictions: broadcast::Sender<Arc<Evicted>>,
 }
@@ -37,29 +40,50 @@ impl SharedCache {
     pub(crate) fn new() -> Self {
         Self {
             state: Mutex::default(),
-            size_bytes: AtomicU64::new(0),
+            space: Mutex::default(),
+            pinned_bytes: Mutex::default(),
             used_bytes: AtomicU64::new(0),
             problem: Mutex::default(),
             evictions: broadcast::Sender::new(MAX_UNHEARD_EVICTIONS),
         }
     }
 
-    /// A cache that is moved is emptied, so that it leaves no content behind. It may block.
-    pub(crate) fn reconfigure(&self, settings: &CacheSettings, state_folder: &Path) {
+    /// A cache that is moved is emptied, so that it leaves no content behind. Only `shares` keep their pins. It may
+    /// block.
+    pub(crate) fn reconfigure(&self, settings: &CacheSettings, shares: &[String], state_folder: &Path) {
         let path = settings.path.as_ref().map_or(state_folder.join("cache"), |it| it.join("longhaul-cache"));
         if self.state.lock().path != path {
-            self.if_used(|cache, evicted| cache.resize(0, evicted));
+            self.if_used(|cache, evicted| {
+                cache.unpin_all_but(&[]).and_then(|()| cache.resize(Space::default(), evicted))
+            });
             *self.state.lock() = State { path: path.clone(), ..State::default() };
             self.used_bytes.store(0, Relaxed);
         }
-        self.size_bytes.store(settings.size_bytes, Relaxed);
+        *self.space.lock() = settings.space;
+        self.pinned_bytes.lock().retain(|share, _| shares.contains(share));
         if path.exists() {
-            self.with(|cache, evicted| cache.resize(settings.size_bytes, evicted));
+            self.with(|cache, evicted| {
+                cache.unpin_all_but(shares).and_then(|()| cache.resize(settings.space, evicted))
+            });
         }
     }
 
+    /// Gives way to whatever else is filling the disk. It may block.
+    pub(crate) fn trim(&self) {
+        self.if_used(|cache, evicted| cache.resize(self.space(), evicted));
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        *self.space.lock()
+    }
+
     pub(crate) fn status(&self) -> CacheStatus {
-        CacheStatus { size_bytes: self.size_bytes.load(Relaxed), used_bytes: self.used_bytes.load(Relaxed) }
+        let pinned_bytes = self.pinned_bytes.lock().values().sum();
+        CacheStatus {
+            size_bytes: self.space().size_bytes,
+            used_bytes: self.used_bytes.load(Relaxed),
+            pinned_bytes,
+        }
     }
 
     pub(crate) fn problem(&self) -> Option<String> {
@@ -83,7 +107,7 @@ impl SharedCache {
         &self,
         work: impl FnOnce(&mut Cache, &mut Evicted) -> Result<T, LarError>,
     ) -> Option<T> {
-        (self.size_bytes.load(Relaxed) > 0).then(|| self.with(work))?
+        (self.space().size_bytes > 0).then(|| self.with(work))?
     }
 
     fn with<T>(&self, work: impl FnOnce(&mut Cache, &mut Evicted) -> Result<T, LarError>) -> Option<T> {
@@ -96,7 +120,7 @@ impl SharedCache {
                 Some(cache) => cache,
                 None => {
                     let mut cache = Cache::open(&state.path)?;
-                    cache.resize(self.size_bytes.load(Relaxed), &mut evicted).map(|()| cache)?
+                    cache.resize(self.space(), &mut evicted).map(|()| cache)?
                 }
             };
             let result = work(&mut cache, &mut evicted)?;
@@ -106,8 +130,7 @@ impl SharedCache {
         };
         let result: Result<T, LarError> = attempt();
         state.failed = result.is_err().then(Instant::now);
-        let problem =
-            result.as_ref().err().map(|error| format!("content for peers is not being cached: {error}"));
+        let problem = result.as_ref().err().map(|error| format!("content is not being cached: {error}"));
         if std::mem::replace(&mut *self.problem.lock(), problem.clone()) != problem {
             problem.inspect(|problem| tracing::warn!("{problem}"));
         }

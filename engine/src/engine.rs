@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{Scan, escape};
+use longhaul_lar::{Scan, Selection, escape};
 use longhaul_transport::{Endpoint, Identity, PeerId};
 
 use crate::cast;
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
+use crate::files::{Desk, Handle, Volume};
 use crate::governor::Governor;
 use crate::job::{Job, JobSettings};
 use crate::peer::Peer;
@@ -20,11 +21,13 @@ use crate::publication::Publication;
 use crate::serve::Server;
 use crate::settings::{Settings, ShareSettings};
 use crate::share::Share;
-use crate::status::{CastOutcome, Outcome, Status, Whereabouts};
+use crate::status::{CastOutcome, Eviction, Outcome, Status, Whereabouts};
 use crate::subscription::Subscription;
 
 /// Strangers are logged no more often than this, so that they cannot flood the log.
 const STRANGER_LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+const TIDY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A running agent, less its configuration file and its commands.
 #[derive(Clone)]
@@ -35,6 +38,7 @@ struct Inner {
     endpoint: Endpoint,
     server: Arc<Server>,
     fetcher: Arc<Fetcher>,
+    desk: Arc<Desk>,
     shares: parking_lot::RwLock<BTreeMap<String, Running>>,
     reconfiguring: tokio::sync::Mutex<()>,
 }
@@ -64,6 +68,16 @@ impl Running {
         match self {
             Self::Publication(it) => it.lends(),
             Self::Subscription(it) => it.lends(),
+        }
+    }
+
+    fn as_cache(&self) -> Result<&Arc<Subscription>> {
+        match self {
+            Self::Subscription(share) if !share.has_mirror() => Ok(share),
+            _ => Err(Error::Refused(format!(
+                "{} is kept in a folder here, and not in the cache",
+                self.share().name
+            ))),
         }
     }
 
@@ -98,12 +112,14 @@ impl Engine {
             endpoint: endpoint.clone(),
             server: Server::new(identity, governor.clone()),
             fetcher: Fetcher::new(governor),
+            desk: Arc::default(),
 
             shares: parking_lot::RwLock::default(),
             reconfiguring: tokio::sync::Mutex::default(),
         }));
         engine.reconfigure(settings).await;
         tokio::spawn(admit(endpoint, engine.0.server.clone()));
+        tokio::spawn(tidy(Arc::downgrade(&engine.0)));
         Ok(engine)
     }
 
@@ -113,12 +129,18 @@ impl Engine {
 
     /// Peers and shares whose settings are unchanged are not disturbed.
     pub async fn reconfigure(&self, settings: Settings) {
-        let Inner { state, endpoint, server, fetcher, shares, reconfiguring } = &*self.0;
+        let Inner { state, endpoint, server, fetcher, shares, reconfiguring, .. } = &*self.0;
         let peers = &server.peers;
         let _alone = reconfiguring.lock().await;
         fetcher.governor.reconfigure(&settings);
         let (own, cache) = (self.0.clone(), settings.cache.clone());
-        let _ = tokio::task::spawn_blocking(move || own.fetcher.cache.reconfigure(&cache, &own.state)).await;
+        let is_cached =
+            |share: &ShareSettings| matches!(share, ShareSettings::Subscribe(it) if it.mirror.is_none());
+        let cached =
+            Vec::from_iter(settings.shares.iter().filter(|it| is_cached(it.1)).map(|it| it.0.clone()));
+        let _ =
+            tokio::task::spawn_blocking(move || own.fetcher.cache.reconfigure(&cache, &cached, &own.state))
+                .await;
         peers.retain(|id, peer| {
             let stays = settings.peers.values().any(|listed| listed.id == *id);
             if !stays {
@@ -147,7 +169,7 @@ impl Engine {
         for (name, share) in settings.shares.iter().filter(|(name, _)| !shares.read().contains_key(*name)) {
             let share = match share.clone() {
                 ShareSettings::Publish(settings) => {
-                    Running::Publication(Publication::start(name, state, settings))
+                    Running::Publication(Publication::start(name, state, settings, server.id()))
                 }
                 ShareSettings::Subscribe(settings) => {
                     let Some(origin) = peers.get(&settings.from).map(|peer| peer.clone()) else {
@@ -165,6 +187,7 @@ impl Engine {
         for share in running.values() {
             if let Running::Subscription(share) = share {
                 share.meet(&peers);
+                share.expect_readers(settings.has_readers);
             }
         }
         // Only now, so that a share that restarts is never said not to exist.
@@ -226,6 +249,52 @@ impl Engine {
         .await
     }
 
+    /// The shares as file systems, by name. Make them anew for each request: freshness counts from then.
+    pub fn volumes(&self) -> Vec<Volume> {
+        self.0.shares.read().values().map(|share| self.volume_of(share.clone())).collect()
+    }
+
+    pub fn volume(&self, share: &str) -> Result<Volume> {
+        self.share(share).map(|share| self.volume_of(share))
+    }
+
+    /// It waits for a reload that is restarting the share.
+    pub async fn volume_with(&self, handle: &Handle) -> Option<Volume> {
+        let find = || self.0.shares.read().values().find(|share| handle.is_in(share.share())).cloned();
+        let share = match find() {
+            None => (self.0.reconfiguring.lock().await, find()).1,
+            found => found,
+        };
+        share.map(|share| self.volume_of(share))
+    }
+
+    fn volume_of(&self, share: Running) -> Volume {
+        Volume::new(share, self.0.desk.clone())
+    }
+
+    /// From now on these files of a cache, in whatever version is current, are fetched and never evicted, as far as
+    /// they fit. Until this is called for a share that has started, what was pinned before stays.
+    pub fn keep_pinned(&self, share: &str, selections: Vec<Selection>) {
+        if let Ok(Running::Subscription(share)) = self.share(share) {
+            share.keep_pinned(selections);
+        }
+    }
+
+    /// The same, but it returns once the pins hold, and changes nothing if they would not all fit.
+    pub async fn pin(&self, share: &str, selections: &[Selection]) -> Result<()> {
+        self.across_reloads(share, |share| async move { share.as_cache()?.pin(selections.to_vec()).await })
+            .await
+    }
+
+    /// Drops the selected files from the cache, unless they are pinned.
+    pub async fn evict(&self, share: &str, selection: &Selection) -> Result<Eviction> {
+        let eviction = self
+            .across_reloads(share, |share| async move { share.as_cache()?.evict(selection.clone()).await })
+            .await;
+        self.0.desk.slabs.clear();
+        eviction
+    }
+
     /// Prepares a job. Nothing happens until it is run.
     pub fn job(&self, settings: JobSettings) -> Job {
         Job::new(self.clone(), settings)
@@ -267,6 +336,14 @@ impl Engine {
 
     pub(crate) fn share(&self, name: &str) -> Result<Running> {
         self.0.shares.read().get(name).cloned().ok_or_else(|| Error::NoSuchShare(name.into()))
+    }
+}
+
+async fn tidy(engine: Weak<Inner>) {
+    while let Some(engine) = engine.upgrade() {
+        engine.desk.slabs.expire();
+        let _ = tokio::task::spawn_blocking(move || engine.fetcher.cache.trim()).await;
+        tokio::time::sleep(TIDY_INTERVAL).await;
     }
 }
 

@@ -15,6 +15,7 @@ mod compression;
 mod engine;
 mod error;
 mod fetcher;
+mod files;
 mod governor;
 mod job;
 mod link;
@@ -40,16 +41,17 @@ pub use class::{Class, Priorities};
 pub use clock::Clock;
 pub use engine::Engine;
 pub use error::Error;
+pub use files::{Caller, Fault, Handle, Listed, Node, Permission, Usage, Volume};
 pub use job::{Action, Job, JobProgress, JobSettings};
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub use scheduler::model::schedule;
 pub use settings::{
-    CacheSettings, CastSettings, MulticastSettings, PeerSettings, PublishSettings, Readers, Settings,
-    ShareSettings, SourcePolicy, SubscribeSettings,
+    CacheSettings, CastSettings, Freshness, FreshnessRules, MulticastSettings, PeerSettings, PublishSettings,
+    Readers, Settings, ShareSettings, SourcePolicy, SubscribeSettings,
 };
 pub use status::{
-    BandwidthStatus, CacheStatus, CastOutcome, Counters, Holds, MulticastStatus, Outcome, PathReport,
-    PeerStatus, Reception, ReceptionState, Role, ShareState, ShareStatus, Site, Status, Transfer,
+    BandwidthStatus, CacheStatus, CastOutcome, Counters, Eviction, Holds, MulticastStatus, Outcome,
+    PathReport, PeerStatus, Reception, ReceptionState, Role, ShareState, ShareStatus, Site, Status, Transfer,
     Whereabouts,
 };

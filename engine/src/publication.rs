@@ -1,6 +1,6 @@
 //! A share whose origin this agent is.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -47,8 +47,8 @@ impl share::Command for Command {
 }
 
 impl Publication {
-    pub(crate) fn start(name: &str, state: &Path, settings: PublishSettings) -> Arc<Self> {
-        let (share, (commands, received)) = (Share::new(name, state), mpsc::channel());
+    pub(crate) fn start(name: &str, state: &Path, settings: PublishSettings, own: PeerId) -> Arc<Self> {
+        let (share, (commands, received)) = (Share::new(name, own, state), mpsc::channel());
         let publication = Arc::new(Self { share, settings: RwLock::new(settings), commands });
         let own = publication.clone();
         publication.share.spawn(received, move |commands, carried| publish(&own, commands, carried));
@@ -69,6 +69,10 @@ impl Publication {
         self.share.stop();
         let _ = self.commands.send(Command::Wake);
         self.share.stopped().await;
+    }
+
+    pub(crate) fn folder(&self) -> PathBuf {
+        self.settings.read().path.clone()
     }
 
     pub(crate) fn lends(&self) -> bool {

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use longhaul_lar::Filter;
+use longhaul_lar::{Filter, Space};
 use longhaul_transport::multicast::Channel;
 use longhaul_transport::{Address, PeerId, Rate, Schedule};
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,8 @@ pub struct Settings {
     pub clock: Clock,
     pub cache: CacheSettings,
     pub multicast: MulticastSettings,
+    /// Whether people here read the shares through [volumes](crate::Volume), so that leases are worth renewing.
+    pub has_readers: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -50,18 +53,18 @@ pub struct CastSettings {
     pub rate: Rate,
 }
 
-/// Where content is kept that was fetched for others, and that no mirror here wants.
+/// Where content is kept that was fetched for readers and peers, and that no mirror here wants.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CacheSettings {
-    /// For all shares together. With 0, content only passes through.
-    pub size_bytes: u64,
+    /// For all shares together. With a size of 0, content only passes through.
+    pub space: Space,
     /// The cache makes a folder of its own in it. With `None`, that is in the state folder.
     pub path: Option<PathBuf>,
 }
 
 impl Default for CacheSettings {
     fn default() -> Self {
-        Self { size_bytes: 1 << 30, path: None }
+        Self { space: Space { size_bytes: 1 << 30, ..Space::default() }, path: None }
     }
 }
 
@@ -117,7 +120,7 @@ pub struct PublishSettings {
     pub to: Readers,
     pub filter: Filter,
     /// How often the whole folder is scanned, whatever the watcher reports.
-    pub rescan: std::time::Duration,
+    pub rescan: Duration,
     /// Whether to listen for change events as well.
     pub watch: bool,
     /// Whether other shares here may take from this one the content that they have in common.
@@ -150,8 +153,8 @@ impl Readers {
 pub struct SubscribeSettings {
     /// The origin, whose key signs the catalog. It must be one of the peers, but need not be reachable.
     pub from: PeerId,
-    /// Created if it is missing. Without it, only the catalog is kept, and content that peers ask
-    /// for goes through the cache.
+    /// Created if it is missing. Without it, only the catalog is kept, and content that readers and peers
+    /// ask for goes through the cache.
     pub mirror: Option<PathBuf>,
     /// Whether peers that may read the share can have it from here.
     pub relay: bool,
@@ -164,8 +167,32 @@ pub struct SubscribeSettings {
     /// Whether content is fetched as it changes. If not, only jobs and `sync` fetch it.
     pub automatic: bool,
     pub priorities: Priorities,
+    pub freshness: FreshnessRules,
     /// How often the mirror is checked for local changes.
-    pub rescan: std::time::Duration,
+    pub rescan: Duration,
     /// The command line that confirms a mass deletion, for messages.
     pub confirm_command: String,
+}
+
+/// How sure a reader can be that it sees the origin's latest version. From the strictest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Freshness {
+    /// The origin is asked on each access, and without it there is none.
+    Strict,
+    /// The origin pushes changes, and is asked in the background whether all have come.
+    #[default]
+    Lease,
+    /// It is asked only on access, and only once its last answer has aged.
+    Relaxed,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct FreshnessRules {
+    /// For paths that match no pattern.
+    pub default: Freshness,
+    /// Of those that match a path, the strictest wins.
+    pub patterns: Vec<(Freshness, Filter)>,
+    /// For `Relaxed`. With `None`, a fifth of the time since a file changed, and at most a day.
+    pub max_age: Option<Duration>,
 }

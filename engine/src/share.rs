@@ -10,9 +10,9 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use longhaul_lar::{
-    Error as LarError, Progress, Reader, Reports, Store, Summary, Suspect, discard_state, escape,
+    Error as LarError, Hash, Progress, Reader, Reports, Store, Summary, Suspect, discard_state, escape,
 };
-use longhaul_transport::Backoff;
+use longhaul_transport::{Backoff, PeerId};
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -37,6 +37,13 @@ pub(crate) struct View {
     pub(crate) activity: Option<ShareState>,
 }
 
+impl View {
+    /// Whether the catalog has been whole, so that a name which it lacks does not exist.
+    pub(crate) fn is_listed(&self) -> bool {
+        self.store.is_some() && self.summary.cursor.is_some_and(|cursor| cursor.version >= cursor.base)
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Tally {
     pub(crate) wire_bytes: AtomicU64,
@@ -48,12 +55,17 @@ pub(crate) struct Tally {
     pub(crate) compressed_bytes: AtomicU64,
     pub(crate) cast_bytes: AtomicU64,
     pub(crate) multicast_bytes: AtomicU64,
+    pub(crate) read_bytes: AtomicU64,
+    pub(crate) predicted_bytes: AtomicU64,
+    pub(crate) predicted_used_bytes: AtomicU64,
 }
 
 pub(crate) struct Share {
     /// Tells it from an earlier share of the same name.
     pub(crate) id: u64,
     pub(crate) name: String,
+    /// Of its name and its origin, and so the same at every site and after a restart.
+    pub(crate) tag: u64,
     pub(crate) index: PathBuf,
     pub(crate) view: watch::Sender<View>,
     pub(crate) progress: Arc<Progress>,
@@ -78,11 +90,12 @@ pub(crate) trait Command {
 }
 
 impl Share {
-    pub(crate) fn new(name: &str, state: &Path) -> Arc<Self> {
+    pub(crate) fn new(name: &str, origin: PeerId, state: &Path) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
             id: NEXT_ID.fetch_add(1, Relaxed),
             name: name.into(),
+            tag: Hash::of(&[origin.as_bytes(), name.as_bytes()].concat()).key() as u64,
             index: state.join(format!("{name}.db")),
             view: watch::Sender::new(View { activity: Some(ShareState::Scanning), ..View::default() }),
             progress: Arc::default(),
@@ -242,6 +255,9 @@ impl Share {
                 compressed_bytes: self.tally.compressed_bytes.load(Relaxed),
                 cast_bytes: self.tally.cast_bytes.load(Relaxed),
                 multicast_bytes: self.tally.multicast_bytes.load(Relaxed),
+                read_bytes: self.tally.read_bytes.load(Relaxed),
+                predicted_bytes: self.tally.predicted_bytes.load(Relaxed),
+                predicted_used_bytes: self.tally.predicted_used_bytes.load(Relaxed),
             },
             multicast: self.multicast.lock().clone(),
             transfers: Vec::new(),

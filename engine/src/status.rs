@@ -21,6 +21,8 @@ pub struct Status {
 pub struct CacheStatus {
     pub size_bytes: u64,
     pub used_bytes: u64,
+    /// What the pinned files take once they are all here.
+    pub pinned_bytes: u64,
 }
 
 /// The limits in force. A rate of 0 is a pause, and none is no limit.
@@ -156,6 +158,11 @@ pub struct Counters {
     pub cast_bytes: u64,
     /// Sent to the multicast group, as a link sees it.
     pub multicast_bytes: u64,
+    /// Given to readers at this site.
+    pub read_bytes: u64,
+    /// Fetched because readers' habits called for it, and the part of that which they have read since.
+    pub predicted_bytes: u64,
+    pub predicted_used_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -265,4 +272,13 @@ pub enum ReceptionState {
     TimedOut,
     #[default]
     Failed,
+}
+
+/// What `evict` has done.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Eviction {
+    pub files: u64,
+    pub bytes: u64,
+    /// The selected files that stay, since they are pinned.
+    pub pinned_files: u64,
 }

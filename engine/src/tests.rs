@@ -189,6 +189,7 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
             Arc::new(Liar { identity: Identity::generate(), store, lie, repentant: AtomicBool::new(false) });
         let (from, endpoint) = (liar.identity.id(), Endpoint::bind(loopback(), &liar.identity).unwrap());
         let share = SubscribeSettings {
+            freshness: Default::default(),
             from,
             mirror: Some(path("mirror")),
             relay: true,

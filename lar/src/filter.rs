@@ -70,7 +70,7 @@ impl Filter {
     }
 
     /// Whether a path, whose kind may be unknown, is wanted along with all the folders above it.
-    pub(crate) fn wants_with_folders(&self, path: &[u8], is_folder: Option<bool>) -> bool {
+    pub fn wants_with_folders(&self, path: &[u8], is_folder: Option<bool>) -> bool {
         // It may come from a peer, and the matcher panics on what it takes for an absolute path.
         if path.split(|&byte| byte == b'/').any(|name| crate::path::name_fault(name).is_some()) {
             return true;

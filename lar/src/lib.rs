@@ -6,6 +6,7 @@
 //! and every call but a table's may block on the disk.
 
 mod basis;
+mod browse;
 mod cache;
 mod catalog;
 mod chunker;
@@ -30,7 +31,8 @@ mod table;
 mod tests;
 
 pub use basis::Basis;
-pub use cache::{Cache, Evicted};
+pub use browse::{After, Form, Inode, TOP_INODE};
+pub use cache::{Cache, Evicted, Eviction, Space};
 pub use catalog::{CatalogPage, Notes, Report, Reports};
 #[cfg(feature = "bench")]
 #[doc(hidden)]

@@ -31,7 +31,7 @@ pub struct Store {
     index: PathBuf,
     pub(crate) tree: Arc<Tree>,
     pub(crate) chunks: Mutex<ChunkIndex>,
-    names: Names,
+    pub(crate) names: Names,
     idle: Mutex<Vec<Index>>,
     /// The newer half first.
     recent: Mutex<[HashMap<Hash, Page>; 2]>,

@@ -83,7 +83,7 @@ fn a_cache_follows_the_catalog_and_fetches_nothing_for_itself() {
     net.release("later", MIB);
     let (origin, share) = (net["hq"].share(), net["regional"].sync());
     assert_eq!((share.role.as_str(), share.version, share.files), ("cache", origin.version, 17));
-    net["regional"].job(&["fetch", "data/later"]).exits(2).complains("has no `mirror`");
+    net["regional"].job(&["fetch", "data/later", "--refresh"]).exits(2).complains("has no `mirror`");
     net["regional"].run(&["sync", SHARE]).exits(0).prints("the catalog is up to date");
     net["regional"].job(&["verify", SHARE]).exits(0);
     assert_eq!(net["hq"].share().counters.served_bytes, 0);

@@ -1,7 +1,7 @@
 //! End-to-end tests. They know longhaul only as its users do: by its command line, its configuration,
 //! its JSON, and what it leaves on disk.
 //!
-//! All traffic stays on loopback, or in a namespace of the test's own. The ignored tests need root, and
+//! All traffic stays on loopback, or in a namespace of the test's own. The ignored tests need root or packages, and
 //! `tests/privileged.sh` runs them. `LONGHAUL_TEST_SEED=N` gives the seeded tests another seed.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails, in the harness too")]
@@ -19,15 +19,21 @@ mod demo;
 mod examples;
 mod file_kinds;
 mod filters;
+mod freshness;
 mod harness;
+mod http;
 mod jobs;
 mod local_files;
 mod mass_deletion;
 mod multicast;
 mod networks;
+mod nfs;
+mod nfs_clients;
 mod noticing;
 mod permissions;
+mod pins;
 mod privileged;
+mod reading;
 mod relay_access;
 mod relay_faults;
 mod relays;

@@ -1,6 +1,7 @@
 //! `check`: the configuration as understood, with defaults filled in and paths made absolute.
 
 mod bandwidth;
+mod edge;
 mod jobs;
 mod multicast;
 
@@ -11,7 +12,7 @@ use longhaul_transport::{PeerId, Schedule};
 use serde_json::{Map, Value, json};
 
 use crate::cli::Format;
-use crate::config::{Config, source_word};
+use crate::config::{Config, eviction_word, source_word};
 use crate::exit::{Done, usage};
 use crate::home::Home;
 use crate::report::{self, units};
@@ -87,19 +88,31 @@ fn as_toml(config: &Config) -> String {
                 share.settings.automatic,
                 jobs::priorities_as_toml(&share.settings.priorities)
             ),
-            None => "# no mirror: it is only cached for other sites".to_owned(),
+            None => "# no mirror: it is cached on demand".to_owned(),
         };
         let (heading, from, relay) = (heading("subscribe", name), text(&share.from), share.settings.relay);
         tables.push(format!(
-            "[{heading}]\nfrom = {from}\nrelay = {relay}\nlend = {}\n{mirror}",
-            share.settings.lend
+            "[{heading}]\nfrom = {from}\nrelay = {relay}\nlend = {}\n{mirror}\n{}",
+            share.settings.lend,
+            edge::freshness_as_toml(share)
         ));
     }
     let place = match &config.cache.path {
         Some(path) => format!("path = {}", text(&path.to_string_lossy())),
         None => "# no path: it is kept with the agent's state".to_owned(),
     };
-    tables.push(format!("[cache]\nsize = {}\n{place}", text(&units::size(config.cache.size_bytes))));
+    let (space, size) = (config.cache.space, |bytes| text(&units::size(bytes)));
+    let reserve = space
+        .reserve_bytes
+        .map_or("# no reserve: 2% of the disk, up to 1 GiB, stays free".to_owned(), |it| {
+            format!("reserve = {}", size(it))
+        });
+    tables.push(format!(
+        "[cache]\nsize = {}\n{place}\n{reserve}\neviction = {}",
+        size(space.size_bytes),
+        text(eviction_word(space.eviction))
+    ));
+    tables.extend(edge::as_toml(&config.edge));
     let exemption = format!("exempt_lan = {}", config.exempt_lan);
     tables.push(bandwidth::as_toml("bandwidth", &config.bandwidth, Some(exemption)));
     tables.push(multicast::as_toml(&config.multicast));
@@ -149,6 +162,9 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "setuid": share.settings.setuid,
             "lend": share.settings.lend,
             "automatic": share.settings.automatic,
+            "freshness": share.settings.freshness.default,
+            "freshness_patterns": edge::freshness_patterns_as_json(share),
+            "max_age_seconds": share.settings.freshness.max_age.map(|age| age.as_secs_f64()),
             "priority": share.settings.priorities.default,
             "priorities": jobs::patterns_as_json(&share.settings.priorities),
         });
@@ -164,10 +180,14 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
         "publish": Map::from_iter(publish),
         "subscribe": Map::from_iter(subscribe),
         "cache": {
-            "size_bytes": config.cache.size_bytes,
+            "size_bytes": config.cache.space.size_bytes,
+            "reserve_bytes": config.cache.space.reserve_bytes,
+            "eviction": eviction_word(config.cache.space.eviction),
             "path": config.cache.path.as_deref().map(Path::to_string_lossy),
         },
         "bandwidth": bandwidth::as_json(&config.bandwidth, ("exempt_lan", Some(config.exempt_lan))),
+        "nfs": config.edge.nfs.as_ref().map(edge::nfs_as_json),
+        "http": config.edge.http.as_ref().map(edge::http_as_json),
         "multicast": multicast::as_json(&config.multicast),
         "jobs": Vec::from_iter(config.jobs.iter().map(jobs::as_json)),
         "warnings": config.warnings,
@@ -196,8 +216,10 @@ mod tests {
             peers.c.id = "{c}"
             publish.p = {{ path = 'it"s\here', to = "b", exclude = "*.tmp", rescan = "90s", max_deletion = "5%" }}
             subscribe.s = {{ from = "a.b", mirror = "m", include = ["/a/", "b"], setuid = true, relay = false }}
-            subscribe.u.from = "c"
-            cache = {{ size = "1.5 TB", path = "spool" }}
+            subscribe.u = {{ from = "c", freshness_patterns = {{ strict = "*.db", relaxed = ["/a/"] }}, max_age = "1h" }}
+            nfs = {{ listen = "[::1]:1", allow = ["::1", "127.1.2.3/16"], portmapper = true }}
+            http = {{}}
+            cache = {{ size = "1.5 TB", path = "spool", reserve = "1 GB", eviction = "GDS" }}
             multicast = {{ group = "[ff15::1]:9", rate = "1.5 MB/s", ttl = 3, interface = "sat0" }}
             peers.c.bandwidth = {{ timetable = "Mon-00:00,512 Sat-10:00,1M:off 23:00,off", exempt = true }}
             [subscribe.t]

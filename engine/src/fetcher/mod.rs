@@ -200,6 +200,10 @@ impl Fetcher {
         self.state.lock().scheduler.speed(share, lead)
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        !self.state.lock().scheduler.has_work()
+    }
+
     pub(crate) fn is_backlogged(&self, share: ShareId) -> bool {
         self.state.lock().scheduler.is_backlogged(share)
     }

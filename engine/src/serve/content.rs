@@ -55,7 +55,7 @@ impl Server {
         let exchange = Exchange { server: self, link, share: share.clone() };
         let session = exchange.session().await?;
         let _in_memory = match &session {
-            Some(relay) => relay.while_open(relay.procure(link, &mut parts, class)).await?,
+            Some(relay) => relay.while_open(relay.procure(Some(link), &mut parts, class)).await?,
             None => None,
         };
         let filled = exchange.fill(session.as_ref(), parts, (class, outlook), false).await?;
@@ -104,7 +104,7 @@ impl Exchange<'_> {
             let mut relay = session.clone().filter(|_| wanted.through);
             // No room is held while waiting for content, so that what is here can go out meanwhile.
             let mut in_memory = match &relay {
-                Some(relay) => relay.while_open(relay.procure(self.link, &mut parts, class)).await?,
+                Some(relay) => relay.while_open(relay.procure(Some(self.link), &mut parts, class)).await?,
                 None => None,
             };
             loop {
@@ -123,7 +123,7 @@ impl Exchange<'_> {
                 let lacking =
                     parts.iter_mut().filter_map(|part| is_to_be_fetched(part).then_some(part)).collect();
                 if let Some(relay) = relay.take() {
-                    in_memory = relay.while_open(relay.run_errands(self.link, lacking, class)).await?;
+                    in_memory = relay.while_open(relay.run_errands(Some(self.link), lacking, class)).await?;
                 }
             }
         };

@@ -30,7 +30,7 @@ use crate::workers::Workers;
 
 /// A peer that takes longer than this over one request or one block has its stream reset.
 const STREAM_PATIENCE: Duration = Duration::from_secs(1800);
-/// An answer up to this size that overtakes bulk work is protected against loss.
+/// An answer up to this size that a reader waits for, or that overtakes bulk work, is protected against loss.
 const MAX_PROTECTED_BYTES: usize = 80 << 10;
 
 pub(crate) struct Server {
@@ -132,8 +132,13 @@ impl Server {
             }
             Some(Question::Manifest(wanted)) => {
                 // What the background is going to need must not hold up more urgent content.
+                let class = Class::from_number(wanted.class);
                 stream.set_priority(wire::priority(Class::from_number(wanted.class.saturating_sub(1))));
-                Answer::Manifest(while_wanted(stream, exchange(None)?.manifest(wanted)).await?)
+                let pages = while_wanted(stream, exchange(None)?.manifest(wanted)).await?;
+                if class == Class::Interactive {
+                    self.protect(link, class, pages.encoded_len());
+                }
+                Answer::Manifest(pages)
             }
             Some(Question::Where(wanted)) => {
                 let share = self.find(&name, link.peer(), Some(&wanted.origin))?;
@@ -189,7 +194,9 @@ impl Server {
 
     /// Call it just before writing an answer that somebody waits for.
     fn protect(&self, link: &Link, class: Class, bytes: usize) {
-        if bytes <= MAX_PROTECTED_BYTES && self.admission.overtakes(link, class) {
+        if bytes <= MAX_PROTECTED_BYTES
+            && (class == Class::Interactive || self.admission.overtakes(link, class))
+        {
             link.protect(bytes as u64);
         }
     }
@@ -209,7 +216,7 @@ impl Exchange<'_> {
     }
 }
 
-async fn read<T: Send + 'static>(
+pub(crate) async fn read<T: Send + 'static>(
     share: &Running,
     workers: &Workers,
     class: Class,

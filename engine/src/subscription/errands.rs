@@ -1,4 +1,4 @@
-//! Fetches chunks on behalf of followers. All who want one chunk at one time share one errand, and get its
+//! Fetches chunks on behalf of followers and readers. All who want one chunk at one time share one errand, and get its
 //! bytes from memory, so a file passes through whatever the size of the cache.
 
 use std::collections::HashMap;
@@ -53,7 +53,7 @@ pub(super) struct Errands {
 
 /// Keep it for as long as nothing else accounts for the parts' bytes.
 pub(crate) struct Allowance {
-    _permits: [OwnedSemaphorePermit; 2],
+    _permits: (Option<OwnedSemaphorePermit>, OwnedSemaphorePermit),
 }
 
 /// How one extent of a part is to be had.
@@ -93,7 +93,7 @@ impl Errands {
         self.running.lock().get(&(content, extent.offset))?.upgrade()
     }
 
-    async fn allow(&self, link: &Link, class: Class, bytes: u64) -> Result<Allowance> {
+    async fn allow(&self, link: Option<&Link>, class: Class, bytes: u64) -> Result<Allowance> {
         if bytes > LINK_BYTES as u64 {
             return Err(broken("the block touches too many chunks"));
         }
@@ -101,7 +101,11 @@ impl Errands {
             let budget = self.budgets.get((class, link), || Semaphore::new(size));
             budget.acquire_many_owned(bytes as u32).await.map_err(|_| Error::Stopped)
         };
-        Ok(Allowance { _permits: [take(Some(link.id()), LINK_BYTES).await?, take(None, ALL_BYTES).await?] })
+        let own = match link {
+            Some(link) => Some(take(Some(link.id()), LINK_BYTES).await?),
+            None => None,
+        };
+        Ok(Allowance { _permits: (own, take(None, ALL_BYTES).await?) })
     }
 }
 
@@ -109,7 +113,7 @@ impl Session {
     /// Gives each part its bytes, from what is here or from our sources, unless they are not to be had.
     pub(crate) async fn run_errands(
         self: &Arc<Self>,
-        link: &Link,
+        link: Option<&Link>,
         mut parts: Vec<&mut Part>,
         class: Class,
     ) -> Result<Option<Allowance>> {

@@ -23,6 +23,8 @@ const MANIFEST_RATIO: u64 = 2000;
 /// Content comes no faster than the link, so this much of its manifest a round trip keeps well ahead of it. What
 /// has an older version comes as fast as the disk, and gets the largest budget.
 const FRESH_BUDGET_BYTES: usize = 64 << 10;
+/// A reader waits for it, and read-ahead gets the rest.
+const READ_BUDGET_BYTES: usize = 8 << 10;
 /// How far before its new place a page is looked for in an older version.
 const DRIFT_BYTES: u64 = 32 << 20;
 /// How long a relay may take to get a manifest, if somebody else has it.
@@ -122,7 +124,11 @@ impl Session {
         old_pages: &[Page],
         class: Class,
     ) -> Result<Vec<Page>, Failure> {
-        let budget = if old_pages.is_empty() { FRESH_BUDGET_BYTES } else { MAX_MANIFEST_BYTES };
+        let budget = match old_pages {
+            [] if class == Class::Interactive => READ_BUDGET_BYTES,
+            [] => FRESH_BUDGET_BYTES,
+            _ => MAX_MANIFEST_BYTES,
+        };
         let wanted = ManifestWanted {
             content: content.hash.0.to_vec(),
             size: content.size,

@@ -5,8 +5,13 @@ mod copying;
 mod download;
 mod ear;
 mod errands;
+mod filling;
 mod follow;
+mod foresight;
+mod habits;
+mod keeping;
 mod kin;
+mod lease;
 mod likeness;
 mod lineage;
 mod listing;
@@ -15,6 +20,7 @@ mod neighbourhood;
 mod places;
 mod plan;
 mod ranks;
+mod reading;
 mod records;
 mod relay;
 mod retry;
@@ -26,7 +32,7 @@ mod stock;
 mod waiting;
 mod worker;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::mpsc::{self, Sender};
@@ -36,17 +42,22 @@ use dashmap::DashMap;
 pub(crate) use download::Failure;
 use download::Meter;
 use follow::Following;
+use foresight::Foresight;
+use keeping::Pins;
 pub(crate) use kin::Kin;
+use lease::Lease;
 use longhaul_lar::{ClaimId, Content};
 use longhaul_transport::PeerId;
 use neighbourhood::Neighbourhood;
 use parking_lot::RwLock;
+pub(crate) use reading::STEP_BYTES;
 pub(crate) use relay::Part;
 pub(crate) use reuse::Lenders;
 pub(crate) use session::Session;
 use tokio::sync::watch;
 use worker::{Command, Worker};
 
+use crate::cache::SharedCache;
 use crate::charter::Charter;
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
@@ -73,6 +84,9 @@ pub(crate) struct Subscription {
     sessions: AtomicU64,
     /// The best rank of the commands that wait for the share's thread. It ends a step of a worse one.
     called: Arc<AtomicU8>,
+    lease: Lease,
+    pins: Pins,
+    foresight: Foresight,
 }
 
 /// Names a peer in an error that comes from it.
@@ -100,7 +114,7 @@ impl Subscription {
         origin: Arc<Peer>,
         fetcher: Arc<Fetcher>,
     ) -> Arc<Self> {
-        let ((commands, received), share) = (mpsc::channel(), Share::new(name, state));
+        let ((commands, received), share) = (mpsc::channel(), Share::new(name, origin.id, state));
         let subscription = Arc::new(Self {
             neighbourhood: Neighbourhood::start(&share, own, &origin, &fetcher, commands.clone()),
             share,
@@ -114,7 +128,14 @@ impl Subscription {
             session: watch::Sender::default(),
             sessions: AtomicU64::new(0),
             called: Arc::default(),
+            lease: Lease::default(),
+            pins: Pins::default(),
+            foresight: Foresight::default(),
         });
+        let (own, stopping) = (subscription.clone(), subscription.share.stopping.clone());
+        tokio::spawn(stopping.run_until_cancelled_owned(async move {
+            tokio::join!(own.keep_lease(), own.keep_pins(), own.keep_ahead())
+        }));
         let own = subscription.clone();
         subscription.share.spawn(received, move |commands, carried| {
             let mirror = own.settings.read().mirror.clone();
@@ -131,6 +152,8 @@ impl Subscription {
         let mut settings = self.settings.write();
         (settings.automatic, settings.rescan) = (new.automatic, new.rescan);
         settings.priorities.clone_from(&new.priorities);
+        settings.freshness.clone_from(&new.freshness);
+        self.pins.review();
         let _ = self.commands.send(Command::Reconfigure);
         *settings == *new
     }
@@ -148,7 +171,19 @@ impl Subscription {
         self.share.stopped().await;
     }
 
-    fn has_mirror(&self) -> bool {
+    pub(crate) fn mirror(&self) -> Option<PathBuf> {
+        self.settings.read().mirror.clone()
+    }
+
+    pub(crate) fn is_in_touch(&self) -> bool {
+        self.neighbourhood.bearings.borrow().in_touch
+    }
+
+    pub(crate) fn cache(&self) -> &SharedCache {
+        &self.fetcher.cache
+    }
+
+    pub(crate) fn has_mirror(&self) -> bool {
         self.settings.read().mirror.is_some()
     }
 

@@ -1,4 +1,4 @@
-//! Gets what a follower asks for. What our own mirror is fetching is waited for, and put first; anything
+//! Gets what a follower or a reader asks for. What our own mirror is fetching is waited for, and put first; anything
 //! else is fetched by an [errand](super::errands). Either way it crosses the link above us once.
 
 use std::ops::Range;
@@ -51,10 +51,11 @@ impl Part {
 }
 
 impl Session {
-    /// Returns once each part can be read here, has its bytes, or is known not to be had.
+    /// Returns once each part can be read here, has its bytes, or is known not to be had. Without a `link`, it is
+    /// for this site.
     pub(crate) async fn procure(
         self: &Arc<Self>,
-        link: &Link,
+        link: Option<&Link>,
         parts: &mut [Part],
         class: Class,
     ) -> Result<Option<Allowance>> {

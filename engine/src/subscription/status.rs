@@ -47,7 +47,10 @@ impl Subscription {
             (status.state, status.reason) = match (self.obstacle(), pause) {
                 (Some(obstacle), _) => (ShareState::Waiting, Some(obstacle)),
                 (None, Some(pause)) => (ShareState::Paused, Some(pause)),
-                _ => (status.state, frozen.map(|why| format!("at the origin: {why}"))),
+                _ => (
+                    status.state,
+                    frozen.map(|why| format!("at the origin: {why}")).or_else(|| self.pins.problem()),
+                ),
             };
         }
         match status.state {
@@ -92,7 +95,7 @@ impl Subscription {
     }
 
     /// Why the origin cannot be followed, or its content not be had.
-    fn obstacle(&self) -> Option<String> {
+    pub(super) fn obstacle(&self) -> Option<String> {
         let (bearings, origin) = (self.bearings().borrow().clone(), self.origin.name());
         if bearings.guidance.upstream.is_some_and(|upstream| upstream != self.origin.id) {
             let objection = self.following.relay_objection.lock().clone();
@@ -131,7 +134,7 @@ impl Subscription {
     }
 
     /// Who has paused transfers from the upstream.
-    fn pause(&self) -> Option<String> {
+    pub(crate) fn pause(&self) -> Option<String> {
         let upstream = self.neighbourhood.upstream()?;
         let limits = upstream.link()?.limits().clone();
         match (limits.ours.terms.down_bits_per_second, limits.theirs.up_bits_per_second) {

@@ -61,7 +61,7 @@ impl Session {
         }
     }
 
-    /// Keeps checked chunks that were fetched for a peer, as far as they fit. Any share may take them from there.
+    /// Keeps checked chunks that were fetched for a peer or a reader, as far as they fit. Any share may take them from there.
     pub(super) fn cache(&self, content: Content, offset: u64, bytes: &[u8]) {
         if self.lends
             && self.fetcher.cache.if_sized(|cache, evicted| cache.put(content, offset, bytes, evicted))
@@ -74,8 +74,8 @@ impl Session {
     /// The mirror now has it, and there is to be no second copy.
     pub(super) fn uncache(&self, content: Content) {
         self.fetcher.cache.if_used(|cache, _| match cache.file(content) {
-            Some(_) => cache.forget(content, &mut Evicted::new()),
-            None => Ok(()),
+            Some(_) if !cache.is_pinned(content)? => cache.forget(content, &mut Evicted::new()),
+            _ => Ok(()),
         });
     }
 

@@ -50,6 +50,9 @@ impl Subscription {
         let work = async {
             let audit = share::ask(&self.commands, |reply| Command::Audit { rehash, reply });
             let (mismatched, ()) = tokio::try_join!(audit, self.catch_up())?;
+            if rehash && !self.has_mirror() {
+                return self.verify_cached().await;
+            }
             let (everything, automatic) =
                 (Order::new(Action::Fetch, Selection::default()), self.settings.read().automatic);
             let _claimant = Claimant::new(self, &everything);
@@ -71,6 +74,14 @@ impl Subscription {
 
     pub(crate) async fn run_job(&self, order: &Arc<Order>) -> Result<()> {
         let _claimant = Claimant::new(self, order);
+        if !self.has_mirror() {
+            return self
+                .share
+                .stopping
+                .run_until_cancelled(self.fill_cache(order))
+                .await
+                .unwrap_or(Err(Error::Stopped));
+        }
         let (first, later) = match order.action {
             Action::Fetch => (Scope::All, Scope::All),
             Action::Refresh => (Scope::Held, Scope::Held),
@@ -153,7 +164,7 @@ impl Subscription {
     }
 
     /// Learns the origin's version, and waits until the catalog here has reached it.
-    async fn catch_up(&self) -> Result<()> {
+    pub(super) async fn catch_up(&self) -> Result<()> {
         let attempt = async |herald: Arc<Peer>| {
             let connection = match herald.connection_now().await {
                 Err(_) if self.is_relayed_soon().await => return Err(Error::Stopped),

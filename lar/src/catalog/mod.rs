@@ -47,7 +47,7 @@ impl Reports {
         self.listed.len() >= MAX_LISTED_REPORTS
     }
 
-    pub(crate) fn add(&mut self, path: &str, reason: &str) {
+    pub fn add(&mut self, path: &str, reason: &str) {
         self.count = self.count.saturating_add(1);
         if !self.is_full() {
             let path = if path.is_empty() { "." } else { path };
@@ -56,7 +56,7 @@ impl Reports {
     }
 
     /// Adds all of `other`, with `prefix` before each reason.
-    pub(crate) fn extend(&mut self, other: &Reports, prefix: &str) {
+    pub fn extend(&mut self, other: &Reports, prefix: &str) {
         let count = self.count.saturating_add(other.count);
         for report in &other.listed {
             self.add(&report.path, &format!("{prefix}{}", report.reason));

@@ -20,6 +20,8 @@ mod staging;
 mod vacate;
 mod wanted;
 
+pub(crate) use wanted::read_entry;
+
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};

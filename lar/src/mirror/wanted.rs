@@ -1,5 +1,8 @@
 //! A subscriber's copy of the catalog, with how far each entry has come.
 
+use std::collections::BTreeSet;
+use std::time::SystemTime;
+
 use rusqlite::{Params, Row, params};
 
 use crate::catalog::{CatalogPage, Charter};
@@ -9,7 +12,8 @@ use crate::error::{Error, Result};
 use crate::path::{MAX_DEPTH, escape, join};
 use crate::state::{Held, Index, Key, Owner, pack, unpack};
 
-/// `since` is the version at which an unfinished entry stopped matching the disk.
+/// `since` is the version at which an unfinished entry stopped matching the disk. `touched` has the time
+/// here at which each folder's entries last changed.
 pub(super) const SCHEMA: &str = "
     CREATE INDEX held_by_owner ON held (owner);
     CREATE TABLE wanted (
@@ -17,6 +21,8 @@ pub(super) const SCHEMA: &str = "
         parent INTEGER NOT NULL, name BLOB NOT NULL, folder INTEGER NOT NULL,
         content INTEGER, size INTEGER, link INTEGER, rank INTEGER NOT NULL);
     CREATE INDEX wanted_by_name ON wanted (parent, name);
+    CREATE INDEX wanted_by_parent ON wanted (parent);
+    CREATE TABLE touched (id INTEGER PRIMARY KEY, nanoseconds INTEGER NOT NULL);
     CREATE INDEX wanted_unfinished ON wanted (state, rank, id) WHERE state > 0;
     CREATE INDEX wanted_by_content ON wanted (content) WHERE state > 0 AND content NOT NULL;
     CREATE INDEX excluded_by_content ON wanted (content) WHERE state < 0 AND content NOT NULL;
@@ -54,7 +60,7 @@ pub(super) enum State {
     Deferred = 5,
 }
 
-fn read_entry(row: &Row<'_>) -> Result<Entry> {
+pub(crate) fn read_entry(row: &Row<'_>) -> Result<Entry> {
     unpack::<EntryMessage>(row, 0)?.try_into().map_err(Error::Damaged)
 }
 
@@ -153,7 +159,7 @@ impl Index {
         Ok(None)
     }
 
-    pub(super) fn held_for(&self, id: EntryId) -> Result<Option<Held>> {
+    pub(crate) fn held_for(&self, id: EntryId) -> Result<Option<Held>> {
         self.held_one("SELECT * FROM held WHERE owner = ?", [id.0])
     }
 
@@ -187,17 +193,25 @@ impl Index {
     ) -> Result<()> {
         if page.starts_over() {
             self.run("DELETE FROM wanted", [])?;
+            self.run("DELETE FROM touched", [])?;
             self.run("UPDATE held SET owner = ? WHERE owner > ?", (Owner::Orphan.code(), Key::TOP.0))?;
             self.set("notes", &crate::catalog::Notes::default())?;
             self.set("charter", &Charter::default())?;
         }
+        let mut touched = BTreeSet::new();
         for entry in &page.entries {
-            self.want(entry, since, filtered, rank)?;
+            touched.extend(self.want(entry, since, filtered, rank)?.into_iter().chain([entry.parent]));
         }
         for &id in &page.removed {
-            self.run("DELETE FROM wanted WHERE id = ?", [id.0])?;
+            let parent = |row: &Row<'_>| Ok(EntryId(row.get(0)?));
+            touched.extend(self.all("DELETE FROM wanted WHERE id = ? RETURNING parent", [id.0], parent)?);
+            self.run("DELETE FROM touched WHERE id = ?", [id.0])?;
             self.run("UPDATE wanted SET state = 4 WHERE parent = ?", [id.0])?;
             self.release(id)?;
+        }
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64;
+        for folder in touched.difference(&page.removed.iter().copied().collect()) {
+            self.run("INSERT OR REPLACE INTO touched VALUES (?, ?)", (folder.0, now))?;
         }
         if let Some(notes) = &page.notes {
             self.set("notes", notes)?;
@@ -214,8 +228,10 @@ impl Index {
         Ok(())
     }
 
-    fn want(&self, entry: &Entry, since: u64, filtered: bool, rank: i64) -> Result<()> {
-        if let Some(old) = self.entry(entry.id)? {
+    /// Returns the folder that it was in.
+    fn want(&self, entry: &Entry, since: u64, filtered: bool, rank: i64) -> Result<Option<EntryId>> {
+        let old = self.entry(entry.id)?;
+        if let Some(old) = &old {
             if std::mem::discriminant(&old.node.kind) != std::mem::discriminant(&entry.node.kind) {
                 return Err(Error::BadCatalog(format!("\"{}\" changes its kind", escape(&entry.name))));
             }
@@ -242,7 +258,7 @@ impl Index {
             file.map(|file| file.link as i64).filter(|&link| link != 0),
             rank,
         ];
-        self.run(statement, values).map(drop)
+        self.run(statement, values).map(|_| old.map(|old| old.parent))
     }
 
     /// A settled catalog must be a tree. Only changed entries can have broken it, and those are

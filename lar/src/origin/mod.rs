@@ -35,6 +35,7 @@ use crate::store::{Names, Store, Suspect};
 
 const SCHEMA: &str = "
     CREATE INDEX held_by_version ON held (version);
+    CREATE INDEX held_by_parent ON held (parent);
     CREATE TABLE removals (version INTEGER PRIMARY KEY, id INTEGER NOT NULL);
     CREATE TABLE runs (run INTEGER NOT NULL UNIQUE, last INTEGER NOT NULL);
     CREATE TABLE totals AS SELECT 0 AS files, 0 AS bytes;

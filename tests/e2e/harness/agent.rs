@@ -69,6 +69,21 @@ impl Agent {
         self.set(&format!("subscribe.{share}"), keys);
     }
 
+    /// NFS and HTTP, at addresses that outlast a restart.
+    pub(crate) fn open_edge(&mut self) {
+        ["nfs", "http"]
+            .into_iter()
+            .for_each(|table| self.set(table, format!("listen = '{}'", unused_address())));
+    }
+
+    /// What `ls` says of a file: `held`, `partial` or `remote`.
+    #[track_caller]
+    pub(crate) fn holding(&self, path: &str) -> String {
+        let listing: serde_json::Value =
+            self.run(&["ls", &format!("{SHARE}/{path}"), "--json"]).exits(0).json();
+        listing["entries"][0]["state"].as_str().expect("it is a file").to_owned()
+    }
+
     pub(crate) fn write_configuration(&self) {
         let mut text = format!("name = '{}'\nlisten = '{}'\n", self.name, self.listen);
         text.extend(self.tables.iter().map(|(heading, keys)| format!("[{heading}]\n{keys}\n")));

@@ -7,9 +7,11 @@
 mod agent;
 mod churn;
 mod folder;
+pub(crate) mod http;
 mod link;
 mod namespace;
 mod network;
+pub(crate) mod nfs;
 mod pair;
 mod process;
 mod snapshot;

@@ -39,6 +39,29 @@ impl Pair {
         self
     }
 
+    /// The branch has a cache in place of its mirror, with further keys for the subscription, and serves NFS and HTTP.
+    pub(crate) fn caching(mut self, size_bytes: u64, keys: &str) -> Self {
+        self.branch.set(&format!("subscribe.{SHARE}"), format!("from = 'hq'\n{keys}"));
+        self.branch.set("cache", format!("size = {size_bytes}\npath = '{}'", self.mirror));
+        self.branch.open_edge();
+        self
+    }
+
+    /// Fills the source, starts both agents, and waits for the catalog.
+    #[track_caller]
+    pub(crate) fn listing(mut self, fill: impl FnOnce(&Folder)) -> Self {
+        fill(&self.source);
+        self.start();
+        self.relist();
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn relist(&self) {
+        self.hq.sync();
+        self.branch.sync();
+    }
+
     #[track_caller]
     pub(crate) fn start(&mut self) {
         self.hq.start();

@@ -13,6 +13,15 @@ pub(crate) struct Status {
     pub(crate) peers: Vec<Peer>,
     pub(crate) shares: Vec<Share>,
     pub(crate) cache: Cache,
+    pub(crate) edge: Edge,
+    pub(crate) pins: Vec<String>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Edge {
+    pub(crate) nfs: Option<SocketAddr>,
+    pub(crate) portmapper: Option<SocketAddr>,
+    pub(crate) http: Option<SocketAddr>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -100,6 +109,8 @@ pub(crate) struct Counters {
     pub(crate) reused_bytes: u64,
     pub(crate) served_bytes: u64,
     pub(crate) compressed_bytes: u64,
+    pub(crate) predicted_bytes: u64,
+    pub(crate) predicted_used_bytes: u64,
     pub(crate) cast_bytes: u64,
     pub(crate) multicast_bytes: u64,
 }

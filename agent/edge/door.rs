@@ -1,0 +1,149 @@
+//! A listening socket that admits only some clients, and only so many.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::sync::watch;
+use tokio::task::{JoinHandle, JoinSet};
+
+const MAX_CONNECTIONS: usize = 1024;
+const MAX_DATAGRAM_BYTES: usize = 1024;
+/// The pause after a failure to accept, which is usually a lack of descriptors.
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(200);
+const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Door {
+    pub(crate) listen: SocketAddr,
+    pub(crate) clients: Clients,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Clients(pub(crate) Vec<IpNet>);
+
+impl Clients {
+    pub(crate) fn loopback() -> Self {
+        Self(vec![
+            IpNet::new_assert(Ipv4Addr::new(127, 0, 0, 0).into(), 8),
+            IpAddr::from(Ipv6Addr::LOCALHOST).into(),
+        ])
+    }
+
+    fn include(&self, client: IpAddr) -> bool {
+        self.0.iter().any(|network| network.contains(&client))
+    }
+}
+
+pub(super) trait Service: Send + Sync + 'static {
+    fn serve(self: Arc<Self>, stream: TcpStream, client: IpAddr) -> impl Future<Output = ()> + Send;
+
+    fn answer(&self, _datagram: &[u8]) -> Option<Vec<u8>> {
+        None
+    }
+}
+
+pub(super) struct Listener {
+    pub(super) address: SocketAddr,
+    door: watch::Sender<Door>,
+    task: JoinHandle<()>,
+}
+
+impl Listener {
+    /// Makes `slot` match `door`. With `datagrams`, it takes UDP as well.
+    pub(super) async fn keep(
+        slot: &mut Option<Self>,
+        name: &'static str,
+        door: Option<&Door>,
+        service: &Arc<impl Service>,
+        datagrams: bool,
+    ) -> Result<(), String> {
+        if let Some(Self { task, .. }) =
+            slot.take_if(|own| door.is_none_or(|door| door.listen != own.door.borrow().listen))
+        {
+            task.abort();
+            task.await.ok();
+        }
+        match (&slot, door) {
+            (_, None) => {}
+            (Some(own), Some(door)) => drop(own.door.send_replace(door.clone())),
+            (None, Some(door)) => {
+                let opened = Self::open(name, door, service.clone(), datagrams).await;
+                *slot = Some(opened.map_err(|error| {
+                    let advice =
+                        if door.listen.port() < 1024 { ", or grant CAP_NET_BIND_SERVICE" } else { "" };
+                    format!(
+                        "cannot listen for {name} on {}: {error}; choose another address{advice}",
+                        door.listen
+                    )
+                })?);
+            }
+        }
+        Ok(())
+    }
+
+    async fn open(
+        name: &'static str,
+        door: &Door,
+        service: Arc<impl Service>,
+        datagrams: bool,
+    ) -> std::io::Result<Self> {
+        let listener = TcpListener::bind(door.listen).await?;
+        let (address, (door, doors)) = (listener.local_addr()?, watch::channel(door.clone()));
+        let socket = if datagrams { Some(UdpSocket::bind(address).await?) } else { None };
+        tracing::info!("{name} is listening on {address}");
+        let task = tokio::spawn(async move {
+            tokio::join!(accept(name, listener, &doors, &service), answer(socket, &doors, &*service));
+        });
+        Ok(Self { address, door, task })
+    }
+}
+
+async fn accept(
+    name: &str,
+    listener: TcpListener,
+    door: &watch::Receiver<Door>,
+    service: &Arc<impl Service>,
+) {
+    let (mut connections, mut logged) = (JoinSet::new(), None::<Instant>);
+    loop {
+        let Ok((stream, client)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_RETRY_INTERVAL).await;
+            continue;
+        };
+        while connections.try_join_next().is_some() {}
+        let client = client.ip().to_canonical();
+        let refusal = match door.borrow().clients.include(client) {
+            false => Some("it is not in `allow`"),
+            true => (connections.len() >= MAX_CONNECTIONS).then_some("there are too many connections"),
+        };
+        if let Some(why) = refusal {
+            if logged.is_none_or(|then| then.elapsed() > REFUSAL_LOG_INTERVAL) {
+                tracing::warn!("{name} refused {client}: {why}");
+                logged = Some(Instant::now());
+            }
+            continue;
+        }
+        stream.set_nodelay(true).ok();
+        let (serving, mut door) = (service.clone().serve(stream, client), door.clone());
+        connections.spawn(async move {
+            tokio::select! {
+                () = serving => {}
+                _ = door.wait_for(|door| !door.clients.include(client)) => {}
+            }
+        });
+    }
+}
+
+async fn answer(socket: Option<UdpSocket>, door: &watch::Receiver<Door>, service: &impl Service) {
+    let (Some(socket), mut datagram) = (socket, [0; MAX_DATAGRAM_BYTES]) else { return };
+    loop {
+        let Ok((length, client)) = socket.recv_from(&mut datagram).await else { continue };
+        let is_allowed = door.borrow().clients.include(client.ip().to_canonical());
+        if let Some(reply) = is_allowed.then(|| service.answer(&datagram[..length])).flatten() {
+            socket.send_to(&reply, client).await.ok();
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! How people at a site reach its shares: NFS and HTTP, each a translation onto the engine's volumes.
+
+mod door;
+mod http;
+mod nfs;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use door::Listener;
+pub(crate) use door::{Clients, Door};
+pub(crate) use http::Credentials;
+use longhaul_engine::Engine;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct EdgeSettings {
+    pub(crate) nfs: Option<NfsSettings>,
+    pub(crate) http: Option<HttpSettings>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct NfsSettings {
+    pub(crate) door: Door,
+    pub(crate) portmapper: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct HttpSettings {
+    pub(crate) door: Door,
+    /// The certificate and its key.
+    pub(crate) tls: Option<[PathBuf; 2]>,
+    pub(crate) token_file: Option<PathBuf>,
+}
+
+/// Where it listens, with real ports even if the configuration says 0.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Addresses {
+    pub(crate) nfs: Option<SocketAddr>,
+    pub(crate) portmapper: Option<SocketAddr>,
+    pub(crate) http: Option<SocketAddr>,
+}
+
+pub(crate) struct Edge {
+    nfs: Arc<nfs::Server>,
+    http: Arc<http::Server>,
+    /// NFS, the portmapper and HTTP.
+    listeners: tokio::sync::Mutex<[Option<Listener>; 3]>,
+    status: parking_lot::Mutex<(Addresses, Vec<String>)>,
+}
+
+impl Edge {
+    pub(crate) fn new(engine: Engine) -> Self {
+        let (nfs, http) = (Arc::new(nfs::Server::new(engine.clone())), Arc::new(http::Server::new(engine)));
+        Self { nfs, http, listeners: Default::default(), status: Default::default() }
+    }
+
+    /// Clients that are still allowed at an unchanged address are not disturbed. Returns what could not be done.
+    pub(crate) async fn reconfigure(&self, settings: &EdgeSettings) -> Vec<String> {
+        let [nfs, portmapper, http] = &mut *self.listeners.lock().await;
+        let mapper =
+            settings.nfs.as_ref().and_then(|nfs| Some(Door { listen: nfs.portmapper?, ..nfs.door.clone() }));
+        let own = settings.http.clone();
+        let credentials =
+            tokio::task::spawn_blocking(move || own.as_ref().map(Credentials::load).transpose()).await;
+        let results = [
+            Listener::keep(nfs, "NFS", settings.nfs.as_ref().map(|it| &it.door), &self.nfs, false).await,
+            Listener::keep(portmapper, "the portmapper", mapper.as_ref(), &self.nfs, true).await,
+            match credentials.unwrap_or_else(|error| Err(error.into())) {
+                Ok(credentials) => {
+                    self.http.set_credentials(credentials);
+                    Listener::keep(http, "HTTP", settings.http.as_ref().map(|it| &it.door), &self.http, false)
+                        .await
+                }
+                Err(error) => Err(format!("[http] {error:#}")),
+            },
+        ];
+        let [nfs, portmapper, http] =
+            [nfs, portmapper, http].map(|it| it.as_ref().map(|listener| listener.address));
+        self.nfs.set_ports(nfs, portmapper);
+        let problems = Vec::from_iter(results.into_iter().filter_map(Result::err));
+        *self.status.lock() = (Addresses { nfs, portmapper, http }, problems.clone());
+        problems
+    }
+
+    /// With what the last reload could not do.
+    pub(crate) fn status(&self) -> (Addresses, Vec<String>) {
+        self.status.lock().clone()
+    }
+}
+
+/// What the engine tells readers apart by.
+fn reader_at(client: IpAddr) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    client.hash(&mut hasher);
+    hasher.finish()
+}

@@ -1,0 +1,196 @@
+//! The procedures of NFSv3.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use longhaul_engine::{Caller, Handle, Node, Permission, Volume};
+use longhaul_lar::Form;
+use nfs3_types::nfs3::{self, NFS_PROGRAM as Procedure, nfsstat3};
+use tokio::time::timeout;
+
+use super::Server;
+use super::attributes::{self, after, status};
+use super::connection::Client;
+use super::listing::{self, Wanted};
+use super::rpc::{Arguments, Call, Refusal, Reply};
+
+/// A call that takes longer is told to try again, well before its client would give up on us.
+const PATIENCE: Duration = Duration::from_secs(8);
+/// Its work goes on for this long, so that the next try finds it under way. Linux waits 5 s.
+const WORK_TIME: Duration = Duration::from_secs(30);
+const MAX_NAME_BYTES: usize = 255;
+const MAX_PATH_BYTES: usize = 4096;
+const PAGE_BYTES: u32 = 4096;
+
+enum Request {
+    Attributes,
+    Lookup(Vec<u8>),
+    Access(u32),
+    ReadLink,
+    Read { offset: u64, count: u32 },
+    List(Wanted),
+    Statistics,
+    Information,
+    PathConfiguration,
+    Change,
+}
+
+impl Request {
+    /// What follows the handle. Also returns how many optional attributes its failure has.
+    fn parse(procedure: Procedure, arguments: &mut Arguments<'_>) -> Result<(Self, usize), Refusal> {
+        use Procedure::*;
+        Ok(match procedure {
+            NFSPROC3_NULL | NFSPROC3_GETATTR => (Self::Attributes, 0),
+            NFSPROC3_LOOKUP => (Self::Lookup(arguments.opaque(MAX_PATH_BYTES)?.to_vec()), 1),
+            NFSPROC3_ACCESS => (Self::Access(arguments.u32()?), 1),
+            NFSPROC3_READLINK => (Self::ReadLink, 1),
+            NFSPROC3_READ => (
+                Self::Read { offset: arguments.u64()?, count: arguments.u32()?.min(Volume::MAX_READ_BYTES) },
+                1,
+            ),
+            NFSPROC3_READDIR => (Self::List(Wanted::parse(arguments, false)?), 1),
+            NFSPROC3_READDIRPLUS => (Self::List(Wanted::parse(arguments, true)?), 1),
+            NFSPROC3_FSSTAT => (Self::Statistics, 1),
+            NFSPROC3_FSINFO => (Self::Information, 1),
+            NFSPROC3_PATHCONF => (Self::PathConfiguration, 1),
+            NFSPROC3_LINK => (Self::Change, 3),
+            NFSPROC3_RENAME => (Self::Change, 4),
+            NFSPROC3_SETATTR | NFSPROC3_WRITE | NFSPROC3_CREATE | NFSPROC3_MKDIR | NFSPROC3_SYMLINK
+            | NFSPROC3_MKNOD | NFSPROC3_REMOVE | NFSPROC3_RMDIR | NFSPROC3_COMMIT => (Self::Change, 2),
+        })
+    }
+
+    /// Of its reply, where that may be large.
+    fn bytes(&self) -> u32 {
+        match self {
+            Self::Read { count, .. } => *count,
+            Self::List(wanted) => wanted.bytes,
+            _ => 0,
+        }
+    }
+}
+
+pub(super) async fn call(
+    server: &Arc<Server>,
+    mut call: Call<'_>,
+    client: &Client,
+) -> Result<Reply, Refusal> {
+    let procedure = Procedure::try_from(call.procedure).map_err(|_| Refusal::Procedure)?;
+    if matches!(procedure, Procedure::NFSPROC3_NULL) {
+        return Ok(Reply::default());
+    }
+    let handle = Handle::from_bytes(call.arguments.opaque(nfs3::NFS3_FHSIZE)?);
+    let ((request, attributes), server, client) =
+        (Request::parse(procedure, &mut call.arguments)?, server.clone(), client.clone());
+    let mut work = Box::pin(timeout(WORK_TIME, async move {
+        let mut room = Vec::new();
+        for budget in [&client.reply_bytes, &server.reply_bytes] {
+            room.extend(budget.clone().acquire_many_owned(request.bytes()).await);
+        }
+        let handle = handle.ok_or(nfsstat3::NFS3ERR_BADHANDLE)?;
+        let volume = server.engine.volume_with(&handle).await.ok_or(nfsstat3::NFS3ERR_STALE)?;
+        let node = match request {
+            Request::Read { offset: 1.., .. } => volume.open_node(&handle).await,
+            _ => volume.node(&handle).await,
+        };
+        let results = perform(&volume, &node.map_err(status)?, request, &call.caller, client.reader).await?;
+        Ok(Reply { parts: [Reply::of(&nfsstat3::NFS3_OK).parts, results.parts].concat(), room })
+    }));
+    let result = match timeout(PATIENCE, &mut work).await {
+        Ok(Ok(result)) => result,
+        _ => {
+            tokio::spawn(work);
+            Err(nfsstat3::NFS3ERR_JUKEBOX)
+        }
+    };
+    Ok(result.unwrap_or_else(|status| (0..attributes).fold(Reply::of(&status), |reply, _| reply.and(&false))))
+}
+
+async fn perform(
+    volume: &Volume,
+    node: &Node,
+    request: Request,
+    caller: &Caller,
+    reader: u64,
+) -> Result<Reply, nfsstat3> {
+    let obj_attributes = after(node);
+    Ok(match request {
+        Request::Change => return Err(nfsstat3::NFS3ERR_ROFS),
+        Request::Attributes => Reply::of(&attributes::of(node)),
+        Request::Lookup(name) if name.len() > MAX_NAME_BYTES => return Err(nfsstat3::NFS3ERR_NAMETOOLONG),
+        Request::Lookup(name) => {
+            let found = volume.lookup(caller, node, &name).await.map_err(status)?;
+            Reply::of(&nfs3::LOOKUP3resok {
+                object: attributes::handle(&found),
+                obj_attributes: after(&found),
+                dir_attributes: obj_attributes,
+            })
+        }
+        Request::Access(asked) => {
+            let execute =
+                if node.inode.form == Form::Folder { nfs3::ACCESS3_LOOKUP } else { nfs3::ACCESS3_EXECUTE };
+            let rights = [(Permission::Read, nfs3::ACCESS3_READ), (Permission::Execute, execute)];
+            let granted: u32 = rights.iter().filter(|it| node.allows(caller, it.0)).map(|it| it.1).sum();
+            Reply::of(&nfs3::ACCESS3resok { obj_attributes, access: asked & granted })
+        }
+        Request::ReadLink => {
+            let Form::Symlink(target) = &node.inode.form else { return Err(nfsstat3::NFS3ERR_INVAL) };
+            Reply::of(&nfs3::READLINK3resok { symlink_attributes: obj_attributes, data: target[..].into() })
+        }
+        Request::Read { .. } if node.inode.form == Form::Folder => return Err(nfsstat3::NFS3ERR_ISDIR),
+        Request::Read { offset, count } => {
+            let pieces = volume.read(caller, reader, node, offset, count).await.map_err(status)?;
+            let count: u32 = pieces.iter().map(|piece| piece.len() as u32).sum();
+            let is_end = node
+                .inode
+                .content()
+                .is_none_or(|content| offset.saturating_add(count.into()) >= content.size);
+            // Packed by hand, so that the data is not copied.
+            let mut reply = Reply::of(&obj_attributes).and(&count).and(&is_end).and(&count);
+            reply.parts.extend(
+                pieces
+                    .into_iter()
+                    .chain([Bytes::from_static(&[0; 3][..(count.wrapping_neg() % 4) as usize])]),
+            );
+            reply
+        }
+        Request::List(wanted) => listing::list(volume, caller, node, wanted).await?,
+        Request::Statistics => {
+            let usage = volume.usage().await.map_err(status)?;
+            let (tbytes, fbytes) = (usage.bytes.saturating_add(usage.free_bytes), usage.free_bytes);
+            Reply::of(&nfs3::FSSTAT3resok {
+                obj_attributes,
+                tbytes,
+                fbytes,
+                abytes: fbytes,
+                tfiles: usage.files,
+                ffiles: 0,
+                afiles: 0,
+                invarsec: 0,
+            })
+        }
+        Request::Information => Reply::of(&nfs3::FSINFO3resok {
+            obj_attributes,
+            rtmax: Volume::MAX_READ_BYTES,
+            rtpref: Volume::MAX_READ_BYTES,
+            rtmult: PAGE_BYTES,
+            wtmax: Volume::MAX_READ_BYTES,
+            wtpref: Volume::MAX_READ_BYTES,
+            wtmult: PAGE_BYTES,
+            dtpref: listing::MAX_BYTES,
+            maxfilesize: i64::MAX as u64,
+            time_delta: nfs3::nfstime3 { seconds: 0, nseconds: 1 },
+            properties: nfs3::FSF3_LINK | nfs3::FSF3_SYMLINK | nfs3::FSF3_HOMOGENEOUS,
+        }),
+        Request::PathConfiguration => Reply::of(&nfs3::PATHCONF3resok {
+            obj_attributes,
+            linkmax: u32::from(u16::MAX),
+            name_max: MAX_NAME_BYTES as u32,
+            no_trunc: true,
+            chown_restricted: true,
+            case_insensitive: false,
+            case_preserving: true,
+        }),
+    })
+}

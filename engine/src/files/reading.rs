@@ -1,0 +1,174 @@
+//! One read: from memory, from the disk, or from the best sources at top priority.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use longhaul_lar::{Content, Form, Reader};
+use tokio::time::sleep;
+
+use super::ahead::Follower;
+use super::{Caller, Fault, Node, Permission, Result, Volume};
+use crate::buffers::Buffer;
+use crate::class::Class;
+use crate::engine::Running;
+use crate::serve;
+use crate::subscription::STEP_BYTES;
+
+/// What read-ahead has asked for is waited for this long. Hastening it has it asked for again.
+const AHEAD_PATIENCE: Duration = Duration::from_secs(2);
+/// The longest that a newer catalog is waited for, when a source no longer has a version.
+const NEWS_PATIENCE: Duration = Duration::from_secs(5);
+
+impl Volume {
+    /// The most that one read returns.
+    pub const MAX_READ_BYTES: u32 = STEP_BYTES as u32;
+
+    /// Some bytes of the node's version, in pieces; fewer only at its end. `reader` tells one reader's habits from
+    /// another's. It waits for as long as a source is within reach.
+    pub async fn read(
+        &self,
+        caller: &Caller,
+        reader: u64,
+        node: &Node,
+        offset: u64,
+        length: u32,
+    ) -> Result<Vec<Bytes>> {
+        let Form::File { content, .. } = node.inode.form else { return Err(Fault::NotFile) };
+        // A client has to read a program to run it.
+        let may_run = matches!(caller, Caller::User { .. }) && node.allows(caller, Permission::Execute);
+        if !node.allows(caller, Permission::Read) && !may_run {
+            return Err(Fault::Denied);
+        }
+        let range = offset..content.size.min(offset.saturating_add(length.min(Self::MAX_READ_BYTES).into()));
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.subscription()
+            .inspect(|share| share.on_read(reader, (node.handle.generation, node.inode.id), content, &range));
+        let (is_in_a_run, is_on_its_way) =
+            if content.has_manifest() { self.note(reader, node, content, &range) } else { (false, false) };
+        let pieces = match if is_in_a_run { self.read_slabs(content, &range).await } else { None } {
+            Some(pieces) => pieces,
+            None => match self.obtain(content, range.clone(), Class::Interactive, is_on_its_way).await? {
+                Some(bytes) => vec![bytes],
+                None => return Err(self.explain_miss(node).await),
+            },
+        };
+        self.share.share().tally.read_bytes.fetch_add(range.end - range.start, Relaxed);
+        Ok(pieces)
+    }
+
+    /// Has reading ahead follow. Returns whether the read is part of a run, and whether it has been asked for.
+    fn note(&self, reader: u64, node: &Node, content: Content, range: &Range<u64>) -> (bool, bool) {
+        let mut streams = self.desk.streams.lock();
+        let (stream, is_first) = streams.on_read(reader, content, range);
+        if is_first && self.subscription().is_some() {
+            tokio::spawn(self.clone().fetch_opening_parts(
+                node.inode.name.clone(),
+                content,
+                range.start == 0,
+            ));
+        }
+        let position = stream.position;
+        if position.ahead_bytes == 0 {
+            return (false, false);
+        }
+        match stream.follower.as_ref().and_then(|follower| follower.advance(position)) {
+            Some(asked) => (true, range.end <= asked),
+            None => {
+                stream.follower = Some(Follower::start(self, content, position));
+                (true, false)
+            }
+        }
+    }
+
+    async fn read_slabs(&self, content: Content, range: &Range<u64>) -> Option<Vec<Bytes>> {
+        let mut pieces = Vec::new();
+        for start in (range.start - range.start % STEP_BYTES..range.end).step_by(STEP_BYTES as usize) {
+            let slab = self
+                .slab(content, start, range.end >= content.size.min(start + STEP_BYTES), Class::Interactive)
+                .await?;
+            pieces.push(slab.slice(
+                range.start.saturating_sub(start) as usize..slab.len().min((range.end - start) as usize),
+            ));
+        }
+        Some(pieces)
+    }
+
+    /// `None` unless all of that step is here.
+    pub(super) async fn slab(
+        &self,
+        content: Content,
+        start: u64,
+        is_spent: bool,
+        class: Class,
+    ) -> Option<Bytes> {
+        let load = || async {
+            self.read_here(content, start..content.size.min(start + STEP_BYTES), class)
+                .await
+                .ok()
+                .flatten()
+                .ok_or(())
+        };
+        self.desk.slabs.cell((content, start), is_spent).get_or_try_init(load).await.ok().cloned()
+    }
+
+    async fn read_here(&self, content: Content, range: Range<u64>, class: Class) -> Result<Option<Bytes>> {
+        let session = match self.subscription() {
+            Some(share) => Some(share.open_session().await?),
+            None => None,
+        };
+        let work = move |reader: &mut Reader<'_>| match session {
+            Some(session) => session.read_here(reader, content, range),
+            None => {
+                let (length, mut out) =
+                    (range.end - range.start, Buffer::with_room((range.end - range.start) as usize));
+                Ok(reader.read(content.hash, range.start, length, &mut out.0)?.then(|| out.freeze()))
+            }
+        };
+        Ok(serve::read(&self.share, &self.desk.workers, class, work).await?)
+    }
+
+    /// `None` if that version is no longer to be had.
+    pub(super) async fn obtain(
+        &self,
+        content: Content,
+        range: Range<u64>,
+        class: Class,
+        is_on_its_way: bool,
+    ) -> Result<Option<Bytes>> {
+        let here = self.read_here(content, range.clone(), class).await?;
+        let Some(share) = self.subscription().filter(|_| here.is_none()) else { return Ok(here) };
+        let (session, ranges, waits) =
+            (share.open_session().await?, [(content, range)], is_on_its_way && share.pause().is_none());
+        let hastened = async {
+            if waits {
+                sleep(AHEAD_PATIENCE).await;
+            }
+            session.bring(&ranges, class).await
+        };
+        let brought = tokio::select! {
+            brought = session.bring(&ranges, Class::Normal), if waits => brought,
+            brought = hastened => brought,
+            fault = share.outage() => return Err(fault),
+        };
+        Ok(brought?.pop().flatten())
+    }
+
+    /// A source that lacks a version has most likely got a newer one.
+    async fn explain_miss(&self, node: &Node) -> Fault {
+        let mut view = self.share.share().view.subscribe();
+        let replaced = async {
+            if let Running::Publication(origin) = &self.share {
+                let _ = origin.publish_known_changes().await;
+            }
+            while self.open_node(&node.handle).await != Err(Fault::Stale) && view.changed().await.is_ok() {}
+        };
+        match tokio::time::timeout(NEWS_PATIENCE, replaced).await {
+            Ok(()) => Fault::Stale,
+            Err(_) => Fault::Unavailable("it cannot be read at the origin".into()),
+        }
+    }
+}
