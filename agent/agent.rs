@@ -140,7 +140,7 @@ impl View {
             timezone,
             jobs,
             edge,
-            pins: self.pins.list(),
+            pins: self.pins.list(&engine.shares),
             engine,
         }
     }

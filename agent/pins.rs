@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use longhaul_engine::{Engine, Error};
+use longhaul_engine::{Engine, Error, Role, ShareStatus};
 use longhaul_lar::Selection;
 use serde::{Deserialize, Serialize};
 
@@ -51,8 +51,13 @@ impl Pins {
             .for_each(|it| engine.keep_pinned(it.name(), pinned.lock().selections(it.name())));
     }
 
-    pub(crate) fn list(&self) -> Vec<String> {
-        Vec::from_iter(BTreeSet::from_iter(self.0.pinned.lock().pins.iter().map(Order::target)))
+    /// Those of a share that is no longer cached lie idle until it is again.
+    pub(crate) fn list(&self, shares: &[ShareStatus]) -> Vec<String> {
+        let is_in_force =
+            |pin: &&Order| shares.iter().any(|it| it.name == pin.share && it.role == Role::Cache);
+        Vec::from_iter(BTreeSet::from_iter(
+            self.0.pinned.lock().pins.iter().filter(is_in_force).map(Order::target),
+        ))
     }
 
     /// A mirror keeps what it fetches anyway.

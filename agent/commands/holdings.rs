@@ -57,7 +57,7 @@ pub(crate) async fn evict(home: &Home, args: PathArgs) -> anyhow::Result<Done> {
         report::print_json(&done)?;
     } else {
         let kept = (done.pinned_files > 0).then(|| {
-            format!("; kept {}, which `unpin` releases", units::count(done.pinned_files, "pinned file"))
+            format!("; kept {}, pinned under this or another name", units::count(done.pinned_files, "file"))
         });
         report::print(format_args!(
             "evicted {}, {}{}",

@@ -76,9 +76,14 @@ fn lines(status: &AgentStatus) -> Vec<String> {
 /// `None` while nothing uses it.
 fn cache(status: &Status) -> Option<String> {
     let (used, size) = (status.cache.used_bytes, status.cache.size_bytes);
-    let pinned = Some(status.cache.pinned_bytes)
-        .filter(|&it| it > 0)
-        .map(|it| format!(", {} pinned", units::bytes(it)));
+    let pinned = Some(status.cache.pinned_bytes).filter(|&it| it > 0).map(|it| {
+        match status.cache.lacking_pinned_bytes {
+            0 => format!(", {} pinned", units::bytes(it)),
+            lacking => {
+                format!(", {} pinned, of which {} is not here yet", units::bytes(it), units::bytes(lacking))
+            }
+        }
+    });
     (used > 0 || status.shares.iter().any(|share| share.role == Role::Cache)).then(|| {
         format!(
             "  cache: {} used of {}{}",
@@ -274,7 +279,7 @@ mod tests {
                 peers: vec![peer],
                 shares: vec![share],
                 warnings: vec!["WARNING".into()],
-                cache: CacheStatus { size_bytes: 1 << 30, used_bytes: 1 << 20, pinned_bytes: 0 },
+                cache: CacheStatus { size_bytes: 1 << 30, used_bytes: 1 << 20, ..CacheStatus::default() },
                 ..Status::default()
             },
         };

@@ -8,7 +8,8 @@ use super::table::{Keys, Problem, Table};
 use super::{quantities, shares};
 use crate::home::Home;
 
-/// A cache smaller than one block keeps next to nothing, so its unit has probably been forgotten.
+/// A cache smaller than one block keeps next to nothing, so its unit has probably been forgotten. Obeying it would
+/// empty the cache.
 const MIN_USEFUL_BYTES: u64 = 1 << 20;
 
 const KEYS: Keys = Keys {
@@ -41,12 +42,11 @@ pub(super) fn read(
     let Some(table) = top.table("cache", &KEYS)? else { return Ok(cache) };
     if let Some(field) = table.get("size") {
         cache.space.size_bytes = field.parse(quantities::size)?;
-    }
-    if (1..MIN_USEFUL_BYTES).contains(&cache.space.size_bytes) {
-        warnings.push(format!(
-            "a cache of {} bytes keeps next to nothing; give `size` a unit, as in \"200 GiB\", or write 0",
-            cache.space.size_bytes
-        ));
+        if let bytes @ 1..MIN_USEFUL_BYTES = cache.space.size_bytes {
+            return Err(field.problem(format_args!(
+                "a cache of {bytes} bytes would keep next to nothing; give `size` a unit, as in \"200 GiB\", or write 0"
+            )));
+        }
     }
     cache.space.reserve_bytes = table.optional("reserve", |field| field.parse(quantities::size))?;
     cache.space.eviction = table.optional("eviction", |field| field.parse(eviction))?.unwrap_or_default();

@@ -14,7 +14,7 @@ const PORTMAPPER_PORT: u16 = 111;
 const HTTP_PORT: u16 = 8080;
 
 const NFS_KEYS: Keys = Keys {
-    known: &["listen", "allow", "portmapper"],
+    known: &["listen", "allow", "reserved_ports", "portmapper"],
     unsupported: &[],
     mistaken: &[
         ("port", "listen"),
@@ -22,6 +22,7 @@ const NFS_KEYS: Keys = Keys {
         ("address", "listen"),
         ("clients", "allow"),
         ("hosts", "allow"),
+        ("secure", "reserved_ports"),
         ("rpcbind", "portmapper"),
     ],
 };
@@ -43,21 +44,46 @@ const HTTP_KEYS: Keys = Keys {
     ],
 };
 
+/// `agent` is where peers connect.
 pub(super) fn read(
     top: &Table<'_>,
+    agent: SocketAddr,
     home: &Home,
     warnings: &mut Vec<String>,
 ) -> Result<EdgeSettings, Problem> {
-    let nfs = top.table("nfs", &NFS_KEYS)?.map(|table| nfs(&table, warnings)).transpose()?;
-    let http = top.table("http", &HTTP_KEYS)?.map(|table| http(&table, home, warnings)).transpose()?;
-    Ok(EdgeSettings { nfs, http })
+    let (mut settings, mut taken) = (EdgeSettings::default(), vec![(agent, "the agent's own `listen`")]);
+    let mut take = |table: &Table<'_>, address, user| match taken.iter().find(|it| clash(it.0, address)) {
+        Some((_, other)) => {
+            Err(table.problem(format_args!("cannot have port {}, which is that of {other}", address.port())))
+        }
+        None => {
+            taken.push((address, user));
+            Ok(())
+        }
+    };
+    if let Some(table) = top.table("nfs", &NFS_KEYS)? {
+        let nfs = settings.nfs.insert(nfs(&table, warnings)?);
+        take(&table, nfs.door.listen, "NFS")?;
+        nfs.portmapper.map(|address| take(&table, address, "the portmapper")).transpose()?;
+    }
+    if let Some(table) = top.table("http", &HTTP_KEYS)? {
+        take(&table, settings.http.insert(http(&table, home, warnings)?).door.listen, "HTTP")?;
+    }
+    Ok(settings)
+}
+
+fn clash(a: SocketAddr, b: SocketAddr) -> bool {
+    let covers = |a: SocketAddr, b: SocketAddr| {
+        a.ip() == b.ip() || (a.ip().is_unspecified() && (a.is_ipv6() || b.is_ipv4()))
+    };
+    a.port() == b.port() && a.port() != 0 && (covers(a, b) || covers(b, a))
 }
 
 fn nfs(table: &Table<'_>, warnings: &mut Vec<String>) -> Result<NfsSettings, Problem> {
     let door = door(table, "nfs", NFS_PORT, warnings)?;
     let portmapper = table.optional("portmapper", |field| match field.boolean() {
         Ok(is_on) => Ok(is_on.then_some(SocketAddr::new(door.listen.ip(), PORTMAPPER_PORT))),
-        Err(_) => field.parse(values::listen_address).map(Some),
+        Err(_) => field.parse(|text| values::listen_address_like(text, PORTMAPPER_PORT)).map(Some),
     })?;
     Ok(NfsSettings { door, portmapper: portmapper.flatten() })
 }
@@ -84,12 +110,16 @@ fn http(table: &Table<'_>, home: &Home, warnings: &mut Vec<String>) -> Result<Ht
 }
 
 fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) -> Result<Door, Problem> {
-    let listen = table.optional("listen", |field| field.parse(values::listen_address))?;
+    let listen =
+        table.optional("listen", |field| field.parse(|text| values::listen_address_like(text, port)))?;
     let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, port).into());
     let allow = table.optional("allow", |field| {
         field.items().iter().map(|item| item.parse(network)).collect::<Result<Vec<_>, _>>()
     })?;
     match &allow {
+        Some(allow) if allow.is_empty() => {
+            warnings.push(format!("nobody may use [{name}], since its `allow` is empty"))
+        }
         None if !listen.ip().is_loopback() => {
             warnings.push(format!(
                 "only this host may use [{name}], since it has no `allow`, such as [\"192.168.1.0/24\"]"
@@ -103,7 +133,8 @@ fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) ->
         }
         _ => {}
     }
-    Ok(Door { listen, clients: allow.map_or_else(Clients::loopback, Clients) })
+    let reserved_ports = table.optional("reserved_ports", |field| field.boolean())?.unwrap_or(false);
+    Ok(Door { listen, clients: allow.map_or_else(Clients::loopback, Clients), reserved_ports })
 }
 
 fn network(text: &str) -> Result<IpNet, String> {

@@ -109,6 +109,7 @@ impl Config {
         let top = Table::top(document.get_ref(), &KEYS)?;
         let name = top.require("name", "what this site is called, such as \"haifa\"")?.parse(values::name)?;
         let listen = top.optional("listen", |field| field.parse(values::listen_address))?;
+        let listen = listen.unwrap_or_else(|| values::every_interface(DEFAULT_PORT));
         let mut warnings = Vec::new();
         let (bandwidth, exempt_lan) = bandwidth::of_agent(&top, &mut warnings)?;
         let peers = peers::read(&top, own_id, &bandwidth.zone, &mut warnings)?;
@@ -118,15 +119,15 @@ impl Config {
         let cache = cache::read(&top, &shares.folders, home, &mut warnings)?;
         Ok(Self {
             name,
-            listen: listen.unwrap_or_else(|| values::every_interface(DEFAULT_PORT)),
+            listen,
             peers,
             publish: shares.publish,
             subscribe: shares.subscribe,
             cache,
             bandwidth,
             exempt_lan,
-            multicast: multicast::read(&top, listen.map_or(DEFAULT_PORT, |it| it.port()))?,
-            edge: edge::read(&top, home, &mut warnings)?,
+            multicast: multicast::read(&top, listen.port())?,
+            edge: edge::read(&top, listen, home, &mut warnings)?,
             jobs,
             warnings,
         })

@@ -220,6 +220,10 @@ fn mistakes_at_the_edge_are_named() {
         ("[http]\ncertificate = 'tokens'\nkey = 'tokens'", 4, "no PEM certificate"),
         ("[http]\ntoken_file = 'tokens'", 4, "line 2 is not a token"),
         ("[http]\ntoken_file = 'absent'", 4, "there is no such file"),
+        ("[http]\nlisten = '127.0.0.1:4747'", 4, "the agent's own"),
+        ("[nfs]\n[http]\nlisten = '0.0.0.0:2049'", 5, "that of NFS"),
+        ("[http]\nlisten = 'localhost:80'", 5, "0.0.0.0:8080"),
+        ("[cache]\nsize = 200", 5, "give `size` a unit"),
         ("[cache]\neviction = 'fifo'", 5, "greedy dual-size"),
         ("[subscribe.a]\nfrom = 'hq'\nfreshness = '10m'", 6, "`max_age`"),
         ("[subscribe.a]\nfrom = 'hq'\nmax_age = '10m'", 6, "only to what is relaxed"),
@@ -319,7 +323,7 @@ fn what_could_never_be_of_use_is_a_warning() {
         ("[subscribe.a]\nfrom = 'hq'\nlend = false".to_owned(), "nothing of share"),
         ("[nfs]\nlisten = '0.0.0.0:2049'".to_owned(), "only this host may"),
         ("[http]\nallow = '192.0.2.0/24'".to_owned(), "only on loopback"),
-        ("[cache]\nsize = 200".to_owned(), "give `size` a unit"),
+        ("[nfs]\nallow = []".to_owned(), "nobody may"),
     ] {
         let warnings = site.load(&format!("{START}{rest}\n")).unwrap().warnings;
         assert!(matches!(&warnings[..], [one] if one.contains(words)), "{warnings:?}");

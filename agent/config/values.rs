@@ -43,9 +43,12 @@ pub(super) fn percentage(text: &str) -> Result<u8, String> {
 }
 
 pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
-    text.parse().map_err(|_| {
-        format!("{text:?} is not an IP address and a port, such as \"0.0.0.0:4747\" or, with IPv6 too, \"[::]:4747\"")
-    })
+    listen_address_like(text, super::DEFAULT_PORT)
+}
+
+/// `port` is for the advice.
+pub(super) fn listen_address_like(text: &str, port: u16) -> Result<SocketAddr, String> {
+    text.parse().map_err(|_| { format!("{text:?} is not an IP address and a port, such as \"0.0.0.0:{port}\" or, with IPv6 too, \"[::]:{port}\"") })
 }
 
 /// The wildcard address: of both families where the kernel has IPv6.

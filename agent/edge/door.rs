@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
 const MAX_CONNECTIONS: usize = 1024;
+const RESERVED_PORTS: u16 = 1024;
 const MAX_DATAGRAM_BYTES: usize = 1024;
 /// The pause after a failure to accept, which is usually a lack of descriptors.
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(200);
@@ -19,6 +20,18 @@ const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(60);
 pub(crate) struct Door {
     pub(crate) listen: SocketAddr,
     pub(crate) clients: Clients,
+    /// Whether a client has to connect from a port that only root may take.
+    pub(crate) reserved_ports: bool,
+}
+
+impl Door {
+    fn refusal(&self, client: SocketAddr) -> Option<&'static str> {
+        match self.clients.include(client.ip().to_canonical()) {
+            false => Some("it is not in `allow`"),
+            true => (self.reserved_ports && client.port() >= RESERVED_PORTS)
+                .then_some("`reserved_ports` is set, and its port is not one"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -52,36 +65,41 @@ pub(super) struct Listener {
 }
 
 impl Listener {
-    /// Makes `slot` match `door`. With `datagrams`, it takes UDP as well.
+    /// Closes it unless `door` has its address, and then returns the one that it had.
+    pub(super) async fn close_if_moved(slot: &mut Option<Self>, door: Option<&Door>) -> Option<SocketAddr> {
+        let own = slot.take_if(|own| door.is_none_or(|door| door.listen != own.door.borrow().listen))?;
+        own.task.abort();
+        own.task.await.ok();
+        Some(own.address)
+    }
+
+    /// Makes `slot` match `door`, but goes back to a `former` address if the new one cannot be had. With `datagrams`,
+    /// it takes UDP as well.
     pub(super) async fn keep(
         slot: &mut Option<Self>,
+        former: Option<SocketAddr>,
         name: &'static str,
         door: Option<&Door>,
         service: &Arc<impl Service>,
         datagrams: bool,
     ) -> Result<(), String> {
-        if let Some(Self { task, .. }) =
-            slot.take_if(|own| door.is_none_or(|door| door.listen != own.door.borrow().listen))
-        {
-            task.abort();
-            task.await.ok();
+        let Some(door) = door else { return Ok(()) };
+        if let Some(own) = slot {
+            own.door.send_replace(door.clone());
+            return Ok(());
         }
-        match (&slot, door) {
-            (_, None) => {}
-            (Some(own), Some(door)) => drop(own.door.send_replace(door.clone())),
-            (None, Some(door)) => {
-                let opened = Self::open(name, door, service.clone(), datagrams).await;
-                *slot = Some(opened.map_err(|error| {
-                    let advice =
-                        if door.listen.port() < 1024 { ", or grant CAP_NET_BIND_SERVICE" } else { "" };
-                    format!(
-                        "cannot listen for {name} on {}: {error}; choose another address{advice}",
-                        door.listen
-                    )
-                })?);
+        let error = match Self::open(name, door, service.clone(), datagrams).await {
+            Ok(own) => {
+                *slot = Some(own);
+                return Ok(());
             }
+            Err(error) => error,
+        };
+        if let Some(listen) = former {
+            *slot = Self::open(name, &Door { listen, ..door.clone() }, service.clone(), datagrams).await.ok();
         }
-        Ok(())
+        let advice = if door.listen.port() < RESERVED_PORTS { ", or grant CAP_NET_BIND_SERVICE" } else { "" };
+        Err(format!("cannot listen for {name} on {}: {error}; choose another address{advice}", door.listen))
     }
 
     async fn open(
@@ -114,24 +132,22 @@ async fn accept(
             continue;
         };
         while connections.try_join_next().is_some() {}
-        let client = client.ip().to_canonical();
-        let refusal = match door.borrow().clients.include(client) {
-            false => Some("it is not in `allow`"),
-            true => (connections.len() >= MAX_CONNECTIONS).then_some("there are too many connections"),
-        };
+        let (ip, is_crowded) = (client.ip().to_canonical(), connections.len() >= MAX_CONNECTIONS);
+        let refusal =
+            door.borrow().refusal(client).or(is_crowded.then_some("there are too many connections"));
         if let Some(why) = refusal {
             if logged.is_none_or(|then| then.elapsed() > REFUSAL_LOG_INTERVAL) {
-                tracing::warn!("{name} refused {client}: {why}");
+                tracing::warn!("{name} refused {ip}: {why}");
                 logged = Some(Instant::now());
             }
             continue;
         }
         stream.set_nodelay(true).ok();
-        let (serving, mut door) = (service.clone().serve(stream, client), door.clone());
+        let (serving, mut door) = (service.clone().serve(stream, ip), door.clone());
         connections.spawn(async move {
             tokio::select! {
                 () = serving => {}
-                _ = door.wait_for(|door| !door.clients.include(client)) => {}
+                _ = door.wait_for(|door| door.refusal(client).is_some()) => {}
             }
         });
     }
@@ -141,7 +157,7 @@ async fn answer(socket: Option<UdpSocket>, door: &watch::Receiver<Door>, service
     let (Some(socket), mut datagram) = (socket, [0; MAX_DATAGRAM_BYTES]) else { return };
     loop {
         let Ok((length, client)) = socket.recv_from(&mut datagram).await else { continue };
-        let is_allowed = door.borrow().clients.include(client.ip().to_canonical());
+        let is_allowed = door.borrow().refusal(client).is_none();
         if let Some(reply) = is_allowed.then(|| service.answer(&datagram[..length])).flatten() {
             socket.send_to(&reply, client).await.ok();
         }

@@ -60,21 +60,32 @@ impl Edge {
     /// Clients that are still allowed at an unchanged address are not disturbed. Returns what could not be done.
     pub(crate) async fn reconfigure(&self, settings: &EdgeSettings) -> Vec<String> {
         let [nfs, portmapper, http] = &mut *self.listeners.lock().await;
-        let mapper =
-            settings.nfs.as_ref().and_then(|nfs| Some(Door { listen: nfs.portmapper?, ..nfs.door.clone() }));
         let own = settings.http.clone();
         let credentials =
             tokio::task::spawn_blocking(move || own.as_ref().map(Credentials::load).transpose()).await;
+        let credentials = credentials
+            .unwrap_or_else(|error| Err(error.into()))
+            .map_err(|error| format!("[http] {error:#}"));
+        let mapper = settings.nfs.as_ref().and_then(|nfs| {
+            Some(Door { listen: nfs.portmapper?, reserved_ports: false, ..nfs.door.clone() })
+        });
+        let doors = [
+            settings.nfs.as_ref().map(|it| &it.door),
+            mapper.as_ref(),
+            settings.http.as_ref().map(|it| &it.door),
+        ];
+        // All first, since one may be taking another's address.
+        let former = [
+            Listener::close_if_moved(nfs, doors[0]).await,
+            Listener::close_if_moved(portmapper, doors[1]).await,
+            if credentials.is_ok() { Listener::close_if_moved(http, doors[2]).await } else { None },
+        ];
         let results = [
-            Listener::keep(nfs, "NFS", settings.nfs.as_ref().map(|it| &it.door), &self.nfs, false).await,
-            Listener::keep(portmapper, "the portmapper", mapper.as_ref(), &self.nfs, true).await,
-            match credentials.unwrap_or_else(|error| Err(error.into())) {
-                Ok(credentials) => {
-                    self.http.set_credentials(credentials);
-                    Listener::keep(http, "HTTP", settings.http.as_ref().map(|it| &it.door), &self.http, false)
-                        .await
-                }
-                Err(error) => Err(format!("[http] {error:#}")),
+            Listener::keep(nfs, former[0], "NFS", doors[0], &self.nfs, false).await,
+            Listener::keep(portmapper, former[1], "the portmapper", doors[1], &self.nfs, true).await,
+            match credentials.map(|credentials| self.http.set_credentials(credentials)) {
+                Ok(()) => Listener::keep(http, former[2], "HTTP", doors[2], &self.http, false).await,
+                failure => failure,
             },
         ];
         let [nfs, portmapper, http] =

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use longhaul_lar::{Cache, Error as LarError, Evicted, Space};
 use parking_lot::Mutex;
-use tokio::sync::broadcast;
+use tokio::sync::{broadcast, watch};
 
 use crate::settings::CacheSettings;
 use crate::status::CacheStatus;
@@ -23,10 +23,20 @@ pub(crate) struct SharedCache {
     state: Mutex<State>,
     space: Mutex<Space>,
     used_bytes: AtomicU64,
-    /// What each share's pinned files take.
-    pub(crate) pinned_bytes: Mutex<BTreeMap<String, u64>>,
+    pub(crate) pinned: Mutex<BTreeMap<String, Pinned>>,
+    /// It may have lost its pins by then.
+    pub(crate) openings: watch::Sender<()>,
     problem: Mutex<Option<String>>,
     evictions: broadcast::Sender<Arc<Evicted>>,
+}
+
+/// One share's pinned files.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Pinned {
+    /// What they take once they are all here,
+    pub(crate) bytes: u64,
+    /// and what is missing that no job is bringing.
+    pub(crate) lacking_bytes: u64,
 }
 
 #[derive(Default)]
@@ -41,7 +51,8 @@ impl SharedCache {
         Self {
             state: Mutex::default(),
             space: Mutex::default(),
-            pinned_bytes: Mutex::default(),
+            pinned: Mutex::default(),
+            openings: watch::Sender::default(),
             used_bytes: AtomicU64::new(0),
             problem: Mutex::default(),
             evictions: broadcast::Sender::new(MAX_UNHEARD_EVICTIONS),
@@ -60,7 +71,7 @@ impl SharedCache {
             self.used_bytes.store(0, Relaxed);
         }
         *self.space.lock() = settings.space;
-        self.pinned_bytes.lock().retain(|share, _| shares.contains(share));
+        self.pinned.lock().retain(|share, _| shares.contains(share));
         if path.exists() {
             self.with(|cache, evicted| {
                 cache.unpin_all_but(shares).and_then(|()| cache.resize(settings.space, evicted))
@@ -73,17 +84,32 @@ impl SharedCache {
         self.if_used(|cache, evicted| cache.resize(self.space(), evicted));
     }
 
+    /// Readers go on meanwhile. It may block.
+    pub(crate) fn sync(&self) {
+        if let Some(Err(error)) = self.if_used(|cache, _| cache.syncer()).map(|sync| sync()) {
+            tracing::warn!("{error}");
+        }
+    }
+
     pub(crate) fn space(&self) -> Space {
         *self.space.lock()
     }
 
     pub(crate) fn status(&self) -> CacheStatus {
-        let pinned_bytes = self.pinned_bytes.lock().values().sum();
+        let pinned = self.pinned.lock();
         CacheStatus {
             size_bytes: self.space().size_bytes,
             used_bytes: self.used_bytes.load(Relaxed),
-            pinned_bytes,
+            pinned_bytes: pinned.values().map(|it| it.bytes).sum(),
+            lacking_pinned_bytes: pinned.values().map(|it| it.lacking_bytes).sum(),
         }
+    }
+
+    /// What one share's pinned files take, and what those of the others do.
+    pub(crate) fn pinned_bytes(&self, share: &str) -> (u64, u64) {
+        let pinned = self.pinned.lock();
+        let own = pinned.get(share).map_or(0, |it| it.bytes);
+        (own, pinned.values().map(|it| it.bytes).sum::<u64>() - own)
     }
 
     pub(crate) fn problem(&self) -> Option<String> {
@@ -116,10 +142,11 @@ impl SharedCache {
             return None;
         }
         let attempt = || {
-            let mut cache = match state.cache.take() {
+            let mut cache = match state.cache.take().filter(|cache| !cache.is_lost()) {
                 Some(cache) => cache,
                 None => {
                     let mut cache = Cache::open(&state.path)?;
+                    self.openings.send_replace(());
                     cache.resize(self.space(), &mut evicted).map(|()| cache)?
                 }
             };

@@ -41,7 +41,7 @@ pub use class::{Class, Priorities};
 pub use clock::Clock;
 pub use engine::Engine;
 pub use error::Error;
-pub use files::{Caller, Fault, Handle, Listed, Node, Permission, Usage, Volume};
+pub use files::{Caller, Fault, Handle, Listed, Node, Permission, Read, Usage, Volume};
 pub use job::{Action, Job, JobProgress, JobSettings};
 #[cfg(feature = "bench")]
 #[doc(hidden)]

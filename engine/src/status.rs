@@ -23,6 +23,8 @@ pub struct CacheStatus {
     pub used_bytes: u64,
     /// What the pinned files take once they are all here.
     pub pinned_bytes: u64,
+    /// What of them is neither here nor being brought by a job.
+    pub lacking_pinned_bytes: u64,
 }
 
 /// The limits in force. A rate of 0 is a pause, and none is no limit.

@@ -37,7 +37,11 @@ fn files_come_whole_in_ranges_and_only_if_changed() {
             && several.text().matches("Content-Range").count() == 2
     );
     assert_eq!(several.header("content-length"), Some(&several.body.len().to_string()[..]));
-    assert!(ask(&["Range: bytes=0-9", "If-Range: \"other\""]).body == film);
+    assert!(
+        ["\"other\"", date]
+            .iter()
+            .all(|it| ask(&["Range: bytes=0-9", &format!("If-Range: {it}")]).body == film)
+    );
     for (header, status) in [
         (format!("If-None-Match: \"x\", W/{etag}"), 304),
         (format!("If-Modified-Since: {date}"), 304),
@@ -180,4 +184,31 @@ fn an_agent_whose_port_is_taken_says_so_and_does_not_start() {
     pair.hq.set("http", format!("listen = '{}'", taken.local_addr().unwrap()));
     pair.hq.write_configuration();
     pair.hq.run(&["run"]).exits(1).complains("cannot listen for HTTP");
+}
+
+#[test]
+fn one_range_fetches_no_more_than_itself() {
+    let pair =
+        Pair::new().caching(64 * MIB, "").listing(|source| source.write("log.txt", noise(1, 24 * MIB)));
+    let part = get(&pair.branch, "/data/log.txt", &["Range: bytes=0-2999999"]);
+    assert_eq!(
+        (part.body.len(), part.header("content-type")),
+        (3_000_000, Some("text/plain; charset=utf-8"))
+    );
+    assert!(pair.branch.sync().counters.fetched_bytes < 4 * MIB);
+}
+
+#[test]
+fn on_a_reload_ports_can_be_swapped_and_one_that_is_taken_leaves_the_old_in_use() {
+    let mut pair = Pair::new().caching(64 * MIB, "").listing(|source| source.write("file", "text"));
+    let (before, taken) = (pair.branch.status().edge, std::net::TcpListener::bind(unused_address()).unwrap());
+    pair.branch.set("nfs", format!("listen = '{}'", before.http.unwrap()));
+    for listen in [before.nfs.unwrap(), taken.local_addr().unwrap()] {
+        pair.branch.set("http", format!("listen = '{listen}'"));
+        pair.branch.reconfigure();
+        let edge = pair.branch.status().edge;
+        assert_eq!((edge.nfs, edge.http), (before.http, before.nfs));
+        assert_eq!(get(&pair.branch, "/data/file", &[]).text(), "text");
+    }
+    pair.branch.run(&["status"]).exits(0).prints("cannot listen for HTTP");
 }

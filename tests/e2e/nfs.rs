@@ -234,7 +234,32 @@ fn malformed_calls_and_strangers_are_refused_and_others_still_served() {
     }
     assert_eq!(Nfs::mount(&pair.branch).cat("file").unwrap(), b"text");
     let listen = pair.branch.status().edge.nfs.unwrap();
-    pair.branch.set("nfs", format!("listen = '{listen}'\nallow = '192.0.2.0/24'"));
-    pair.branch.reconfigure();
-    assert_eq!(reply_to(&pair, &null), [0; 0]);
+    for key in ["allow = '192.0.2.0/24'", "reserved_ports = true"] {
+        pair.branch.set("nfs", format!("listen = '{listen}'\n{key}"));
+        pair.branch.reconfigure();
+        assert_eq!(reply_to(&pair, &null), [0; 0]);
+    }
+}
+
+#[test]
+fn reads_that_wait_for_the_link_hold_up_nothing_else_on_their_connection() {
+    let pair = Pair::new().caching(64 * MIB, "").listing(|source| {
+        source.write("image", noise(1, 2 * MIB));
+        source.write("held", "held");
+    });
+    let mut nfs = Nfs::mount(&pair.branch);
+    nfs.cat("held").unwrap();
+    let mut read = |xid, path| {
+        let mut handle = nfs.open(path).unwrap().data.to_vec();
+        let head = [xid, 0, 2, PROGRAM, 3, 6, 0, 0, 0, 0, handle.len() as u32];
+        handle.resize(handle.len().next_multiple_of(4), 0);
+        let handle = Vec::from_iter(handle.as_chunks().0.iter().map(|word| u32::from_be_bytes(*word)));
+        record(&[&head[..], &handle, &[0, 0, MIB as u32]].concat())
+    };
+    let calls = [read(1, "image").repeat(100), read(2, "held")].concat();
+    pair.link.cut();
+    let (mut stream, mut start) =
+        (TcpStream::connect(pair.branch.status().edge.nfs.unwrap()).unwrap(), [0; 8]);
+    stream.write_all(&calls).and_then(|()| stream.read_exact(&mut start)).unwrap();
+    assert_eq!(start[4..], 2_u32.to_be_bytes());
 }

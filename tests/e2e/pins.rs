@@ -58,7 +58,7 @@ fn a_pin_follows_new_versions_and_files_until_it_is_taken_back() {
     until("both are held", || ["kept/a", "kept/b"].iter().all(|path| pair.branch.holding(path) == "held"));
     pair.branch.run(&["ls", "data/kept"]).exits(0).prints("held, pinned");
     assert_eq!(pair.branch.status().pins, ["data/kept"]);
-    pair.branch.run(&["evict", "data"]).exits(3).prints("evicted 1 file, 1.0 MiB; kept 2 pinned files");
+    pair.branch.run(&["evict", "data"]).exits(3).prints("evicted 1 file, 1.0 MiB; kept 2 files, pinned");
     pair.branch.run(&["unpin", "data/kept/a"]).exits(2).complains("a part of data/kept");
     pair.branch.run(&["unpin", "data"]).exits(0);
     pair.branch.run(&["evict", "data/kept/a"]).exits(0);
@@ -86,4 +86,48 @@ fn what_cannot_fit_or_does_not_exist_is_refused_with_the_reason() {
     pair.branch.reconfigure();
     assert!(Nfs::mount(&pair.branch).cat("small").unwrap() == noise(1, MIB));
     assert_eq!(pair.branch.status().cache.used_bytes, 0);
+}
+
+#[test]
+fn a_pin_that_outgrows_the_cache_displaces_no_other_and_what_is_amiss_is_named() {
+    let pair = Pair::new().caching(16 * MIB, "").listing(|source| {
+        source.write("a/note", "note");
+        source.write("b/manual", noise(0, 8 * MIB));
+        source.write("other", noise(1, 10 * MIB));
+    });
+    pair.branch.job(&["fetch", "data/absent", "--pin"]).exits(1).complains("no such path");
+    ["data/a", "data/b"]
+        .into_iter()
+        .for_each(|path| drop(pair.branch.job(&["fetch", path, "--pin"]).exits(0)));
+    assert_eq!(pair.branch.status().pins, ["data/a", "data/b"]);
+    pair.branch.job(&["fetch", "data/other"]).exits(1).complains("these and the pinned files take");
+    pair.source.write("a/new", noise(2, 10 * MIB));
+    pair.relist();
+    pair.branch.await_share("it says so", |share| share.reason_has("do not fit in the cache, such as a/new"));
+    assert_eq!(pair.branch.holding("b/manual"), "held");
+    pair.source.rename("a", "c");
+    pair.relist();
+    pair.branch.await_share("it says so", |share| share.reason_has("a is pinned, but"));
+}
+
+#[test]
+fn a_pin_comes_at_the_rate_of_its_job() {
+    let pair = Pair::new().caching(64 * MIB, "").listing(|source| source.write("image", noise(0, 32 * MIB)));
+    pair.branch.run(&["fetch", "data/image", "--pin", "--rate", "4 Mbit/s", "--timeout", "2s"]).exits(1);
+    assert!(pair.branch.share().counters.fetched_bytes < 16 * MIB);
+}
+
+#[test]
+fn pinned_files_that_are_deleted_from_the_cache_are_missed_and_fetched_again() {
+    let pair = Pair::new().caching(16 * MIB, "").listing(|source| source.write("manual", noise(0, 2 * MIB)));
+    let cache = pair.world.place("mirror/longhaul-cache");
+    pair.branch.job(&["fetch", "data", "--pin"]).exits(0);
+    std::fs::remove_file(cache.path(cache.names().iter().find(|name| name.len() == 64).unwrap())).unwrap();
+    pair.branch.job(&["fetch", "data", "--pin"]).exits(0);
+    assert_eq!(pair.branch.share().counters.fetched_bytes, 4 * MIB);
+    pair.link.cut();
+    std::fs::rename(cache.root(), pair.world.path("gone")).unwrap();
+    until("it is missed", || pair.branch.run(&["status"]).stdout.contains("2.0 MiB is not here yet"));
+    pair.link.mend();
+    until("it is back", || pair.branch.holding("manual") == "held");
 }

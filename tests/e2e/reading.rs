@@ -188,3 +188,23 @@ fn what_one_branch_has_read_its_neighbour_gets_from_it() {
     net["hq"].stop();
     assert!(Nfs::mount(&net["branch"]).cat("image").unwrap() == image);
 }
+
+#[test]
+fn a_pause_stops_read_ahead_but_no_read() {
+    let pair = Pair::new()
+        .caching(64 * MIB, "")
+        .listing(|source| (0..12).for_each(|n| source.write(n.to_string(), noise(n, 2 * MIB))));
+    pair.branch.run(&["pause"]).exits(0);
+    assert!((0..12).all(|n| http::get(&pair.branch, &format!("/data/{n}"), &[]).body == noise(n, 2 * MIB)));
+}
+
+#[test]
+fn a_file_that_is_renamed_under_its_reader_is_read_to_its_end() {
+    let pair = Pair::new().caching(64 * MIB, "").listing(|source| source.write("a/image", noise(1, 4 * MIB)));
+    let (mut nfs, image) = (Nfs::mount(&pair.branch), noise(1, 4 * MIB));
+    let handle = nfs.open("a/image").unwrap();
+    for (from, to, offset) in [("a/image", "a/moved", 3 * MIB), ("a", "b", MIB)] {
+        pair.source.rename(from, to);
+        assert_eq!(nfs.read(&handle, offset, KIB).unwrap().0, image[offset as usize..][..KIB as usize]);
+    }
+}

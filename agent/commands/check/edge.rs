@@ -17,7 +17,11 @@ pub(super) fn as_toml(settings: &EdgeSettings) -> Vec<String> {
     let nfs = settings.nfs.iter().map(|nfs| {
         let portmapper =
             nfs.portmapper.map_or(toml::Value::from(false), |address| address.to_string().into());
-        format!("[nfs]\n{}\nportmapper = {portmapper}", door(&nfs.door))
+        format!(
+            "[nfs]\n{}\nreserved_ports = {}\nportmapper = {portmapper}",
+            door(&nfs.door),
+            nfs.door.reserved_ports
+        )
     });
     let http = settings.http.iter().map(|http| {
         let files = ["certificate", "key"]
@@ -32,7 +36,12 @@ pub(super) fn as_toml(settings: &EdgeSettings) -> Vec<String> {
 }
 
 pub(super) fn nfs_as_json(nfs: &NfsSettings) -> Value {
-    json!({ "listen": nfs.door.listen, "allow": allowed(&nfs.door), "portmapper": nfs.portmapper })
+    json!({
+        "listen": nfs.door.listen,
+        "allow": allowed(&nfs.door),
+        "reserved_ports": nfs.door.reserved_ports,
+        "portmapper": nfs.portmapper,
+    })
 }
 
 pub(super) fn http_as_json(http: &HttpSettings) -> Value {

@@ -38,10 +38,8 @@ impl Validators {
 
     /// `None` for the whole file. It is empty if no range can be met.
     pub(super) fn ranges(&self, headers: &HeaderMap, size: u64) -> Option<Vec<Range<u64>>> {
-        let is_same = |it: &str| {
-            it == self.etag || httpdate::parse_http_date(it).is_ok_and(|date| date == self.modified)
-        };
-        if headers.contains_key(header::IF_RANGE) && !text(headers, header::IF_RANGE).is_some_and(is_same) {
+        // A date will not do, since two versions may have the same.
+        if headers.get(header::IF_RANGE).is_some_and(|tag| *tag != self.etag) {
             return None;
         }
         parse_ranges(text(headers, header::RANGE)?, size)

@@ -51,7 +51,7 @@ pub(super) async fn respond(source: Source, request: &Parts) -> Result<Response,
     if let Some(status) = validators.precondition(&request.headers) {
         return Ok(known(whole(status, String::new())));
     }
-    let kind = mime_guess::from_path(OsStr::from_bytes(&inode.name)).first_or_octet_stream();
+    let kind = kind_of(&inode.name);
     let place = |range: &Range<u64>| format!("bytes {}-{}/{}", range.start, range.end - 1, content.size);
     let partial = || whole(StatusCode::PARTIAL_CONTENT, String::new());
     let (response, pieces) = match validators
@@ -111,6 +111,14 @@ pub(super) async fn respond(source: Source, request: &Parts) -> Result<Response,
     Ok(response.map(|_| Either::Right(body)))
 }
 
+/// Text is taken to be UTF-8, unless it has a way to say what it is.
+fn kind_of(name: &[u8]) -> mime::Mime {
+    let kind = mime_guess::from_path(OsStr::from_bytes(name)).first_or_octet_stream();
+    let is_plain =
+        kind.type_() == mime::TEXT && ![mime::HTML, mime::XML, mime::CSS].contains(&kind.subtype());
+    format!("{kind}; charset=utf-8").parse().ok().filter(|_| is_plain).unwrap_or(kind)
+}
+
 impl Source {
     /// Puts bytes in the place of the start of the first range.
     async fn read_on(&self, pieces: &mut VecDeque<Piece>, bytes: u64) -> Result<(), Fault> {
@@ -119,7 +127,9 @@ impl Source {
         let end = range.end.min((range.start + 1).next_multiple_of(bytes));
         let read = self
             .volume
-            .read(&self.caller, self.reader, &self.node, range.start, (end - range.start) as u32)
+            .read(&self.caller, self.reader, &self.node, range.clone(), (end - range.start) as u32)
+            .await?
+            .finish()
             .await?;
         let rest = (end < range.end).then_some(Piece::File(end..range.end));
         read.into_iter().map(Piece::Ready).chain(rest).rev().for_each(|piece| pieces.insert(at, piece));

@@ -9,18 +9,19 @@ use nfs3_types::rpc::fragment_header;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::Server;
+use super::budget::Budget;
 use super::rpc::{self, Call, Reply};
 use crate::edge::reader_at;
 
 /// Only a WRITE is longer than what is kept of a record, and that is refused whatever it holds.
 const MAX_RECORD_BYTES: u64 = (1 << 20) + KEPT_BYTES;
 const KEPT_BYTES: u64 = 4 << 10;
-const MAX_CALLS_AT_ONCE: usize = 128;
+const MAX_CALLS_AT_ONCE: usize = 512;
 const MAX_REPLY_BYTES: usize = 32 << 20;
 /// Clients connect again when they next need to.
 const IDLE_TIME: Duration = Duration::from_secs(360);
@@ -30,14 +31,14 @@ const RECORD_TIME: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub(super) struct Client {
     pub(super) reader: u64,
-    pub(super) reply_bytes: Arc<Semaphore>,
+    pub(super) budget: Budget,
 }
 
 pub(super) async fn serve(server: Arc<Server>, stream: TcpStream, client: IpAddr) {
     let (incoming, outgoing) = stream.into_split();
     let (mut incoming, outgoing, mut calls) =
         (BufReader::new(incoming), Arc::new(Mutex::new(Some(outgoing))), JoinSet::new());
-    let client = Client { reader: reader_at(client), reply_bytes: Arc::new(Semaphore::new(MAX_REPLY_BYTES)) };
+    let client = Client { reader: reader_at(client), budget: Budget::new(MAX_REPLY_BYTES) };
     while timeout(IDLE_TIME, incoming.fill_buf()).await.is_ok()
         && let Ok(Ok(record)) = timeout(RECORD_TIME, read_record(&mut incoming)).await
     {

@@ -1,6 +1,7 @@
 //! NFSv3 and MOUNT (RFC 1813) and a portmapper (RFC 1833), read-only, over TCP.
 
 mod attributes;
+mod budget;
 mod connection;
 mod listing;
 mod mount;
@@ -11,11 +12,11 @@ mod rpc;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use budget::Budget;
 use longhaul_engine::Engine;
 use parking_lot::Mutex;
 use rpc::{Call, Refusal, Reply};
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
 
 use super::door::Service;
 
@@ -24,14 +25,14 @@ const MAX_REPLY_BYTES: usize = 256 << 20;
 
 pub(super) struct Server {
     engine: Engine,
-    reply_bytes: Arc<Semaphore>,
+    budget: Budget,
     /// Of NFS, and of the portmapper.
     ports: Mutex<[u16; 2]>,
 }
 
 impl Server {
     pub(super) fn new(engine: Engine) -> Self {
-        Self { engine, reply_bytes: Arc::new(Semaphore::new(MAX_REPLY_BYTES)), ports: Mutex::default() }
+        Self { engine, budget: Budget::new(MAX_REPLY_BYTES), ports: Mutex::default() }
     }
 
     pub(super) fn set_ports(&self, nfs: Option<SocketAddr>, portmapper: Option<SocketAddr>) {

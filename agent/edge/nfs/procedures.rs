@@ -11,6 +11,7 @@ use tokio::time::timeout;
 
 use super::Server;
 use super::attributes::{self, after, status};
+use super::budget::{self, Purpose};
 use super::connection::Client;
 use super::listing::{self, Wanted};
 use super::rpc::{Arguments, Call, Refusal, Reply};
@@ -84,17 +85,27 @@ pub(super) async fn call(
     let ((request, attributes), server, client) =
         (Request::parse(procedure, &mut call.arguments)?, server.clone(), client.clone());
     let mut work = Box::pin(timeout(WORK_TIME, async move {
-        let mut room = Vec::new();
-        for budget in [&client.reply_bytes, &server.reply_bytes] {
-            room.extend(budget.clone().acquire_many_owned(request.bytes()).await);
-        }
         let handle = handle.ok_or(nfsstat3::NFS3ERR_BADHANDLE)?;
         let volume = server.engine.volume_with(&handle).await.ok_or(nfsstat3::NFS3ERR_STALE)?;
         let node = match request {
             Request::Read { offset: 1.., .. } => volume.open_node(&handle).await,
             _ => volume.node(&handle).await,
         };
-        let results = perform(&volume, &node.map_err(status)?, request, &call.caller, client.reader).await?;
+        let (node, budgets) = (node.map_err(status)?, [&client.budget, &server.budget]);
+        let mut room = budget::take(budgets, Purpose::Local, request.bytes()).await;
+        let results = match request {
+            Request::Read { offset, count } if node.inode.form != Form::Folder => {
+                let range = offset..offset.saturating_add(count.into());
+                let read =
+                    volume.read(&call.caller, client.reader, &node, range, count).await.map_err(status)?;
+                if !read.is_ready() {
+                    room.clear();
+                    room = budget::take(budgets, Purpose::Remote, count).await;
+                }
+                data(&node, offset, read.finish().await.map_err(status)?)
+            }
+            request => perform(&volume, &node, request, &call.caller).await?,
+        };
         Ok(Reply { parts: [Reply::of(&nfsstat3::NFS3_OK).parts, results.parts].concat(), room })
     }));
     let result = match timeout(PATIENCE, &mut work).await {
@@ -107,13 +118,20 @@ pub(super) async fn call(
     Ok(result.unwrap_or_else(|status| (0..attributes).fold(Reply::of(&status), |reply, _| reply.and(&false))))
 }
 
-async fn perform(
-    volume: &Volume,
-    node: &Node,
-    request: Request,
-    caller: &Caller,
-    reader: u64,
-) -> Result<Reply, nfsstat3> {
+/// The results of a READ. They are packed by hand, so that the data is not copied.
+fn data(node: &Node, offset: u64, pieces: Vec<Bytes>) -> Reply {
+    let count: u32 = pieces.iter().map(|piece| piece.len() as u32).sum();
+    let is_end =
+        node.inode.content().is_none_or(|content| offset.saturating_add(count.into()) >= content.size);
+    let mut reply = Reply::of(&after(node)).and(&count).and(&is_end).and(&count);
+    reply.parts.extend(
+        pieces.into_iter().chain([Bytes::from_static(&[0; 3][..(count.wrapping_neg() % 4) as usize])]),
+    );
+    reply
+}
+
+/// All but reading a file.
+async fn perform(volume: &Volume, node: &Node, request: Request, caller: &Caller) -> Result<Reply, nfsstat3> {
     let obj_attributes = after(node);
     Ok(match request {
         Request::Change => return Err(nfsstat3::NFS3ERR_ROFS),
@@ -138,23 +156,7 @@ async fn perform(
             let Form::Symlink(target) = &node.inode.form else { return Err(nfsstat3::NFS3ERR_INVAL) };
             Reply::of(&nfs3::READLINK3resok { symlink_attributes: obj_attributes, data: target[..].into() })
         }
-        Request::Read { .. } if node.inode.form == Form::Folder => return Err(nfsstat3::NFS3ERR_ISDIR),
-        Request::Read { offset, count } => {
-            let pieces = volume.read(caller, reader, node, offset, count).await.map_err(status)?;
-            let count: u32 = pieces.iter().map(|piece| piece.len() as u32).sum();
-            let is_end = node
-                .inode
-                .content()
-                .is_none_or(|content| offset.saturating_add(count.into()) >= content.size);
-            // Packed by hand, so that the data is not copied.
-            let mut reply = Reply::of(&obj_attributes).and(&count).and(&is_end).and(&count);
-            reply.parts.extend(
-                pieces
-                    .into_iter()
-                    .chain([Bytes::from_static(&[0; 3][..(count.wrapping_neg() % 4) as usize])]),
-            );
-            reply
-        }
+        Request::Read { .. } => return Err(nfsstat3::NFS3ERR_ISDIR),
         Request::List(wanted) => listing::list(volume, caller, node, wanted).await?,
         Request::Statistics => {
             let usage = volume.usage().await.map_err(status)?;

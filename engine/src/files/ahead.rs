@@ -37,11 +37,17 @@ impl Follower {
         let (position, asked) = (follower.position.subscribe(), follower.asked.clone());
         tokio::spawn(async move {
             let fetching = async {
-                if let Some(share) = volume.subscription() {
-                    let _ = volume.fetch_ahead(share, content, position.clone(), &asked).await;
+                match volume.subscription() {
+                    Some(share) => volume.fetch_ahead(share, content, position.clone(), &asked).await,
+                    None => Ok(()),
                 }
             };
-            tokio::join!(volume.check_ahead(content, position.clone()), fetching);
+            let checking = async {
+                volume.check_ahead(content, position.clone()).await;
+                Ok(())
+            };
+            // After a failure, the next read starts another.
+            let _ = tokio::try_join!(checking, fetching);
         });
         follower
     }

@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use longhaul_lar::{After, Error as LarError, Form, Inode, Reader, TOP_INODE};
 pub use node::{Caller, Handle, Node, Permission};
 use parking_lot::Mutex;
+pub use reading::Read;
 use slabs::Slabs;
 use streams::Streams;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use longhaul_lar::{Content, Form, Reader};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::ahead::Follower;
 use super::{Caller, Fault, Node, Permission, Result, Volume};
@@ -20,50 +20,121 @@ use crate::subscription::STEP_BYTES;
 const AHEAD_PATIENCE: Duration = Duration::from_secs(2);
 /// The longest that a newer catalog is waited for, when a source no longer has a version.
 const NEWS_PATIENCE: Duration = Duration::from_secs(5);
+/// After each time that it has been asked for in vain.
+const RESTS: [Duration; 4] =
+    [Duration::ZERO, Duration::from_millis(250), Duration::from_secs(1), Duration::ZERO];
+
+/// A read that has been given what is here.
+pub struct Read<'a> {
+    volume: &'a Volume,
+    node: &'a Node,
+    content: Content,
+    range: Range<u64>,
+    is_on_its_way: bool,
+    pieces: Option<Vec<Bytes>>,
+}
+
+impl Read<'_> {
+    /// If not, it is going to wait for a source.
+    pub fn is_ready(&self) -> bool {
+        self.pieces.is_some()
+    }
+
+    /// The bytes, in pieces. It waits for as long as a source is within reach.
+    pub async fn finish(mut self) -> Result<Vec<Bytes>> {
+        let pieces = match self.pieces.take() {
+            Some(pieces) => pieces,
+            None => vec![self.fetch().await?],
+        };
+        let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
+        self.volume.share.share().tally.read_bytes.fetch_add(bytes, Relaxed);
+        Ok(pieces)
+    }
+
+    /// An origin that lacks a version has a newer one, or has yet to notice that the file has been moved.
+    async fn fetch(&self) -> Result<Bytes> {
+        let Self { volume, node, content, range, .. } = self;
+        for (round, rest) in RESTS.into_iter().enumerate() {
+            let is_on_its_way = self.is_on_its_way && round == 0;
+            if let Some(bytes) =
+                volume.obtain(*content, range.clone(), Class::Interactive, is_on_its_way).await?
+            {
+                return Ok(bytes);
+            }
+            sleep(rest).await;
+            let news = async {
+                match &volume.share {
+                    Running::Publication(origin) => drop(origin.publish_known_changes().await),
+                    Running::Subscription(share) => drop(share.catch_up().await),
+                }
+            };
+            let _ = timeout(NEWS_PATIENCE, news).await;
+            volume.open_node(&node.handle).await?;
+        }
+        Err(Fault::Unavailable("it cannot be read at the origin".into()))
+    }
+}
 
 impl Volume {
     /// The most that one read returns.
     pub const MAX_READ_BYTES: u32 = STEP_BYTES as u32;
 
-    /// Some bytes of the node's version, in pieces; fewer only at its end. `reader` tells one reader's habits from
-    /// another's. It waits for as long as a source is within reach.
-    pub async fn read(
-        &self,
+    /// Begins to read `length` bytes of the node's version; fewer only at its end. They are the first of `request`,
+    /// which is all that a client has asked for at once. `reader` tells one client's habits from another's.
+    pub async fn read<'a>(
+        &'a self,
         caller: &Caller,
         reader: u64,
-        node: &Node,
-        offset: u64,
+        node: &'a Node,
+        request: Range<u64>,
         length: u32,
-    ) -> Result<Vec<Bytes>> {
+    ) -> Result<Read<'a>> {
         let Form::File { content, .. } = node.inode.form else { return Err(Fault::NotFile) };
         // A client has to read a program to run it.
         let may_run = matches!(caller, Caller::User { .. }) && node.allows(caller, Permission::Execute);
         if !node.allows(caller, Permission::Read) && !may_run {
             return Err(Fault::Denied);
         }
-        let range = offset..content.size.min(offset.saturating_add(length.min(Self::MAX_READ_BYTES).into()));
+        let until = content.size.min(request.end);
+        let range =
+            request.start..until.min(request.start.saturating_add(length.min(Self::MAX_READ_BYTES).into()));
         if range.is_empty() {
-            return Ok(Vec::new());
+            return Ok(Read {
+                volume: self,
+                node,
+                content,
+                range,
+                is_on_its_way: false,
+                pieces: Some(Vec::new()),
+            });
         }
         self.subscription()
             .inspect(|share| share.on_read(reader, (node.handle.generation, node.inode.id), content, &range));
-        let (is_in_a_run, is_on_its_way) =
-            if content.has_manifest() { self.note(reader, node, content, &range) } else { (false, false) };
-        let pieces = match if is_in_a_run { self.read_slabs(content, &range).await } else { None } {
-            Some(pieces) => pieces,
-            None => match self.obtain(content, range.clone(), Class::Interactive, is_on_its_way).await? {
-                Some(bytes) => vec![bytes],
-                None => return Err(self.explain_miss(node).await),
-            },
+        let (is_in_a_run, is_on_its_way) = if content.has_manifest() {
+            self.note(reader, node, content, &range, until)
+        } else {
+            (false, false)
         };
-        self.share.share().tally.read_bytes.fetch_add(range.end - range.start, Relaxed);
-        Ok(pieces)
+        let pieces = match if is_in_a_run { self.read_slabs(content, &range).await } else { None } {
+            Some(pieces) => Some(pieces),
+            None => {
+                self.read_here(content, range.clone(), Class::Interactive).await?.map(|bytes| vec![bytes])
+            }
+        };
+        Ok(Read { volume: self, node, content, range, is_on_its_way, pieces })
     }
 
     /// Has reading ahead follow. Returns whether the read is part of a run, and whether it has been asked for.
-    fn note(&self, reader: u64, node: &Node, content: Content, range: &Range<u64>) -> (bool, bool) {
+    fn note(
+        &self,
+        reader: u64,
+        node: &Node,
+        content: Content,
+        range: &Range<u64>,
+        until: u64,
+    ) -> (bool, bool) {
         let mut streams = self.desk.streams.lock();
-        let (stream, is_first) = streams.on_read(reader, content, range);
+        let (stream, is_first) = streams.on_read(reader, content, range, until);
         if is_first && self.subscription().is_some() {
             tokio::spawn(self.clone().fetch_opening_parts(
                 node.inode.name.clone(),
@@ -155,20 +226,5 @@ impl Volume {
             fault = share.outage() => return Err(fault),
         };
         Ok(brought?.pop().flatten())
-    }
-
-    /// A source that lacks a version has most likely got a newer one.
-    async fn explain_miss(&self, node: &Node) -> Fault {
-        let mut view = self.share.share().view.subscribe();
-        let replaced = async {
-            if let Running::Publication(origin) = &self.share {
-                let _ = origin.publish_known_changes().await;
-            }
-            while self.open_node(&node.handle).await != Err(Fault::Stale) && view.changed().await.is_ok() {}
-        };
-        match tokio::time::timeout(NEWS_PATIENCE, replaced).await {
-            Ok(()) => Fault::Stale,
-            Err(_) => Fault::Unavailable("it cannot be read at the origin".into()),
-        }
     }
 }

@@ -30,6 +30,9 @@ pub(super) struct Stream<T> {
     pub(super) position: Position,
     pub(super) follower: Option<T>,
     reads: u32,
+    /// How many requests those reads have been parts of, and where the last one ends.
+    requests: u32,
+    until: u64,
     longest: u64,
     used: u64,
 }
@@ -46,12 +49,14 @@ impl<T> Default for Streams<T> {
 }
 
 impl<T> Streams<T> {
-    /// Also returns whether it is the reader's first in that file.
+    /// `until` is the end of the request that it is a part of. Also returns whether it is the reader's first in that
+    /// file.
     pub(super) fn on_read(
         &mut self,
         reader: u64,
         content: Content,
         range: &Range<u64>,
+        until: u64,
     ) -> (&mut Stream<T>, bool) {
         let (key, is_first) = ((reader, content), !self.streams.contains_key(&(reader, content)));
         if is_first && self.streams.len() >= MAX_STREAMS {
@@ -59,19 +64,30 @@ impl<T> Streams<T> {
             oldest.map(|key| self.streams.remove(&key));
         }
         self.clock += 1;
-        let fresh =
-            || Stream { position: Position::default(), follower: None, reads: 0, longest: 0, used: 0 };
+        let fresh = || Stream {
+            position: Position::default(),
+            follower: None,
+            reads: 0,
+            requests: 0,
+            until,
+            longest: 0,
+            used: 0,
+        };
         let own = self.streams.entry(key).or_insert_with(fresh);
         (own.used, own.longest) = (self.clock, own.longest.max(range.end - range.start));
         // Until there is a run, a near miss is more likely to be a seek.
         let (at, slack) = (&mut own.position, own.longest * if own.reads > 1 { DISORDER_READS } else { 1 });
         if is_first || range.start.abs_diff(at.end) > slack || (range.start == 0 && at.end == content.size) {
             (at.start, at.end, at.ahead_bytes) = (range.start, range.end, 0);
-            (own.reads, own.longest) = (1, range.end - range.start);
+            (own.reads, own.requests, own.until, own.longest) = (1, 1, until, range.end - range.start);
         } else if range.end > at.end {
             (own.reads, at.end) = (own.reads.saturating_add(1), range.end);
-            at.ahead_bytes = (GROWTH * (at.end - at.start)).clamp(MIN_AHEAD_BYTES, MAX_AHEAD_BYTES);
-            at.wants_the_rest |= own.reads >= READS_FOR_THE_REST;
+            own.requests =
+                own.requests.saturating_add((std::mem::replace(&mut own.until, until) != until).into());
+            let ahead_bytes = (GROWTH * (at.end - at.start)).clamp(MIN_AHEAD_BYTES, MAX_AHEAD_BYTES);
+            at.ahead_bytes = if own.requests > 1 { ahead_bytes } else { ahead_bytes.min(until - at.end) };
+            at.wants_the_rest |=
+                READS_FOR_THE_REST <= if until == content.size { own.reads } else { own.requests };
         }
         (own, is_first)
     }
@@ -87,9 +103,16 @@ mod tests {
 
     /// After each read of one of these blocks: the read-ahead in blocks, and whether the rest is wanted.
     fn plans(blocks: &[u64]) -> Vec<(u64, bool)> {
+        plans_of_requests(blocks, 1)
+    }
+
+    fn plans_of_requests(blocks: &[u64], blocks_a_request: u64) -> Vec<(u64, bool)> {
         let (mut streams, content) =
             (Streams::<()>::default(), Content { hash: Hash([0; 32]), size: 1 << 40 });
-        let read = |block: &u64| streams.on_read(0, content, &(block * READ..(block + 1) * READ)).0.position;
+        let until = |block: u64| (block + 1).next_multiple_of(blocks_a_request) * READ;
+        let read = |&block: &u64| {
+            streams.on_read(0, content, &(block * READ..(block + 1) * READ), until(block)).0.position
+        };
         blocks.iter().map(read).map(|it| (it.ahead_bytes / READ, it.wants_the_rest)).collect()
     }
 
@@ -97,6 +120,12 @@ mod tests {
     fn read_ahead_grows_with_a_run_even_in_disorder_and_the_fifth_read_brings_the_rest() {
         assert_eq!(plans(&[0, 1, 2, 3, 4]), [(0, false), (16, false), (24, false), (32, false), (40, true)]);
         assert_eq!(plans(&[0, 1, 3, 2, 5, 4, 6])[6], (56, true));
+    }
+
+    #[test]
+    fn one_request_that_is_read_in_pieces_brings_nothing_past_its_end() {
+        let plans = plans_of_requests(&[0, 1, 2, 3, 4, 5, 6], 6);
+        assert_eq!(plans[1..], [4, 3, 2, 1, 0, 56].map(|ahead| (ahead, false)));
     }
 
     #[test]

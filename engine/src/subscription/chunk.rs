@@ -144,7 +144,7 @@ impl Chunk {
     pub(crate) fn wished_class(&self) -> Option<Class> {
         match &self.owner {
             Owner::Download { download, .. } => download.meter.wished_class(&self.range()),
-            Owner::Errand(slot) => Some(slot.class),
+            Owner::Errand(slot) => Some(*slot.wished.lock()),
         }
     }
 

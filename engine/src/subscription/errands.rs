@@ -30,6 +30,8 @@ pub(super) struct Slot {
     pub(super) session: Arc<Session>,
     pub(super) content: Content,
     pub(super) class: Class,
+    /// The most urgent class that waits for it. One may join before the scheduler has the chunk.
+    pub(super) wished: Mutex<Class>,
     /// `None` if it is not to be had.
     bytes: SetOnce<Option<Bytes>>,
     is_abandoned: AtomicBool,
@@ -220,7 +222,8 @@ impl Session {
                 running.get(&(content, extent.offset)).and_then(Weak::upgrade).unwrap_or_else(|| {
                     let at = large.map_or(*end, |_| extent.offset);
                     let (bytes, is_abandoned) = Default::default();
-                    let slot = Arc::new(Slot { session: self.clone(), content, class, bytes, is_abandoned });
+                    let (session, wished) = (self.clone(), class.into());
+                    let slot = Arc::new(Slot { session, content, class, wished, bytes, is_abandoned });
                     *end += extent.length;
                     chunks.push((at, Chunk::new(Owner::Errand(slot.clone()), extent)));
                     let errand = Arc::new(Errand { slot, extent, batch: batch.clone(), at });
@@ -229,6 +232,8 @@ impl Session {
                 })
             });
             if class < errand.slot.class {
+                let wished = &mut *errand.slot.wished.lock();
+                *wished = class.min(*wished);
                 pressed.push((errand.batch.id, errand.at..errand.at + extent.length));
             }
             Ok::<_, LarError>(Supply::Errand(errand))

@@ -144,12 +144,19 @@ impl Subscription {
                 self.share.name
             )));
         }
-        let mut lacking = Vec::new();
+        let (mut lacking, _instead_of_pins) = (Vec::new(), self.pins.leave_to(order));
         for _ in 0..MAX_ROUNDS {
             self.catch_up().await?;
             let session = self.open_session().await?;
             let (files, missing) = session.select(vec![order.selection.clone()]).await?;
-            self.check_room(cost(&files), 0, "the files").await?;
+            let ((_, unpinned), (pinned_bytes, _)) =
+                (session.part_by_pins(files.clone()).await?, self.cache().pinned_bytes(&self.share.name));
+            self.check_room(
+                cost(&unpinned) + pinned_bytes,
+                0,
+                if pinned_bytes > 0 { "these and the pinned files" } else { "the files" },
+            )
+            .await?;
             let (count, bytes) = (files.len() as u64, files.iter().map(|file| file.content.size).sum());
             lacking = session.lacking(files.clone()).await?;
             *order.progress.lock() = JobProgress {
@@ -174,6 +181,7 @@ impl Subscription {
                 break;
             }
         }
+        self.sync_cache().await;
         let why = self
             .cache()
             .problem()
@@ -193,21 +201,18 @@ impl Subscription {
         Ok(())
     }
 
+    pub(super) async fn sync_cache(&self) {
+        let fetcher = self.fetcher.clone();
+        let _ = tokio::task::spawn_blocking(move || fetcher.cache.sync()).await;
+    }
+
     /// What of the cache this share could have now.
     pub(super) async fn room(&self) -> Result<u64> {
         let (fetcher, lends) = (self.fetcher.clone(), self.lends());
         let capacity =
             move || Ok(fetcher.cache.if_sized(|cache, _| cache.capacity()).filter(|_| lends).unwrap_or(0));
         let capacity = self.fetcher.workers.run(Class::Low, capacity).await?;
-        let others: u64 = self
-            .cache()
-            .pinned_bytes
-            .lock()
-            .iter()
-            .filter(|it| *it.0 != self.share.name)
-            .map(|it| it.1)
-            .sum();
-        Ok(capacity.saturating_sub(others))
+        Ok(capacity.saturating_sub(self.cache().pinned_bytes(&self.share.name).1))
     }
 
     /// `spared_percent` of the room is to be left for other files.
@@ -220,6 +225,7 @@ impl Subscription {
         }
         Err(Error::Share(match self.cache().problem() {
             _ if !self.lends() => "nothing of a share with `lend = false` is cached".into(),
+            _ if self.cache().space().size_bytes == 0 => "there is no cache; set `size` in [cache]".into(),
             Some(problem) => problem,
             None => format!(
                 "{what} take {:.1} MiB, and the cache has room for {:.1} MiB; raise `size` in [cache], or free its disk",

@@ -108,7 +108,7 @@ impl Subscription {
             ids.into_iter().filter_map(|id| reader.inode(id).transpose()).collect::<Result<Vec<_>, _>>()
         };
         let (inodes, mut files) = (session.look(Class::Low, current).await?, Vec::new());
-        let pinned_bytes = self.cache().pinned_bytes.lock().get(&self.share.name).copied().unwrap_or(0);
+        let (pinned_bytes, _) = self.cache().pinned_bytes(&self.share.name);
         let mut room = self.room().await?.saturating_sub(pinned_bytes) / CACHE_DIVISOR;
         for inode in inodes {
             let habits = &mut self.foresight.state.lock().habits;

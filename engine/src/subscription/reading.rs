@@ -82,8 +82,7 @@ impl Session {
 
     /// The parts of a range that the cache lacks. It may block.
     pub(crate) fn gaps(&self, content: Content, range: Range<u64>) -> Vec<Range<u64>> {
-        let holding = self.fetcher.cache.if_used(|cache, _| cache.holding(content)).unwrap_or_default();
-        holding.ranges.gaps(&range).collect()
+        self.cached(content).ranges.gaps(&range).collect()
     }
 
     /// Whether the mirror has some content or is fetching it, so that nobody else need.

@@ -79,8 +79,15 @@ impl Session {
         });
     }
 
+    pub(super) fn cached(&self, content: Content) -> Holding {
+        self.fetcher
+            .cache
+            .if_used(|cache, evicted| cache.checked_holding(content, evicted))
+            .unwrap_or_default()
+    }
+
     pub(crate) fn cached_bytes(&self, content: Content) -> u64 {
-        self.fetcher.cache.if_used(|cache, _| cache.holding(content)).map_or(0, |holding| holding.bytes())
+        self.cached(content).bytes()
     }
 
     /// Appends a range to `out`, if the cache has it.
@@ -91,8 +98,11 @@ impl Session {
         range: Range<u64>,
         out: &mut Vec<u8>,
     ) -> Result<bool, LarError> {
-        let file = self.fetcher.cache.if_used(|cache, _| {
-            Ok(cache.touch(content, &range)?.covers(&range).then(|| cache.file(content)).flatten())
+        let file = self.fetcher.cache.if_used(|cache, evicted| {
+            match cache.touch(content, &range)?.covers(&range).then(|| cache.file(content)) {
+                Some(None) => cache.checked_holding(content, evicted).map(|_| None),
+                file => Ok(file.flatten()),
+            }
         });
         file.flatten().map_or(Ok(false), |file| reader.read_from(&file, content, range, out))
     }

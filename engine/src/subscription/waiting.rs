@@ -164,7 +164,7 @@ impl Subscription {
     }
 
     /// Learns the origin's version, and waits until the catalog here has reached it.
-    pub(super) async fn catch_up(&self) -> Result<()> {
+    pub(crate) async fn catch_up(&self) -> Result<()> {
         let attempt = async |herald: Arc<Peer>| {
             let connection = match herald.connection_now().await {
                 Err(_) if self.is_relayed_soon().await => return Err(Error::Stopped),

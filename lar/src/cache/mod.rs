@@ -96,6 +96,11 @@ impl Cache {
         Ok(Self { index, folder, tree: Tree::new(path), size_bytes: 0, used_bytes, clock, ledger, lock })
     }
 
+    /// Whether it has been removed from under us, and is to be opened anew.
+    pub fn is_lost(&self) -> bool {
+        self.index.check_present().is_err()
+    }
+
     pub fn used_bytes(&self) -> u64 {
         self.used_bytes
     }
@@ -112,9 +117,10 @@ impl Cache {
         self.make_room(0, evicted).map(drop)
     }
 
-    /// Returns once all that is here would outlast a loss of power.
-    pub fn sync(&self) -> Result<()> {
-        rustix::fs::syncfs(&self.lock).map_err(std::io::Error::from).doing("sync the cache")
+    /// What it gives returns once all that is here would outlast a loss of power, and needs no hold on the cache.
+    pub fn syncer(&self) -> Result<impl FnOnce() -> Result<()> + use<>> {
+        let file = self.folder.open_file(b"cache.lock", OFlags::RDONLY).doing("sync the cache")?;
+        Ok(move || rustix::fs::syncfs(file).map_err(std::io::Error::from).doing("sync the cache"))
     }
 
     /// Keeps whole chunks that the caller has checked. Returns `false` if there is no room to be made.
@@ -178,6 +184,20 @@ impl Cache {
 
     pub fn holding(&self, content: Content) -> Result<Holding> {
         self.spans("SELECT start, end FROM spans WHERE content = ?", [content.hash.0])
+    }
+
+    /// The same, but it notices a file that has been removed.
+    pub fn checked_holding(&mut self, content: Content, evicted: &mut Evicted) -> Result<Holding> {
+        let holding = self.holding(content)?;
+        let is_gone = || {
+            self.folder
+                .file(name(content).as_bytes())
+                .is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+        };
+        if holding.bytes() > 0 && is_gone() {
+            return self.forget(content, evicted).map(|()| Holding::default());
+        }
+        Ok(holding)
     }
 
     /// Some of the contents with a manifest of which anything is here, the last used first.
