@@ -341,7 +341,7 @@ impl Engine {
 
 async fn tidy(engine: Weak<Inner>) {
     while let Some(engine) = engine.upgrade() {
-        engine.desk.slabs.expire();
+        engine.desk.tidy();
         let _ = tokio::task::spawn_blocking(move || engine.fetcher.cache.trim()).await;
         tokio::time::sleep(TIDY_INTERVAL).await;
     }

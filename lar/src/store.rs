@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -297,6 +297,22 @@ impl Reader<'_> {
 /// Appends what `file` holds at a chunk's place to `out`, and returns whether it is that chunk.
 pub(crate) fn read_chunk(file: &File, chunk: Extent, out: &mut Vec<u8>) -> bool {
     let start = out.len();
-    out.resize(start + chunk.length as usize, 0);
-    file.read_exact_at(&mut out[start..], chunk.offset).is_ok() && Some(Hash::of(&out[start..])) == chunk.hash
+    append_exactly(file, chunk.offset, chunk.length as usize, out)
+        && Some(Hash::of(&out[start..])) == chunk.hash
+}
+
+#[expect(unsafe_code, reason = "zeroing the room first costs as much as reading into it")]
+fn append_exactly(file: &File, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
+    out.reserve(length);
+    let mut done = 0;
+    while done < length {
+        match rustix::io::pread(file, &mut out.spare_capacity_mut()[done..length], offset + done as u64) {
+            Ok((read, _)) if !read.is_empty() => done += read.len(),
+            Err(rustix::io::Errno::INTR) => {}
+            _ => return false,
+        }
+    }
+    // SAFETY: the first `length` bytes of the spare capacity have just been read into.
+    unsafe { out.set_len(out.len() + length) };
+    true
 }

@@ -5,19 +5,23 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use bytes::Bytes;
 use longhaul_lar::Content;
 use rangemap::RangeSet;
-use tokio::sync::watch;
+use tokio::sync::{OnceCell, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::slabs::Use;
 use super::streams::Position;
 use super::{Fault, Result, Volume};
 use crate::class::Class;
 use crate::subscription::{STEP_BYTES, Subscription};
 
-/// Enough to keep a second core hashing while the first sends.
-const CHECKED_AHEAD_BYTES: u64 = 4 * STEP_BYTES;
+/// Steps that are read from the disk together, which saves look-ups and checking a chunk for each of two.
+const RUN_BYTES: u64 = 4 * STEP_BYTES;
+/// Enough to keep other cores hashing while one sends.
+const CHECKED_AHEAD_BYTES: u64 = 2 * RUN_BYTES;
 const MAX_STEPS_AT_ONCE: usize = 32;
 /// A file larger than this part of the cache is fetched only that far ahead, or it would evict itself.
 const CACHE_DIVISOR: u64 = 2;
@@ -62,18 +66,48 @@ impl Follower {
 
 impl Volume {
     async fn check_ahead(&self, content: Content, mut position: watch::Receiver<Position>) {
-        let mut next = 0;
+        let (mut next, mut runs, mut is_lacking) = (0, JoinSet::new(), false);
         loop {
             let Position { end, ahead_bytes, .. } = *position.borrow_and_update();
+            let far = content.size.min(end + ahead_bytes);
             next = end.next_multiple_of(STEP_BYTES).max(next);
-            if next < content.size.min(end + ahead_bytes.min(CHECKED_AHEAD_BYTES))
-                && self.slab(content, next, false, Class::Urgent).await.is_some()
-            {
-                next += STEP_BYTES;
-            } else if !matches!(timeout(READER_PATIENCE, position.changed()).await, Ok(Ok(()))) {
-                return;
+            while next < far.min(end + CHECKED_AHEAD_BYTES) && !is_lacking && self.desk.slabs.has_room() {
+                let run = next..content
+                    .size
+                    .min(next + if far >= next + RUN_BYTES { RUN_BYTES } else { STEP_BYTES });
+                next = run.end;
+                runs.spawn(self.check_run(content, run));
+            }
+            tokio::select! {
+                Some(ended) = runs.join_next() => is_lacking |= !ended.unwrap_or(false),
+                moved = timeout(READER_PATIENCE, position.changed()) => match moved {
+                    Ok(Ok(())) => is_lacking = false,
+                    _ => return,
+                },
             }
         }
+    }
+
+    /// Says whether all of it is here. A reader that comes meanwhile waits for it.
+    fn check_run(&self, content: Content, run: Range<u64>) -> impl Future<Output = bool> + use<> {
+        let starts = run.clone().step_by(STEP_BYTES as usize);
+        let cells = Vec::from_iter(
+            starts.map(|start| (start - run.start, self.desk.slabs.cell((content, start), Use::Ahead))),
+        );
+        let (volume, whole) = (self.clone(), Arc::new(OnceCell::new()));
+        let fill = move |(at, cell): (u64, Arc<OnceCell<Bytes>>)| {
+            let (volume, whole, run) = (volume.clone(), whole.clone(), run.clone());
+            async move {
+                let load = || async { volume.read_here(content, run, Class::Urgent).await.ok().flatten() };
+                let part = || async {
+                    let whole = whole.get_or_init(load).await.as_ref().ok_or(())?;
+                    Ok::<_, ()>(whole.slice(at as usize..whole.len().min((at + STEP_BYTES) as usize)))
+                };
+                cell.get_or_try_init(part).await.is_ok()
+            }
+        };
+        let parts = JoinSet::from_iter(cells.into_iter().map(fill));
+        async { parts.join_all().await.into_iter().all(|is_here| is_here) }
     }
 
     async fn fetch_ahead(
@@ -136,7 +170,7 @@ impl Volume {
             step.start.is_multiple_of(STEP_BYTES) && step.end == content.size.min(step.start + STEP_BYTES);
         let bytes = self.obtain(content, step.clone(), class, false).await?.ok_or(Fault::Stale)?;
         if is_slab && class == Class::Urgent {
-            let _ = self.desk.slabs.cell((content, step.start), false).set(bytes);
+            let _ = self.desk.slabs.cell((content, step.start), Use::Fetched).set(bytes);
         }
         Ok(())
     }

@@ -6,6 +6,7 @@
 mod ahead;
 mod formats;
 mod node;
+mod open;
 mod reading;
 mod slabs;
 mod streams;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use longhaul_lar::{After, Error as LarError, Form, Inode, Reader, TOP_INODE};
 pub use node::{Caller, Handle, Node, Permission};
+use open::OpenFiles;
 use parking_lot::Mutex;
 pub use reading::Read;
 use slabs::Slabs;
@@ -62,13 +64,27 @@ type Result<T, E = Fault> = std::result::Result<T, E>;
 /// What all readers share.
 pub(crate) struct Desk {
     pub(crate) slabs: Slabs,
+    open: OpenFiles,
     streams: Mutex<Streams<ahead::Follower>>,
     workers: Workers,
 }
 
 impl Default for Desk {
     fn default() -> Self {
-        Self { slabs: Slabs::default(), streams: Mutex::default(), workers: Workers::new() }
+        Self {
+            slabs: Slabs::default(),
+            open: OpenFiles::default(),
+            streams: Mutex::default(),
+            workers: Workers::new(),
+        }
+    }
+}
+
+impl Desk {
+    /// Call it every few seconds.
+    pub(crate) fn tidy(&self) {
+        self.slabs.expire();
+        self.open.clear();
     }
 }
 
@@ -125,7 +141,15 @@ impl Volume {
 
     /// For going on with a file that is open. Where that is strict, the origin need only be within reach.
     pub async fn open_node(&self, handle: &Handle) -> Result<Node> {
-        self.reopen(handle, false).await
+        let view = self.share.share().view.subscribe();
+        // Out of touch, what is shown and what is refused depend on more than the catalog.
+        if self.subscription().is_some_and(|share| !share.is_in_touch()) {
+            return self.reopen(handle, false).await;
+        }
+        if let Some(node) = self.desk.open.get(handle, &view) {
+            return Ok(node);
+        }
+        self.reopen(handle, false).await.inspect(|node| self.desk.open.put(node.clone(), view))
     }
 
     async fn reopen(&self, handle: &Handle, asks: bool) -> Result<Node> {

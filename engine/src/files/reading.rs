@@ -9,6 +9,7 @@ use longhaul_lar::{Content, Form, Reader};
 use tokio::time::{sleep, timeout};
 
 use super::ahead::Follower;
+use super::slabs::Use;
 use super::{Caller, Fault, Node, Permission, Result, Volume};
 use crate::buffers::Buffer;
 use crate::class::Class;
@@ -158,9 +159,15 @@ impl Volume {
     async fn read_slabs(&self, content: Content, range: &Range<u64>) -> Option<Vec<Bytes>> {
         let mut pieces = Vec::new();
         for start in (range.start - range.start % STEP_BYTES..range.end).step_by(STEP_BYTES as usize) {
-            let slab = self
-                .slab(content, start, range.end >= content.size.min(start + STEP_BYTES), Class::Interactive)
-                .await?;
+            let end = content.size.min(start + STEP_BYTES);
+            let load = || async {
+                self.read_here(content, start..end, Class::Interactive).await.ok().flatten().ok_or(())
+            };
+            let cell = self
+                .desk
+                .slabs
+                .cell((content, start), if range.end >= end { Use::Spent } else { Use::Begun });
+            let slab = cell.get_or_try_init(load).await.ok()?;
             pieces.push(slab.slice(
                 range.start.saturating_sub(start) as usize..slab.len().min((range.end - start) as usize),
             ));
@@ -168,36 +175,21 @@ impl Volume {
         Some(pieces)
     }
 
-    /// `None` unless all of that step is here.
-    pub(super) async fn slab(
+    pub(super) async fn read_here(
         &self,
         content: Content,
-        start: u64,
-        is_spent: bool,
+        range: Range<u64>,
         class: Class,
-    ) -> Option<Bytes> {
-        let load = || async {
-            self.read_here(content, start..content.size.min(start + STEP_BYTES), class)
-                .await
-                .ok()
-                .flatten()
-                .ok_or(())
-        };
-        self.desk.slabs.cell((content, start), is_spent).get_or_try_init(load).await.ok().cloned()
-    }
-
-    async fn read_here(&self, content: Content, range: Range<u64>, class: Class) -> Result<Option<Bytes>> {
+    ) -> Result<Option<Bytes>> {
         let session = match self.subscription() {
             Some(share) => Some(share.open_session().await?),
             None => None,
         };
         let work = move |reader: &mut Reader<'_>| match session {
             Some(session) => session.read_here(reader, content, range),
-            None => {
-                let (length, mut out) =
-                    (range.end - range.start, Buffer::with_room((range.end - range.start) as usize));
-                Ok(reader.read(content.hash, range.start, length, &mut out.0)?.then(|| out.freeze()))
-            }
+            None => Buffer::read(&range, |out| {
+                reader.read(content.hash, range.start, range.end - range.start, out)
+            }),
         };
         Ok(serve::read(&self.share, &self.desk.workers, class, work).await?)
     }

@@ -31,7 +31,7 @@ use crate::workers::Workers;
 /// A peer that takes longer than this over one request or one block has its stream reset.
 const STREAM_PATIENCE: Duration = Duration::from_secs(1800);
 /// An answer up to this size that a reader waits for, or that overtakes bulk work, is protected against loss.
-const MAX_PROTECTED_BYTES: usize = 80 << 10;
+const MAX_PROTECTED_BYTES: usize = longhaul_lar::MAX_CHUNK_BYTES as usize;
 
 pub(crate) struct Server {
     identity: Identity,

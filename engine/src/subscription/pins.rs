@@ -162,7 +162,7 @@ impl Subscription {
             .first()
             .map(|it| format!("{} is pinned, but the share has no such path now", it.path));
         *self.pins.problem.lock() = crowded.or(void);
-        let jobs = Vec::from_iter(self.pins.jobs.lock().values().cloned().filter(|_| !files.is_empty()));
+        let jobs = Vec::from_iter(self.pins.jobs.lock().values().filter(|_| !files.is_empty()).cloned());
         let left =
             HashSet::<_>::from_iter(session.select(jobs).await?.0.into_iter().map(|file| file.content));
         files.retain(|file| !left.contains(&file.content));

@@ -28,14 +28,11 @@ impl Session {
         content: Content,
         range: Range<u64>,
     ) -> Result<Option<Bytes>, LarError> {
-        let (part, mut out) = (
-            Part::new(content, range.clone(), Bytes::new()),
-            Buffer::with_room((range.end - range.start) as usize),
-        );
-        let is_here = (self.staging.is_some()
-            && reader.read(content.hash, range.start, part.length(), &mut out.0)?)
-            || self.read_unplaced(reader, &part, &mut out.0)?;
-        Ok(is_here.then(|| out.freeze()))
+        let part = Part::new(content, range, Bytes::new());
+        Buffer::read(&part.range, |out| {
+            Ok((self.staging.is_some() && reader.read(content.hash, part.range.start, part.length(), out)?)
+                || self.read_unplaced(reader, &part, out)?)
+        })
     }
 
     /// Each range's bytes, unless its sources no longer have them. It waits for as long as it takes.

@@ -16,7 +16,7 @@ use super::beat::Beat;
 use super::control::Control;
 use super::echo::Echo;
 use super::pacer::{Pacer, QUINN_BATCH};
-use super::{Bytes, Estimate, PACKET, PathMemory, Seconds};
+use super::{Bytes, Estimate, PathMemory, Seconds};
 use crate::bandwidth::Valve;
 use crate::socket::udp_header_bytes;
 
@@ -99,10 +99,9 @@ impl Adapter {
         // Before the first acknowledgement the peer's address may be forged, and gets no copies.
         let Some(path) = self.control.estimate() else { return 0 };
         if precious {
-            // A copy delays what follows by its own time, and may save a round trip.
             let rate = valve.rate().unwrap_or(f64::MAX).min(path.bytes_per_second as f64);
-            if PACKET < rate * path.loss * path.min_rtt.as_secs_f64() {
-                return self.echo.copies(now, bytes, Some(0.0), &path);
+            if let Some(copies) = self.echo.copies_of_awaited(now, bytes, rate, &path) {
+                return copies;
             }
         }
         if valve.is_held() {
@@ -150,13 +149,13 @@ impl Controller for Adapter {
         }
     }
 
-    fn on_congestion_event(&mut self, _now: Instant, sent: Instant, _persistent: bool, lost: u64) {
+    fn on_congestion_event(&mut self, now: Instant, sent: Instant, _persistent: bool, lost: u64) {
         if lost == 0 {
             return self.control.on_marked();
         }
         self.in_flight = (self.in_flight - lost as Bytes).max(0.0);
         self.control.on_lost(self.clock(sent), lost as Bytes);
-        self.echo.on_lost(lost as Bytes, self.control.is_idle());
+        self.echo.on_lost(self.clock(now), lost as Bytes, self.control.is_idle());
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
