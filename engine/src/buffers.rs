@@ -18,7 +18,7 @@ struct Pool {
 
 static POOLS: [Pool; 2] = [
     Pool { serves: 640 << 10..=1 << 20, max_idle: 24, idle: Mutex::new(Vec::new()) },
-    Pool { serves: 4 << 20..=4 << 20, max_idle: 4, idle: Mutex::new(Vec::new()) },
+    Pool { serves: 4 << 20..=4 << 20, max_idle: 6, idle: Mutex::new(Vec::new()) },
 ];
 
 impl Pool {

@@ -21,7 +21,8 @@ use crate::subscription::{STEP_BYTES, Subscription};
 /// Steps that are read from the disk together, which saves look-ups and checking a chunk for each of two.
 const RUN_BYTES: u64 = 4 * STEP_BYTES;
 /// Enough to keep other cores hashing while one sends.
-const CHECKED_AHEAD_BYTES: u64 = 2 * RUN_BYTES;
+const CHECKED_AHEAD_BYTES: u64 = 4 * RUN_BYTES;
+const MAX_RUNS_AT_ONCE: usize = 2;
 const MAX_STEPS_AT_ONCE: usize = 32;
 /// A file larger than this part of the cache is fetched only that far ahead, or it would evict itself.
 const CACHE_DIVISOR: u64 = 2;
@@ -71,7 +72,11 @@ impl Volume {
             let Position { end, ahead_bytes, .. } = *position.borrow_and_update();
             let far = content.size.min(end + ahead_bytes);
             next = end.next_multiple_of(STEP_BYTES).max(next);
-            while next < far.min(end + CHECKED_AHEAD_BYTES) && !is_lacking && self.desk.slabs.has_room() {
+            while next < far.min(end + CHECKED_AHEAD_BYTES)
+                && runs.len() < MAX_RUNS_AT_ONCE
+                && !is_lacking
+                && self.desk.slabs.has_room()
+            {
                 let run = next..content
                     .size
                     .min(next + if far >= next + RUN_BYTES { RUN_BYTES } else { STEP_BYTES });

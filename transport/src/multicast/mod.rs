@@ -8,6 +8,7 @@ mod assembler;
 mod audience;
 mod brake;
 mod caster;
+#[cfg_attr(not(feature = "bench"), expect(unreachable_pub, reason = "the benchmarks reach it"))]
 mod codec;
 mod messages;
 mod packet;
