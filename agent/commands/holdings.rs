@@ -14,7 +14,6 @@ pub(crate) async fn list(home: &Home, args: PathArgs) -> anyhow::Result<Done> {
     let (share, path) = SharePath::with_share(&args.target).map_err(usage)?;
     let (entries, zone) = (control::list(home, &share, &path).await?, TimeZone::system());
     let row = |entry: &Entry| {
-        let size = if entry.kind == Kind::File { units::bytes(entry.bytes) } else { String::new() };
         let time = entry.modified.map(|time| time.to_zoned(zone.clone()).strftime("%F %R").to_string());
         let end = entry
             .target
@@ -23,7 +22,7 @@ pub(crate) async fn list(home: &Home, args: PathArgs) -> anyhow::Result<Done> {
             .or((entry.kind == Kind::Folder).then(|| "/".into()));
         [
             entry.holding(),
-            format!("{size:>10}"),
+            format!("{:>10}", entry.size()),
             time.unwrap_or_default(),
             entry.name.clone() + &end.unwrap_or_default(),
         ]

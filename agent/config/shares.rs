@@ -213,8 +213,8 @@ fn futility(name: &str, share: &SubscribeSettings, peers: &Peers) -> Option<Stri
     if peers.values().all(|peer| peer.source == SourcePolicy::Never) {
         return Some(format!("share `{name}` cannot be fetched, since every peer has `source = \"never\"`"));
     }
-    (share.mirror.is_none() && !share.lend)
- .then(|| format!("nothing of share `{name}` is kept, since it has no `mirror` and `lend = false` keeps it out of the cache"))
+    let why = "it has no `mirror` and `lend = false` keeps it out of the cache";
+    (share.mirror.is_none() && !share.lend).then(|| format!("nothing of share `{name}` is kept, since {why}"))
 }
 
 fn rescan(table: &Table<'_>) -> Result<Duration, Problem> {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Reply;
 use crate::jobs::SharePath;
+use crate::report::units;
 
 const PAGE_ENTRIES: usize = 4096;
 
@@ -60,6 +61,11 @@ impl From<&Listed> for Entry {
 }
 
 impl Entry {
+    /// Empty unless it is a file.
+    pub(crate) fn size(&self) -> String {
+        if self.kind == Kind::File { units::bytes(self.bytes) } else { String::new() }
+    }
+
     /// Such as `partly held (12%), pinned`.
     pub(crate) fn holding(&self) -> String {
         let held = match self.state {

@@ -34,7 +34,7 @@ impl Buffer {
     pub(crate) fn with_room(bytes: usize) -> Self {
         Self(match POOLS.iter().find(|pool| pool.serves.contains(&bytes)) {
             Some(pool) => pool.idle.lock().pop().unwrap_or_else(|| Vec::with_capacity(pool.capacity())),
-            None => Vec::with_capacity(bytes),
+            None => Vec::with_capacity(LINE_BYTES + bytes),
         })
     }
 

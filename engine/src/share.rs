@@ -39,7 +39,7 @@ pub(crate) struct View {
 
 impl View {
     /// Whether the catalog has been whole, so that a name which it lacks does not exist.
-    pub(crate) fn is_listed(&self) -> bool {
+    fn is_listed(&self) -> bool {
         self.store.is_some() && self.summary.cursor.is_some_and(|cursor| cursor.version >= cursor.base)
     }
 }
@@ -90,6 +90,13 @@ pub(crate) trait Command {
 }
 
 impl Share {
+    /// Waits for a catalog that can tell what does not exist, and returns its generation; `None` after a fault.
+    pub(crate) async fn until_listed(&self) -> Option<u64> {
+        let mut view = self.view.subscribe();
+        let view = view.wait_for(|view| view.is_listed() || view.fault.is_some()).await.ok()?;
+        view.summary.cursor.filter(|_| view.is_listed()).map(|cursor| cursor.generation)
+    }
+
     pub(crate) fn new(name: &str, origin: PeerId, state: &Path) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {

@@ -107,7 +107,7 @@ impl Reader<'_> {
     }
 
     /// Shows each selected file to `visit`. Returns the selection's paths that lead to nothing.
-    pub fn select(&self, selection: &Selection, mut visit: impl FnMut(&[u8], &Inode)) -> Result<Reports> {
+    pub fn select(&self, selection: &Selection, mut visit: impl FnMut(&Inode)) -> Result<Reports> {
         let mut missing = Reports::default();
         for names in selection.roots() {
             let (path, mut found) = (names.join(&b'/'), self.inode(TOP_INODE)?);
@@ -128,10 +128,10 @@ impl Reader<'_> {
         path: &[u8],
         depth: u32,
         selection: &Selection,
-        visit: &mut impl FnMut(&[u8], &Inode),
+        visit: &mut impl FnMut(&Inode),
     ) -> Result<()> {
         if inode.content().is_some_and(|content| selection.wants(path, content.size)) {
-            visit(path, inode);
+            visit(inode);
         }
         let mut after = (inode.form == Form::Folder
             && depth < selection.depth.unwrap_or(u32::MAX).min(2 * MAX_DEPTH as u32))

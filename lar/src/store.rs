@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::ops::Range;
-
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 

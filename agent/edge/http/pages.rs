@@ -95,7 +95,7 @@ pub(super) async fn folder(
 
 fn row(listed: &Listed) -> String {
     let entry = Entry::from(listed);
-    let size = if entry.kind == Kind::File { units::bytes(entry.bytes) } else { String::new() };
+    let size = entry.size();
     let time = entry.modified.map(|time| time.strftime("%F %R").to_string()).unwrap_or_default();
     let (link, name, end) =
         (link(&listed.node.inode.name), html(&entry.name), if entry.kind == Kind::Folder { "/" } else { "" });

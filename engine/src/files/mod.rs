@@ -304,11 +304,7 @@ impl Volume {
 
     /// Of the catalog's ids. It waits for a catalog that can tell what does not exist.
     async fn generation(&self) -> Result<u64> {
-        let (share, mut view) = (self.share.share(), self.share.share().view.subscribe());
-        let listed = async {
-            let view = view.wait_for(|view| view.is_listed() || view.fault.is_some()).await.ok()?;
-            view.summary.cursor.filter(|_| view.is_listed()).map(|cursor| cursor.generation)
-        };
+        let share = self.share.share();
         let outage = async {
             match self.subscription() {
                 Some(subscription) => subscription.outage().await,
@@ -317,7 +313,7 @@ impl Volume {
         };
         let generation = tokio::select! {
             biased;
-            generation = listed => generation,
+            generation = share.until_listed() => generation,
             _ = outage => None,
             () = tokio::time::sleep(CATALOG_PATIENCE) => None,
         };

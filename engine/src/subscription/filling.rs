@@ -38,7 +38,7 @@ impl Session {
         self.look(Class::Low, move |reader| {
             let (mut files, mut missing) = (Vec::new(), Reports::default());
             for selection in &selections {
-                let found = reader.select(selection, |_, inode| {
+                let found = reader.select(selection, |inode| {
                     if let Form::File { content, data_bytes, .. } = inode.form {
                         files.push(File { id: inode.id, content, data_bytes });
                     }

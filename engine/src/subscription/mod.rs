@@ -44,7 +44,6 @@ pub(crate) use download::Failure;
 use download::Meter;
 use follow::Following;
 use foresight::Foresight;
-
 pub(crate) use kin::Kin;
 use lease::Lease;
 use longhaul_lar::{ClaimId, Content};

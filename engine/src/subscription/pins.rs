@@ -101,9 +101,7 @@ impl Subscription {
 
     /// A catalog that is arriving for the first time would unpin what it has yet to list.
     async fn until_listed(&self) -> Result<Arc<Session>> {
-        let mut view = self.share.view.subscribe();
-        let listed = async { drop(view.wait_for(|view| view.is_listed() || view.fault.is_some()).await) };
-        self.share.stopping.run_until_cancelled(listed).await.ok_or(Error::Stopped)?;
+        self.share.stopping.run_until_cancelled(self.share.until_listed()).await.ok_or(Error::Stopped)?;
         self.open_session().await
     }
 

@@ -61,7 +61,8 @@ impl Session {
         }
     }
 
-    /// Keeps checked chunks that were fetched for a peer or a reader, as far as they fit. Any share may take them from there.
+    /// Keeps checked chunks that were fetched for a peer or a reader, as far as they fit. Any share may take them
+    /// from there.
     pub(super) fn cache(&self, content: Content, offset: u64, bytes: &[u8]) {
         if self.lends
             && self.fetcher.cache.if_sized(|cache, evicted| cache.put(content, offset, bytes, evicted))

@@ -73,7 +73,7 @@ impl Echo {
     ) -> Option<u8> {
         let is_lossy = self.last_loss.is_some_and(|then| now - then < PRESUMED_LOSS.1);
         let loss = if is_lossy { path.loss.max(PRESUMED_LOSS.0) } else { path.loss };
-        let copies = if path.loss >= HEAVY_LOSS { 2 } else { 1 };
+        let copies = copies_for(path);
         let spent = (self.awaited.0 - AWAITED_SHARE * rate * (now - self.awaited.1)).max(0.0)
             + f64::from(copies) * bytes;
         (PACKET < rate * loss * path.min_rtt.as_secs_f64() && spent <= MAX_AWAITED).then(|| {
@@ -113,13 +113,16 @@ impl Echo {
         }
         let grant = (GRANT_PER_SQUARED_SECOND * path.min_rtt.as_secs_f64().powi(2)).min(MAX_GRANT);
         let budget = self.earned + (grant - self.grant_spent).max(0.0);
-        let wanted: f64 = if path.loss >= HEAVY_LOSS { 2.0 } else { 1.0 };
-        let copies = wanted.min((budget / bytes).floor());
+        let copies = f64::from(copies_for(path)).min((budget / bytes).floor());
         let from_earnings = self.earned.min(copies * bytes);
         self.earned -= from_earnings;
         self.grant_spent += copies * bytes - from_earnings;
         copies as u8
     }
+}
+
+fn copies_for(path: &Estimate) -> u8 {
+    if path.loss >= HEAVY_LOSS { 2 } else { 1 }
 }
 
 #[cfg(test)]
