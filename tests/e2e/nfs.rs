@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpStream, UdpSocket};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 
@@ -129,6 +129,12 @@ fn modes_are_enforced_root_is_nobody_and_a_folder_can_be_mounted_through_the_por
             .into_iter()
             .all(|path| mount(path).is_err())
     );
+
+    let (socket, mut reply) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 28]);
+    let get_port = record(&[7, 0, 2, 100_000, 2, 3, 0, 0, 0, 0, PROGRAM, 3, 6, 0]);
+    socket.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    socket.send_to(&get_port[4..], portmapper).and_then(|_| socket.recv(&mut reply)).unwrap();
+    assert_eq!(reply[24..], u32::from(listen.port()).to_be_bytes());
 }
 
 #[test]

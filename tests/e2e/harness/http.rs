@@ -2,8 +2,12 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
 
 use super::Agent;
+
+/// A response that stalls is cut short, so that its test fails and does not hang.
+const READ_PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Response {
     pub(crate) status: u16,
@@ -31,8 +35,9 @@ pub(crate) fn address(agent: &Agent) -> SocketAddr {
 
 #[track_caller]
 pub(crate) fn get(agent: &Agent, target: &str, headers: &[&str]) -> Response {
-    exchange(TcpStream::connect(address(agent)).unwrap(), &format!("GET {target}"), headers)
-        .expect("there is a response")
+    let stream = TcpStream::connect(address(agent)).unwrap();
+    stream.set_read_timeout(Some(READ_PATIENCE)).unwrap();
+    exchange(stream, &format!("GET {target}"), headers).expect("there is a response")
 }
 
 /// `None` if the server hangs up without a word.
