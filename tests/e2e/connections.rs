@@ -159,10 +159,12 @@ fn a_folder_crosses_a_slow_long_and_lossy_link() {
 #[test]
 fn content_that_compresses_crosses_the_link_compressed() {
     let text: String = (0..200_000).map(|number| format!("line {number} of the same old story\n")).collect();
-    let pair = Pair::new().mirroring(|source| source.write("story.txt", &text));
+    let pair = Pair::new();
+    // On loopback, only the fastest level keeps up.
+    pair.link.shape(Shape { delay: Duration::from_millis(20), ..Shape::at_mbit(50) });
+    let pair = pair.mirroring(|source| source.write("story.txt", &text));
     let counters = pair.branch.share().counters;
     assert_eq!(counters.fetched_bytes, text.len() as u64);
-    // At whatever level the machine has time for.
-    assert!(counters.wire_bytes < counters.fetched_bytes / 3, "{counters:?}");
-    assert!(pair.link.down_bytes() < counters.fetched_bytes / 3 + 100 * KIB);
+    assert!(counters.wire_bytes < counters.fetched_bytes / 5, "{counters:?}");
+    assert!(pair.link.down_bytes() < counters.fetched_bytes / 5 + 100 * KIB);
 }
