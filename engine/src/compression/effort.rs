@@ -62,7 +62,8 @@ impl Outlook {
 
     pub(crate) fn new(path: &PathStats, is_alone: bool) -> Self {
         let rtt = path.rtt.as_secs_f64().max(1e-6);
-        let presumed = PRESUMED_RATE.max(2.0 * path.send_window as f64 / rtt);
+        // A young connection's window may be far larger than anything that the link has been seen to carry.
+        let presumed = PRESUMED_RATE.max(path.sent_bytes.min(2 * path.send_window) as f64 / rtt);
         Self { rate: path.capacity.map_or(presumed, |rate| rate.max(1) as f64), rtt, is_alone }
     }
 }
@@ -111,7 +112,9 @@ impl Effort {
         };
         let allowed = patience.min(self.thrift * self.cores * sending);
         let plain = wire_bytes * self.seconds / self.wire_bytes;
-        let step = Step(LADDER.iter().rposition(|(_, cost)| cost * plain <= allowed).unwrap_or(0));
+        // The lowest level can leave many times as much as the next. It is for fast links, and for when time has run out.
+        let least = usize::from(outlook.rate <= PRESUMED_RATE && self.thrift >= 1.0);
+        let step = Step(LADDER.iter().rposition(|(_, cost)| cost * plain <= allowed).unwrap_or(0).max(least));
         if expansion < HOPELESS.0 { step.min(HOPELESS.1) } else { step }
     }
 
@@ -193,6 +196,29 @@ mod tests {
             [effort.end(at(50), first), effort.end(at(55), second)].map(|it| it.as_millis()),
             [30, 25]
         );
+    }
+
+    #[test]
+    fn one_slow_spell_does_not_put_a_slow_link_on_the_lowest_level() {
+        let now = Instant::now();
+        let mut effort = Effort::new(2, now);
+        effort.on_compressed(Step(1), Duration::from_millis(100), 1 << 20, 10_000);
+        let level = |rate| effort.choose(now, Outlook { rate, rtt: 0.04, is_alone: true }, 1 << 20).level();
+        assert_eq!([6e6, 100e6].map(level), [1, -7]);
+    }
+
+    #[test]
+    fn a_wide_window_alone_does_not_make_a_link_fast() {
+        let rate = |sent_bytes| {
+            let path = PathStats {
+                rtt: Duration::from_millis(125),
+                send_window: 4_000_000,
+                sent_bytes,
+                ..PathStats::default()
+            };
+            Outlook::new(&path, false).rate
+        };
+        assert_eq!([rate(50_000), rate(1 << 30)], [PRESUMED_RATE, 64e6]);
     }
 
     #[test]
