@@ -14,11 +14,14 @@ for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffut
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
 done
 dpkg-query --status busybox-static >/dev/null 2>&1 || missing+=(busybox-static)
-# The virtual machine's kernel is downloaded, which takes the package lists too.
+# The virtual machine's kernel and programs are downloaded, which takes the package lists too.
 if [ ${#missing[@]} != 0 ] || ! apt-cache show linux-image-cloud-amd64 >/dev/null 2>&1; then
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
 fi
+
+# Tests that run in a network namespace cannot download anything.
+tests/kernel-nfs/mount-and-run --prepare
 
 # In a mount namespace of their own, so that no mount outlives a test that is interrupted.
 # With --workspace, cargo reuses what `cargo test --workspace` built, the binary included.
