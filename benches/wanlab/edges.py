@@ -20,7 +20,8 @@ GANESHA = """
 NFS_CORE_PARAM {{ Protocols = 3; MNT_Port = 20048; Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false;
     Bind_addr = 0.0.0.0; mount_path_pseudo = true; }}
 NFSV4 {{ Graceless = true; }}
-EXPORT {{ Export_Id = 1; Path = "{path}"; Pseudo = /data; Access_Type = RO; SecType = sys; FSAL {{ Name = VFS; }} }}
+EXPORT {{ Export_Id = 1; Path = "{path}"; Pseudo = /data; Access_Type = {access}; SecType = sys;
+    FSAL {{ Name = VFS; }} }}
 """
 
 
@@ -28,31 +29,48 @@ class Edges(Casts):
     def edge(self, variant: str, folder: str = "") -> Figures:
         """longhaul serves from a cache at the branch. Ganesha serves the origin's folder: across the link, or on the
         branch's loopback for warm reads."""
-        self.work.chmod(0o755)
-        self.client = self.work / "nfs_client"
-        subprocess.run(["cc", "-O2", "-o", self.client, Path(__file__).with_name("nfs_client.c"), "-lnfs"], check=True)
-        self.hq, self.branch = self.lab.host("hq"), self.lab.host("branch")
+        self.set_up_nfs()
         if variant == "list":
             return self.edge_list(folder)
         return {"first": self.edge_first, "cold": self.edge_cold, "warm": self.edge_warm}[variant]()
 
-    def export(self, link: Link, ganesha_at: Host) -> None:
+    def set_up_nfs(self) -> None:
+        self.work.chmod(0o755)
+        self.client = self.build("nfs_client")
+        self.hq, self.branch = self.lab.host("hq"), self.lab.host("branch")
+
+    def build(self, name: str) -> Path:
+        subprocess.run(
+            ["cc", "-O2", "-o", self.work / name, Path(__file__).with_name(f"{name}.c"), "-lnfs"], check=True
+        )
+        return self.work / name
+
+    def export(self, link: Link, ganesha_at: Host, writable: bool = False) -> None:
         self.lab.link(self.hq, self.branch, link)
-        self.url = self.export_longhaul() if self.name == "longhaul" else self.export_ganesha(ganesha_at)
+        self.url = (
+            self.export_longhaul(writable) if self.name == "longhaul" else self.export_ganesha(ganesha_at, writable)
+        )
         # Until the link is quiet.
         time.sleep(2)
 
-    def export_longhaul(self) -> str:
+    def export_longhaul(self, writable: bool) -> str:
         tool = self.longhaul(self.hq, self.branch)
+        if writable:
+            # This continues the origin's [publish.data] table.
+            tool.extra[self.hq] = f'writers = ["{self.branch.name}"]\n'
         tool.only_cache(self.branch, 4096)
         tool.extra[self.branch] += "[nfs]\n"
         tool.offer(self.hq)
         tool.pull(self.branch, [self.hq])
         return "nfs://127.0.0.1/data?nfsport=2049&mountport=2049"
 
-    def export_ganesha(self, host: Host) -> str:
+    def export_ganesha(self, host: Host, writable: bool) -> str:
         self.hq.tcp(self.tcp or "cubic")
-        (config := self.work / "ganesha.conf").write_text(GANESHA.format(path=self.source))
+        if writable:
+            # The sender's congestion control is the one that counts.
+            self.branch.tcp(self.tcp or "cubic")
+        config = self.work / "ganesha.conf"
+        config.write_text(GANESHA.format(path=self.source, access="RW" if writable else "RO"))
         # With a /run of their own, so that neither meets another on this machine.
         daemons = f"mount -t tmpfs run /run; mkdir /run/rpcbind; rpcbind -f & sleep 1; ganesha.nfsd -F -f {config}"
         host.start("unshare", "--mount", "sh", "-c", f"{daemons} -L {self.work}/ganesha.log -p /run/ganesha.pid")
