@@ -16,6 +16,7 @@ use crate::lock::Lock;
 const KEY: &str = "key";
 const CONFIG: &str = "longhaul.toml";
 const STATE: &str = "state";
+const JOURNALS: &str = "journal";
 const SOCKET: &str = "control.sock";
 const LOCK: &str = "lock";
 const OVERRIDES: &str = "overrides.json";
@@ -70,6 +71,11 @@ impl Home {
         self.folder.join(STATE)
     }
 
+    /// Apart from the state, all of which can be rebuilt.
+    pub(crate) fn journals(&self) -> PathBuf {
+        self.folder.join(JOURNALS)
+    }
+
     pub(crate) fn overrides(&self) -> PathBuf {
         self.folder.join(OVERRIDES)
     }
@@ -96,7 +102,10 @@ impl Home {
             DirBuilder::new().recursive(true).mode(PRIVATE_FOLDER_MODE).create(&self.folder)?;
             for entry in fs::read_dir(&self.folder)? {
                 let name = entry?.file_name();
-                if ![KEY, CONFIG, STATE, SOCKET, LOCK, OVERRIDES, JOBS].iter().any(|ours| name == *ours) {
+                if ![KEY, CONFIG, STATE, JOURNALS, SOCKET, LOCK, OVERRIDES, JOBS]
+                    .iter()
+                    .any(|ours| name == *ours)
+                {
                     return Ok(());
                 }
             }

@@ -70,6 +70,8 @@ async fn dispatch(cli: Cli) -> anyhow::Result<Done> {
         Command::Ls(args) => commands::holdings::list(&home()?, args).await,
         Command::Unpin(args) => commands::holdings::unpin(&home()?, args).await,
         Command::Evict(args) => commands::holdings::evict(&home()?, args).await,
+        Command::Conflicts(args) => commands::conflicts::run(&home()?, args).await,
+        Command::Discard(args) => commands::conflicts::discard(&home()?, args).await,
         Command::Cast(args) => commands::cast::run(&home()?, args).await,
         Command::Where(args) => commands::whereabouts::run(&home()?, args).await,
         Command::Jobs(args) => commands::jobs::run(&home()?, args).await,

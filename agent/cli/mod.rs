@@ -59,7 +59,7 @@ pub(crate) enum Command {
     ///
     /// At the origin, scans the folder and returns once the catalog matches it. At a subscriber,
     /// learns the origin's current version and returns once the mirror (for a cache, the catalog)
-    /// matches it.
+    /// matches it. What has been written at this site is sent first.
     Sync(SyncArgs),
     /// Rehash what is held of a share, and repair it
     Verify(ErrandArgs),
@@ -73,6 +73,10 @@ pub(crate) enum Command {
     Unpin(PathArgs),
     /// Drop files from the cache, unless they are pinned
     Evict(PathArgs),
+    /// List the versions that have lost their names in conflicts, or resolve one
+    Conflicts(ConflictsArgs),
+    /// Give up changes that were made at this site and have not been sent; they are lost for good
+    Discard(PathArgs),
     /// Send a share, or a part of it, to all its mirrors at once by multicast, and report on each
     ///
     /// Every connected mirror fetches the files now, even with `automatic = false`. One that does not
@@ -232,6 +236,18 @@ pub(crate) struct PathArgs {
     #[arg(value_name = "SHARE[/PATH]")]
     pub(crate) target: OsString,
 
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(Args)]
+pub(crate) struct ConflictsArgs {
+    /// Where to look, or with --keep the conflict copy itself [default: all shares]
+    #[arg(value_name = "SHARE[/PATH]")]
+    pub(crate) target: Option<OsString>,
+    /// Resolve the conflict, by keeping only this version
+    #[arg(long, value_name = "VERSION", requires = "target")]
+    pub(crate) keep: Option<crate::control::Keep>,
     #[command(flatten)]
     pub(crate) format: Format,
 }

@@ -82,6 +82,7 @@ fn settings(ticket: &Ticket, folder: &Path, patterns: &Patterns) -> anyhow::Resu
             patterns.iter().map(move |pattern| format!(" {option}={}", home::quote(Path::new(pattern))))
         });
     let share = SubscribeSettings {
+        writing: Default::default(),
         freshness: Default::default(),
         from: ticket.sender,
         mirror: Some(folder.to_owned()),

@@ -2,6 +2,7 @@
 
 pub(crate) mod cast;
 pub(crate) mod check;
+pub(crate) mod conflicts;
 pub(crate) mod demo;
 pub(crate) mod fetch;
 pub(crate) mod get;

@@ -34,6 +34,7 @@ pub(crate) async fn run(args: SendArgs) -> anyhow::Result<Done> {
 
     let (identity, guest) = (Identity::generate(), Identity::generate());
     let share = PublishSettings {
+        writers: Default::default(),
         path,
         to: Readers::Only(vec![guest.id()]),
         filter,

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use longhaul_engine::{BandwidthStatus, Counters, PeerStatus, Role, ShareState, ShareStatus, Status};
+use longhaul_engine::{
+    BandwidthStatus, Counters, PeerStatus, Role, ShareState, ShareStatus, Status, WritingMode, WritingStatus,
+};
 use longhaul_transport::{Allowance, Limit};
 
 use crate::cli::Format;
@@ -216,8 +218,44 @@ fn share(share: &ShareStatus) -> Vec<String> {
             units::bytes(predicted_used_bytes)
         )
     }));
+    lines.extend(share.writing.iter().flat_map(writing));
     lines.extend(multicast(share));
     lines.extend(summary::path_reports(share));
+    lines
+}
+
+fn writing(status: &WritingStatus) -> Vec<String> {
+    let mode = match status.mode {
+        WritingMode::Connected => "connected",
+        WritingMode::Weak => "weakly connected, so changes are held until `sync` or a better link",
+        WritingMode::Disconnected => "disconnected",
+        WritingMode::Reintegrating => "reintegrating",
+    };
+    let some = |count: u64, noun: &str| (count > 0).then(|| units::count(count, noun));
+    let facts = [Some(mode.to_owned()), some(status.leases, "write lease"), some(status.locks, "lock")];
+    let role = if status.may_write { "writable here" } else { "written by others" };
+    let mut lines = vec![format!("  {role}: {}", Vec::from_iter(facts.into_iter().flatten()).join(", "))];
+    lines.extend(status.problem.iter().map(|problem| format!("  {problem}")));
+    if let Some(changes) = some(status.unsent_changes, "change") {
+        let (bytes, free) = (units::bytes(status.unsent_bytes), units::bytes(status.journal_free_bytes));
+        let age = units::span(Duration::from_secs(status.unsent_seconds.unwrap_or(0)));
+        lines.push(format!(
+            "  unsent: {changes}, {bytes}, the oldest from {age} ago; the journal has {free} left"
+        ));
+        lines.extend(
+            status
+                .unsent_paths
+                .iter()
+                .map(|path| format!("    {}", if path.is_empty() { "." } else { path })),
+        );
+        let more = status.unsent_changes.saturating_sub(status.unsent_paths.len() as u64);
+        lines.extend((more > 0).then(|| format!("    and {more} more")));
+    }
+    lines.extend(some(status.local_changes, "name").map(|names| format!("  kept at this site: {names}")));
+    lines.extend(
+        some(status.conflicts, "conflict")
+            .map(|count| format!("  {count} so far, which `longhaul conflicts` lists")),
+    );
     lines
 }
 

@@ -124,8 +124,17 @@ fn allowance(table: &Table<'_>, otherwise: Allowance) -> Result<Allowance, Probl
     })
 }
 
-/// One for each of the table's days.
 fn windows(table: &Table<'_>, otherwise: Allowance) -> Result<Vec<Window>, Problem> {
+    let stretches = stretches(table)?;
+    if ["rate", "up", "down", "streams"].iter().all(|key| table.get(key).is_none()) {
+        return Err(table.problem("limits nothing; give it `rate`, `up`, `down` or `streams`"));
+    }
+    let allowance = allowance(table, otherwise)?;
+    Ok(stretches.into_iter().map(|(start, minutes)| Window { start, minutes, allowance }).collect())
+}
+
+/// For each of the table's days, the first minute of the week and how many follow.
+pub(super) fn stretches(table: &Table<'_>) -> Result<Vec<(u32, u32)>, Problem> {
     let days = table.optional("days", days)?.unwrap_or_else(|| (0..7).collect());
     let time = |key| table.optional(key, |field| field.parse_time(calendar::time_of_day));
     let (from, to) = (time("from")?.unwrap_or(0), time("to")?.unwrap_or(DAY_MINUTES));
@@ -138,13 +147,9 @@ fn windows(table: &Table<'_>, otherwise: Allowance) -> Result<Vec<Window>, Probl
             .or(table.get("from"))
             .map_or_else(|| table.problem(why), |it| it.problem(why)));
     }
-    if ["rate", "up", "down", "streams"].iter().all(|key| table.get(key).is_none()) {
-        return Err(table.problem("limits nothing; give it `rate`, `up`, `down` or `streams`"));
-    }
-    let allowance = allowance(table, otherwise)?;
     let starts: BTreeSet<u32> =
         days.into_iter().map(|day| (day * DAY_MINUTES + from) % WEEK_MINUTES).collect();
-    Ok(starts.into_iter().map(|start| Window { start, minutes, allowance }).collect())
+    Ok(starts.into_iter().map(|start| (start, minutes)).collect())
 }
 
 fn days(field: &Field<'_>) -> Result<Vec<u32>, Problem> {

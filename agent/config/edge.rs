@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use super::table::{Keys, Problem, Table};
 use super::{shares, values};
-use crate::edge::{Clients, Credentials, Door, EdgeSettings, HttpSettings, NfsSettings};
+use crate::edge::{Clients, Credentials, DEFAULT_LOCK_EXPIRY, Door, EdgeSettings, HttpSettings, NfsSettings};
 use crate::home::Home;
 
 const NFS_PORT: u16 = 2049;
@@ -14,7 +14,7 @@ const PORTMAPPER_PORT: u16 = 111;
 const HTTP_PORT: u16 = 8080;
 
 const NFS_KEYS: Keys = Keys {
-    known: &["listen", "allow", "reserved_ports", "portmapper"],
+    known: &["listen", "allow", "reserved_ports", "portmapper", "lock_expiry"],
     unsupported: &[],
     mistaken: &[
         ("port", "listen"),
@@ -85,7 +85,12 @@ fn nfs(table: &Table<'_>, warnings: &mut Vec<String>) -> Result<NfsSettings, Pro
         Ok(is_on) => Ok(is_on.then_some(SocketAddr::new(door.listen.ip(), PORTMAPPER_PORT))),
         Err(_) => field.parse(|text| values::listen_address_like(text, PORTMAPPER_PORT)).map(Some),
     })?;
-    Ok(NfsSettings { door, portmapper: portmapper.flatten() })
+    let lock_expiry = table.optional("lock_expiry", |field| field.parse(values::duration))?;
+    Ok(NfsSettings {
+        door,
+        portmapper: portmapper.flatten(),
+        lock_expiry: lock_expiry.unwrap_or(DEFAULT_LOCK_EXPIRY),
+    })
 }
 
 fn http(table: &Table<'_>, home: &Home, warnings: &mut Vec<String>) -> Result<HttpSettings, Problem> {

@@ -20,6 +20,7 @@ mod tests;
 pub(crate) mod text;
 mod timetable;
 pub(crate) mod values;
+pub(crate) mod writing;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -77,6 +78,7 @@ pub(crate) struct Config {
     pub(crate) multicast: MulticastSettings,
     pub(crate) edge: EdgeSettings,
     pub(crate) jobs: Vec<Definition>,
+    journals: PathBuf,
     /// What is allowed, but is probably not what the administrator wants.
     pub(crate) warnings: Vec<String>,
 }
@@ -113,7 +115,7 @@ impl Config {
         let mut warnings = Vec::new();
         let (bandwidth, exempt_lan) = bandwidth::of_agent(&top, &mut warnings)?;
         let peers = peers::read(&top, own_id, &bandwidth.zone, &mut warnings)?;
-        let shares = shares::read(&top, &peers, home)?;
+        let shares = shares::read(&top, writing::Site { name: &name, zone: &bandwidth.zone }, &peers, home)?;
         let jobs = jobs::read(&top, &shares, &bandwidth.zone, home, &mut warnings)?;
         warnings.extend(shares.warnings);
         let cache = cache::read(&top, &shares.folders, home, &mut warnings)?;
@@ -129,6 +131,7 @@ impl Config {
             multicast: multicast::read(&top, listen.port())?,
             edge: edge::read(&top, listen, home, &mut warnings)?,
             jobs,
+            journals: home.journals(),
             warnings,
         })
     }
@@ -146,6 +149,7 @@ impl Config {
             cache: self.cache.clone(),
             multicast: self.multicast.clone(),
             has_readers: self.edge != EdgeSettings::default(),
+            journals: Some(self.journals.clone()),
         }
     }
 }

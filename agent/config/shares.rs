@@ -10,6 +10,7 @@ use longhaul_lar::Filter;
 use super::folders::{self, Folder, Use};
 use super::peers::{self, Peers};
 use super::table::{Field, Keys, Problem, Table};
+use super::writing::{self, Site};
 use super::{freshness, priorities, values};
 use crate::home::Home;
 
@@ -28,9 +29,19 @@ const PUBLISH_KEYS: Keys = Keys {
         "max_deletion",
         "priority",
         "priorities",
+        "writers",
+        "conflicts",
+        "lease",
+        "write_through",
+        "write_through_window",
+        "keep_local",
     ],
-    unsupported: &["writers"],
+    unsupported: &[],
     mistaken: &[
+        ("write", "writers"),
+        ("writable", "writers"),
+        ("policy", "conflicts"),
+        ("local", "keep_local"),
         ("mirror", "path"),
         ("folder", "path"),
         ("dir", "path"),
@@ -57,9 +68,20 @@ const SUBSCRIBE_KEYS: Keys = Keys {
         "freshness",
         "freshness_patterns",
         "max_age",
+        "disconnected",
+        "weak",
+        "weak_rtt",
+        "weak_loss",
+        "journal_size",
+        "write_through",
+        "write_through_window",
+        "keep_local",
     ],
     unsupported: &[],
     mistaken: &[
+        ("offline", "disconnected"),
+        ("journal", "journal_size"),
+        ("local", "keep_local"),
         ("path", "mirror"),
         ("folder", "mirror"),
         ("dir", "mirror"),
@@ -116,11 +138,16 @@ pub(super) struct Shares<'a> {
     pub(super) warnings: Vec<String>,
 }
 
-pub(super) fn read<'a>(top: &Table<'a>, peers: &Peers, home: &Home) -> Result<Shares<'a>, Problem> {
+pub(super) fn read<'a>(
+    top: &Table<'a>,
+    site: Site<'_>,
+    peers: &Peers,
+    home: &Home,
+) -> Result<Shares<'a>, Problem> {
     let mut shares = Shares::default();
     for (name, table) in top.named_tables("publish", &PUBLISH_KEYS)? {
         let field = table.require("path", "the folder to publish")?;
-        let share = publish(&table, path(&field, home)?, peers, home.confirm_command(&name))?;
+        let share = publish(&table, path(&field, home)?, site, peers, home.confirm_command(&name))?;
         if share.to.is_empty() {
             shares.warnings.push(format!("nobody may read share `{name}`, since its `to` is empty"));
         }
@@ -134,7 +161,7 @@ pub(super) fn read<'a>(top: &Table<'a>, peers: &Peers, home: &Home) -> Result<Sh
             )));
         }
         let mirror = table.optional("mirror", |field| path(field, home))?;
-        let share = subscribe(&table, mirror, peers, home.confirm_command(&name))?;
+        let share = subscribe(&table, mirror, site, peers, home.confirm_command(&name))?;
         if let Some((mirror, field)) = share.settings.mirror.as_ref().zip(table.get("mirror")) {
             shares.folders.push(Folder::new(&name, Use::Mirror, mirror, field));
         }
@@ -148,6 +175,7 @@ pub(super) fn read<'a>(top: &Table<'a>, peers: &Peers, home: &Home) -> Result<Sh
 fn publish(
     table: &Table<'_>,
     path: PathBuf,
+    site: Site<'_>,
     peers: &Peers,
     confirm_command: String,
 ) -> Result<Publish, Problem> {
@@ -163,9 +191,11 @@ fn publish(
     }
     let (include, exclude, filter) = filter(table)?;
     let max_deletion = table.optional("max_deletion", |field| field.parse(values::percentage))?;
+    let readers = if to.iter().any(|name| name == "*") { Readers::AnyPeer } else { Readers::Only(ids) };
     let settings = PublishSettings {
         path,
-        to: if to.iter().any(|name| name == "*") { Readers::AnyPeer } else { Readers::Only(ids) },
+        writers: writing::of_origin(table, site, peers, &readers)?,
+        to: readers,
         filter,
         rescan: rescan(table)?,
         watch: table.optional("watch", Field::boolean)?.unwrap_or(true),
@@ -180,6 +210,7 @@ fn publish(
 fn subscribe(
     table: &Table<'_>,
     mirror: Option<PathBuf>,
+    site: Site<'_>,
     peers: &Peers,
     confirm_command: String,
 ) -> Result<Subscribe, Problem> {
@@ -194,6 +225,7 @@ fn subscribe(
     let (freshness, freshness_patterns) = freshness::read(table)?;
     let settings = SubscribeSettings {
         freshness,
+        writing: writing::of_subscriber(table, site)?,
         from: peers::find(peers, &from)?,
         mirror,
         relay: table.optional("relay", Field::boolean)?.unwrap_or(true),

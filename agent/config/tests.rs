@@ -255,12 +255,7 @@ fn a_cast_needs_a_real_group_and_a_rate() {
 #[test]
 fn features_that_this_version_lacks_are_refused() {
     let site = Site::new();
-    for (rest, line) in [
-        ("[admni]", 4),
-        ("[http]\nproxy_hosts = []", 5),
-        ("[admin]", 4),
-        ("[publish.a]\nwriters = [\"hq\"]", 5),
-    ] {
+    for (rest, line) in [("[admni]", 4), ("[http]\nproxy_hosts = []", 5), ("[admin]", 4)] {
         site.refuses(&format!("{START}{rest}\n"), line, "not supported by this version");
     }
 }
@@ -277,6 +272,22 @@ fn a_wrong_value_names_its_key_and_what_is_expected() {
         ("exclude = [\"[z-a]\"]", "[z-a]"),
     ] {
         site.refuses(&format!("{start}{rest}\n"), 7, words);
+    }
+    for (rest, line, words) in [
+        ("writers = [\"*\"]", 7, "has to be named"),
+        ("writers = [\"qh\"]", 7, "no peer"),
+        ("conflicts = \"newest\"", 7, "only to a share that has `writers`"),
+        ("writers = \"hq\"\nconflicts = \"mine\"", 8, "\"origin\", \"branch\" or \"newest\""),
+        ("writers = \"hq\"\nlease = \"1h\"", 8, "from 1 s to 10 minutes"),
+    ] {
+        site.refuses(&format!("{start}{rest}\n"), line, words);
+    }
+    for (rest, words) in [
+        ("weak = \"yes\"", "\"auto\""),
+        ("journal_size = 20", "a unit"),
+        ("disconnected = \"ro\"", "read-only"),
+    ] {
+        site.refuses(&format!("{START}{}{rest}\n", subscribe("a", "a")), 7, words);
     }
     site.refuses("name = \"a\"\nlisten = 4747\n", 2, "0.0.0.0:4747");
     site.refuses(&format!("{START}cost = -1\n"), 4, "whole number");

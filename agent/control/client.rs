@@ -110,6 +110,29 @@ pub(crate) async fn evict(home: &Home, share: String, path: SharePath) -> anyhow
     }
 }
 
+pub(crate) async fn conflicts(home: &Home, share: Option<String>) -> anyhow::Result<Vec<super::Conflict>> {
+    match await_answer(home, &Request::Conflicts(share)).await? {
+        Reply::Conflicts(conflicts) => Ok(conflicts),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
+pub(crate) async fn resolve(
+    home: &Home,
+    share: String,
+    path: SharePath,
+    keep: super::Keep,
+) -> anyhow::Result<()> {
+    await_answer(home, &Request::Resolve { share, path, keep }).await.map(drop)
+}
+
+pub(crate) async fn discard(home: &Home, share: String, path: SharePath) -> anyhow::Result<usize> {
+    match await_answer(home, &Request::Discard { share, path }).await? {
+        Reply::Changed(count) => Ok(count),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
 /// For as long as it takes.
 async fn await_answer(home: &Home, request: &Request) -> anyhow::Result<Reply> {
     receive(&mut ask(home, request, START_UP_TIME).await?).await

@@ -4,6 +4,7 @@
 //! abandoned if the client hangs up. A fetch is answered in the same way, but goes on.
 
 mod client;
+mod conflicts;
 mod frame;
 mod holdings;
 mod server;
@@ -17,8 +18,10 @@ use longhaul_engine::{CastOutcome, Eviction, Outcome, ShareStatus, Status, Where
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::{
-    cast, change_limits, evict, fetch, jobs, list, locate, run_errand, status, unpin,
+    cast, change_limits, conflicts, discard, evict, fetch, jobs, list, locate, resolve, run_errand, status,
+    unpin,
 };
+pub(crate) use self::conflicts::{Keep, Listed as Conflict};
 pub(crate) use self::holdings::{Entry, Kind};
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::Listener;
@@ -70,6 +73,17 @@ enum Request {
         share: String,
         path: SharePath,
     },
+    /// Of one share, or of all.
+    Conflicts(Option<String>),
+    Resolve {
+        share: String,
+        path: SharePath,
+        keep: Keep,
+    },
+    Discard {
+        share: String,
+        path: SharePath,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -89,6 +103,9 @@ enum Reply {
     Listed(Vec<Entry>, Option<Vec<u8>>),
     Unpinned(usize),
     Evicted(Eviction),
+    Conflicts(Vec<Conflict>),
+    /// How many files and folders.
+    Changed(usize),
     /// The request itself is wrong.
     Refused(String),
     Failed(String),

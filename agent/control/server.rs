@@ -10,7 +10,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::frame::{self, FrameError};
-use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, holdings};
+use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, conflicts, holdings};
 use crate::agent::View;
 use crate::errand::{Errand, PROGRESS_INTERVAL};
 use crate::exit::Usage;
@@ -81,6 +81,21 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
                 .await
                 .map_or_else(|error| setback(&view.engine, error), Reply::Evicted)
         }
+        Ok(Request::Conflicts(share)) => match share.map(|share| view.engine.volume(&share)).transpose() {
+            Ok(volume) => conflicts::list(&view.engine, volume).await,
+            Err(error) => setback(&view.engine, error),
+        },
+        Ok(Request::Resolve { share, path, keep }) => match view.engine.volume(&share) {
+            Ok(volume) => conflicts::resolve(&view.engine, &volume, path.into_bytes(), keep).await,
+            Err(error) => setback(&view.engine, error),
+        },
+        Ok(Request::Discard { share, path }) => match view.engine.volume(&share) {
+            Ok(volume) => volume
+                .discard(&path.into_bytes())
+                .await
+                .map_or_else(|it| Reply::Failed(it.to_string()), Reply::Changed),
+            Err(error) => setback(&view.engine, error),
+        },
         Ok(Request::Jobs(instruction)) => jobs(&view, instruction).await.unwrap_or_else(refusal),
         Ok(Request::Limits { peer, change }) => {
             view.limits.change(peer.as_deref(), change).await.map_or_else(refusal, Reply::Limits)

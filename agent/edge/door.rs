@@ -53,7 +53,7 @@ impl Clients {
 pub(super) trait Service: Send + Sync + 'static {
     fn serve(self: Arc<Self>, stream: TcpStream, client: IpAddr) -> impl Future<Output = ()> + Send;
 
-    fn answer(&self, _datagram: &[u8]) -> Option<Vec<u8>> {
+    fn answer(&self, _datagram: &[u8], _client: IpAddr) -> Option<Vec<u8>> {
         None
     }
 }
@@ -158,7 +158,9 @@ async fn answer(socket: Option<UdpSocket>, door: &watch::Receiver<Door>, service
     loop {
         let Ok((length, client)) = socket.recv_from(&mut datagram).await else { continue };
         let is_allowed = door.borrow().refusal(client).is_none();
-        if let Some(reply) = is_allowed.then(|| service.answer(&datagram[..length])).flatten() {
+        if let Some(reply) =
+            is_allowed.then(|| service.answer(&datagram[..length], client.ip().to_canonical())).flatten()
+        {
             socket.send_to(&reply, client).await.ok();
         }
     }

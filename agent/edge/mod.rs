@@ -8,12 +8,15 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use door::Listener;
 pub(crate) use door::{Clients, Door};
 pub(crate) use http::Credentials;
 use longhaul_engine::Engine;
 use serde::{Deserialize, Serialize};
+
+pub(crate) const DEFAULT_LOCK_EXPIRY: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct EdgeSettings {
@@ -25,6 +28,8 @@ pub(crate) struct EdgeSettings {
 pub(crate) struct NfsSettings {
     pub(crate) door: Door,
     pub(crate) portmapper: Option<SocketAddr>,
+    /// How long a client that does not answer keeps its locks.
+    pub(crate) lock_expiry: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -53,7 +58,7 @@ pub(crate) struct Edge {
 
 impl Edge {
     pub(crate) fn new(engine: Engine) -> Self {
-        let (nfs, http) = (Arc::new(nfs::Server::new(engine.clone())), Arc::new(http::Server::new(engine)));
+        let (nfs, http) = (nfs::Server::start(engine.clone()), Arc::new(http::Server::new(engine)));
         Self { nfs, http, listeners: Default::default(), status: Default::default() }
     }
 
@@ -91,6 +96,7 @@ impl Edge {
         let [nfs, portmapper, http] =
             [nfs, portmapper, http].map(|it| it.as_ref().map(|listener| listener.address));
         self.nfs.set_ports(nfs, portmapper);
+        self.nfs.set_lock_expiry(settings.nfs.as_ref().map_or(DEFAULT_LOCK_EXPIRY, |it| it.lock_expiry));
         let problems = Vec::from_iter(results.into_iter().filter_map(Result::err));
         *self.status.lock() = (Addresses { nfs, portmapper, http }, problems.clone());
         problems

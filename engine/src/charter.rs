@@ -2,11 +2,12 @@
 //! applies the origin's rules even while it is cut off.
 
 use bytes::Bytes;
+use jiff::tz::TimeZone;
 use longhaul_transport::PeerId;
 use prost::Message;
 
 use crate::class::{Class, Priorities};
-use crate::settings::{PublishSettings, Readers};
+use crate::settings::{PublishSettings, Readers, WriteRules};
 
 /// For each class.
 const MAX_ADVISED_PATTERNS: usize = 1024;
@@ -23,6 +24,25 @@ pub(crate) struct Charter {
     /// For each class in turn, its patterns, each ended by a newline.
     #[prost(bytes = "bytes", repeated, tag = "4")]
     patterns: Vec<Bytes>,
+    /// Keys, joined.
+    #[prost(bytes = "bytes", tag = "5")]
+    writers: Bytes,
+    #[prost(message, optional, tag = "6")]
+    rules: Option<Rules>,
+}
+
+/// [`WriteRules`], present if anybody may write.
+#[derive(Clone, PartialEq, Message)]
+struct Rules {
+    #[prost(string, repeated, tag = "1")]
+    through: Vec<String>,
+    /// Each start, and then its length.
+    #[prost(uint32, repeated, tag = "2")]
+    windows: Vec<u32>,
+    #[prost(string, tag = "3")]
+    zone: String,
+    #[prost(string, repeated, tag = "4")]
+    local: Vec<String>,
 }
 
 impl Charter {
@@ -36,7 +56,14 @@ impl Charter {
             Readers::AnyPeer => &[][..],
             Readers::Only(readers) => readers,
         };
+        let (writers, WriteRules { through, windows, zone, local }) =
+            (&settings.writers, settings.writers.rules.clone());
+        let zone = zone.iana_name().filter(|_| !windows.is_empty()).unwrap_or_default().into();
+        let rules =
+            Rules { through, windows: windows.into_iter().flat_map(<[u32; 2]>::from).collect(), zone, local };
         let charter = Self {
+            writers: writers.peers.values().flat_map(|id| *id.as_bytes()).collect(),
+            rules: (writers.includes_origin || !writers.peers.is_empty()).then_some(rules),
             any_peer: settings.to == Readers::AnyPeer,
             readers: readers.iter().flat_map(|id| *id.as_bytes()).collect(),
             default_class: default.map(|class| class.index() as u32),
@@ -52,6 +79,22 @@ impl Charter {
 
     pub(crate) fn admits(&self, peer: PeerId) -> bool {
         self.any_peer || self.readers.as_chunks().0.contains(peer.as_bytes())
+    }
+
+    pub(crate) fn has_writer(&self, peer: PeerId) -> bool {
+        self.writers.as_chunks().0.contains(peer.as_bytes())
+    }
+
+    /// `None` if nobody may write.
+    pub(crate) fn write_rules(&self) -> Option<WriteRules> {
+        let Rules { through, windows, zone, local } = self.rules.as_ref()?;
+        let some = |patterns: &[String]| patterns.iter().take(MAX_ADVISED_PATTERNS).cloned().collect();
+        Some(WriteRules {
+            through: some(through),
+            windows: windows.as_chunks().0.iter().map(|window: &[u32; 2]| (*window).into()).collect(),
+            zone: TimeZone::get(zone).unwrap_or(TimeZone::UTC),
+            local: some(local),
+        })
     }
 
     /// No peer may lift a pause here, so what it calls interactive is merely urgent.

@@ -11,6 +11,7 @@ use longhaul_lar::{Scan, Selection, escape};
 use longhaul_transport::{Endpoint, Identity, PeerId};
 
 use crate::cast;
+use crate::class::Class;
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
 use crate::files::{Desk, Handle, Volume};
@@ -23,6 +24,7 @@ use crate::settings::{Settings, ShareSettings};
 use crate::share::Share;
 use crate::status::{CastOutcome, Eviction, Outcome, Status, Whereabouts};
 use crate::subscription::Subscription;
+use crate::writing::{Scribe, off_network};
 
 /// Strangers are logged no more often than this, so that they cannot flood the log.
 const STRANGER_LOG_INTERVAL: Duration = Duration::from_secs(60);
@@ -39,7 +41,8 @@ struct Inner {
     server: Arc<Server>,
     fetcher: Arc<Fetcher>,
     desk: Arc<Desk>,
-    shares: parking_lot::RwLock<BTreeMap<String, Running>>,
+    /// Each with the scribe that writes to it from here.
+    shares: parking_lot::RwLock<BTreeMap<String, Arc<Scribe>>>,
     reconfiguring: tokio::sync::Mutex<()>,
 }
 
@@ -152,24 +155,28 @@ impl Engine {
             let start = || Peer::start(name, peer, endpoint, server, fetcher);
             peers.entry(peer.id).or_insert_with(start).reconfigure(name, peer);
         }
-        let running = shares.read().clone();
-        for (name, share) in running {
-            let stays = match (&share, settings.shares.get(&name)) {
+        let (running, journals) =
+            (shares.read().clone(), settings.journals.clone().unwrap_or(state.join("journal")));
+        for (name, scribe) in running {
+            let stays = match (&scribe.share, settings.shares.get(&name)) {
                 (Running::Publication(share), Some(ShareSettings::Publish(new))) => share.reconfigure(new),
                 (Running::Subscription(share), Some(ShareSettings::Subscribe(new))) => {
                     peers.contains_key(&new.from) && share.reconfigure(new)
                 }
                 _ => false,
             };
-            if !stays {
-                share.stop().await;
+            if stays {
+                scribe.reconfigure();
+            } else {
+                stop(&scribe).await;
                 shares.write().remove(&name);
             }
         }
         for (name, share) in settings.shares.iter().filter(|(name, _)| !shares.read().contains_key(*name)) {
             let share = match share.clone() {
                 ShareSettings::Publish(settings) => {
-                    Running::Publication(Publication::start(name, state, settings, server.id()))
+                    let inbox = journals.join(format!("{name}.inbox"));
+                    Running::Publication(Publication::start(name, state, &inbox, settings, server.id()))
                 }
                 ShareSettings::Subscribe(settings) => {
                     let Some(origin) = peers.get(&settings.from).map(|peer| peer.clone()) else {
@@ -180,9 +187,17 @@ impl Engine {
                     Running::Subscription(Subscription::start(name, state, settings, own, origin, fetcher))
                 }
             };
-            shares.write().insert(name.clone(), share);
+            // With the origin's key, so that no change goes to another share of the same name.
+            let path = journals.join(format!("{name}.{:.12}", server.origin_of(&share)));
+            let (server, has_readers) = (server.clone(), settings.has_readers);
+            let start = move || Ok(Scribe::start(share, server, &path, has_readers));
+            if let Ok(scribe) = off_network(start).await {
+                shares.write().insert(name.clone(), scribe);
+            }
         }
-        let (running, peers) = (shares.read().clone(), Vec::from_iter(peers.iter().map(|peer| peer.clone())));
+        let running =
+            BTreeMap::from_iter(shares.read().iter().map(|(name, it)| (name.clone(), it.share.clone())));
+        let peers = Vec::from_iter(peers.iter().map(|peer| peer.clone()));
         fetcher.lenders.set(running.values());
         for share in running.values() {
             if let Running::Subscription(share) = share {
@@ -197,9 +212,13 @@ impl Engine {
     pub fn status(&self) -> Status {
         let mut peers: Vec<_> = self.0.server.peers.iter().map(|peer| peer.status()).collect();
         peers.sort_by(|a, b| a.name.cmp(&b.name));
-        let status = |share: &Running| match share {
-            Running::Publication(share) => share.status(),
-            Running::Subscription(share) => share.status(),
+        let status = |scribe: &Arc<Scribe>| {
+            let mut status = match &scribe.share {
+                Running::Publication(share) => share.status(),
+                Running::Subscription(share) => share.status(),
+            };
+            scribe.describe(&mut status);
+            status
         };
         Status {
             peers,
@@ -211,15 +230,25 @@ impl Engine {
     }
 
     /// At the origin, returns once the catalog matches the folder. At a subscriber, returns once
-    /// the mirror matches the origin's current version, and waits for an unreachable origin.
+    /// the mirror matches the origin's current version, and waits for an unreachable origin. What has been written
+    /// here is sent first.
     pub async fn sync(&self, share: &str, confirm_deletions: bool) -> Result<Outcome> {
         self.across_reloads(share, |share| async move {
-            match share {
+            let scribe = self.scribe(&share.share().name)?;
+            // What the origin refuses is listed as outstanding.
+            if let Err(error @ (Error::Stopped | Error::Share(_))) =
+                scribe.flush(None, u64::MAX, Class::High).await
+            {
+                return Err(error);
+            }
+            let mut outcome = match share {
                 Running::Publication(share) => {
                     share.scan(if confirm_deletions { Scan::Confirmed } else { Scan::Full }).await
                 }
                 Running::Subscription(share) => share.sync(false, confirm_deletions).await,
-            }
+            }?;
+            scribe.describe(&mut outcome.share);
+            Ok(outcome)
         })
         .await
     }
@@ -255,12 +284,12 @@ impl Engine {
     }
 
     pub fn volume(&self, share: &str) -> Result<Volume> {
-        self.share(share).map(|share| self.volume_of(share))
+        self.scribe(share).map(|scribe| self.volume_of(scribe))
     }
 
     /// It waits for a reload that is restarting the share.
     pub async fn volume_with(&self, handle: &Handle) -> Option<Volume> {
-        let find = || self.0.shares.read().values().find(|share| handle.is_in(share.share())).cloned();
+        let find = || self.0.shares.read().values().find(|it| handle.is_in(it.share.share())).cloned();
         let share = match find() {
             None => (self.0.reconfiguring.lock().await, find()).1,
             found => found,
@@ -268,8 +297,8 @@ impl Engine {
         share.map(|share| self.volume_of(share))
     }
 
-    fn volume_of(&self, share: Running) -> Volume {
-        Volume::new(share, self.0.desk.clone())
+    fn volume_of(&self, scribe: Arc<Scribe>) -> Volume {
+        Volume::new(scribe, self.0.desk.clone())
     }
 
     /// From now on these files of a cache, in whatever version is current, are fetched and never evicted, as far as
@@ -304,7 +333,7 @@ impl Engine {
     pub async fn shutdown(&self) {
         let _alone = self.0.reconfiguring.lock().await;
         let shares = self.0.shares.read().clone();
-        let stopping = shares.into_values().map(|share| async move { share.stop().await });
+        let stopping = shares.into_values().map(|scribe| async move { stop(&scribe).await });
         stopping.collect::<tokio::task::JoinSet<()>>().join_all().await;
         self.0.server.peers.iter().for_each(|peer| peer.remove(None));
         self.0.endpoint.close().await;
@@ -335,8 +364,17 @@ impl Engine {
     }
 
     pub(crate) fn share(&self, name: &str) -> Result<Running> {
+        self.scribe(name).map(|scribe| scribe.share.clone())
+    }
+
+    fn scribe(&self, name: &str) -> Result<Arc<Scribe>> {
         self.0.shares.read().get(name).cloned().ok_or_else(|| Error::NoSuchShare(name.into()))
     }
+}
+
+async fn stop(scribe: &Arc<Scribe>) {
+    scribe.stop().await;
+    scribe.share.stop().await;
 }
 
 async fn tidy(engine: Weak<Inner>) {

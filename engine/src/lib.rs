@@ -18,6 +18,7 @@ mod fetcher;
 mod files;
 mod governor;
 mod job;
+mod leases;
 mod link;
 mod peer;
 mod publication;
@@ -36,22 +37,25 @@ mod transient;
 mod whereabouts;
 mod wire;
 mod workers;
+mod writing;
 
 pub use class::{Class, Priorities};
 pub use clock::Clock;
 pub use engine::Engine;
 pub use error::Error;
-pub use files::{Caller, Fault, Handle, Listed, Node, Permission, Read, Usage, Volume};
+pub use files::{Caller, ConflictCopy, Fault, Handle, Listed, Node, Permission, Read, Usage, Volume};
 pub use job::{Action, Job, JobProgress, JobSettings};
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub use scheduler::model::schedule;
 pub use settings::{
     CacheSettings, CastSettings, Freshness, FreshnessRules, MulticastSettings, PeerSettings, PublishSettings,
-    Readers, Settings, ShareSettings, SourcePolicy, SubscribeSettings,
+    Readers, Settings, ShareSettings, SourcePolicy, SubscribeSettings, WriteRules, WriterSettings,
+    WritingSettings,
 };
 pub use status::{
     BandwidthStatus, CacheStatus, CastOutcome, Counters, Eviction, Holds, MulticastStatus, Outcome,
     PathReport, PeerStatus, Reception, ReceptionState, Role, ShareState, ShareStatus, Site, Status, Transfer,
-    Whereabouts,
+    Whereabouts, WritingMode, WritingStatus,
 };
+pub use writing::{LockHolder, LockOwner};

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use longhaul_lar::{Cursor, Error as LarError, Origin, OriginSettings, Reports, Scan, is_outrun};
+use longhaul_lar::{Cursor, Error as LarError, Origin, OriginSettings, Reports, Scan, Summary, is_outrun};
 use longhaul_transport::PeerId;
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::charter::Charter;
 use crate::error::{Error, Result};
 use crate::settings::PublishSettings;
 use crate::share::{self, Finding, Reply, Share, View, paths};
 use crate::status::{Outcome, Role, ShareState, ShareStatus};
+use crate::writing::Registry;
 
 /// How often change events are taken in.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
@@ -23,6 +24,7 @@ pub(crate) struct Publication {
     pub(crate) share: Arc<Share>,
     settings: RwLock<PublishSettings>,
     commands: Sender<Command>,
+    pub(crate) registry: Registry,
 }
 
 enum Command {
@@ -30,26 +32,42 @@ enum Command {
     Found(Finding),
     /// A subscriber knows a run that seems later than ours.
     Outrun(Cursor),
+    /// Something that a site has asked for.
+    Task(Task),
     Reconfigure,
     Wake,
 }
 
+/// It is given the origin and a way to show what it commits, or else why there is none. It fails if the index does.
+type Task = Box<dyn FnOnce(Result<(&mut Origin, &dyn Fn(Summary))>) -> Result<(), LarError> + Send>;
+
 impl share::Command for Command {
     fn is_awaited(&self) -> bool {
-        matches!(self, Self::Scan(..))
+        matches!(self, Self::Scan(..) | Self::Task(_))
     }
 
     fn fail(self, error: &Error) {
-        if let Self::Scan(_, reply) = self {
-            let _ = reply.send(Err(error.clone()));
+        match self {
+            Self::Scan(_, reply) => drop(reply.send(Err(error.clone()))),
+            Self::Task(task) => drop(task(Err(error.clone()))),
+            _ => {}
         }
     }
 }
 
 impl Publication {
-    pub(crate) fn start(name: &str, state: &Path, settings: PublishSettings, own: PeerId) -> Arc<Self> {
+    pub(crate) fn start(
+        name: &str,
+        state: &Path,
+        inbox: &Path,
+        settings: PublishSettings,
+        own: PeerId,
+    ) -> Arc<Self> {
         let (share, (commands, received)) = (Share::new(name, own, state), mpsc::channel());
-        let publication = Arc::new(Self { share, settings: RwLock::new(settings), commands });
+        let registry = Registry::new(inbox, settings.writers.term);
+        let publication = Arc::new(Self { share, settings: RwLock::new(settings), commands, registry });
+        let (own, stopping) = (publication.clone(), publication.share.stopping.clone());
+        tokio::spawn(stopping.run_until_cancelled_owned(async move { own.registry.keep().await }));
         let own = publication.clone();
         publication.share.spawn(received, move |commands, carried| publish(&own, commands, carried));
         publication
@@ -59,6 +77,8 @@ impl Publication {
     pub(crate) fn reconfigure(&self, new: &PublishSettings) -> bool {
         let mut settings = self.settings.write();
         (settings.to, settings.priorities) = (new.to.clone(), new.priorities.clone());
+        settings.writers.clone_from(&new.writers);
+        self.registry.set_term(new.writers.term);
         let _ = self.commands.send(Command::Reconfigure);
         // Those who follow the catalog check again that they may.
         self.share.view.send_modify(|_| {});
@@ -73,6 +93,32 @@ impl Publication {
 
     pub(crate) fn folder(&self) -> PathBuf {
         self.settings.read().path.clone()
+    }
+
+    pub(crate) fn settings(&self) -> RwLockReadGuard<'_, PublishSettings> {
+        self.settings.read()
+    }
+
+    /// Does `work` on the share's thread, which may be busy with a scan.
+    pub(crate) async fn perform<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Origin, &dyn Fn(Summary)) -> Result<T, LarError> + Send + 'static,
+    ) -> Result<T> {
+        let task = |reply: Reply<T>| {
+            Command::Task(Box::new(move |origin| {
+                let (result, fault) = match origin.map(|(origin, show)| work(origin, show)) {
+                    Ok(Err(error @ (LarError::Io { .. } | LarError::DeletionHeld(_)))) => {
+                        (Err(error.into()), Ok(()))
+                    }
+                    Ok(Err(error)) => (Err(Error::Stopped), Err(error)),
+                    Ok(Ok(done)) => (Ok(done), Ok(())),
+                    Err(error) => (Err(error), Ok(())),
+                };
+                let _ = reply.send(result);
+                fault
+            }))
+        };
+        share::ask(&self.commands, task).await
     }
 
     pub(crate) fn lends(&self) -> bool {
@@ -133,6 +179,7 @@ fn publish(
     };
     let show = |summary| share.view.send_modify(|view| view.summary = summary);
     let (mut origin, store) = Origin::open(&share.index, settings, share.progress.clone())?;
+    origin.recover(&publication.registry.inbox)?;
     let summary = origin.summary()?;
     share.view.send_replace(View {
         summary,
@@ -157,6 +204,10 @@ fn publish(
                 show(origin.outrun(&cursor)?);
                 continue;
             }
+            Some(Command::Task(task)) => {
+                task(Ok((&mut origin, &show)))?;
+                continue;
+            }
             Some(Command::Reconfigure) => {
                 show(origin.set_charter(&charter())?);
                 continue;
@@ -169,7 +220,11 @@ fn publish(
         };
         let was_frozen = share.view.borrow().summary.notes.frozen.clone();
         share.view.send_if_modified(|view| view.activity.replace(ShareState::Scanning).is_some());
+        let before = share.view.borrow().summary.cursor.unwrap_or_default().version;
         let result = origin.scan(scan, show);
+        if result.is_ok() {
+            publication.registry.on_direct_changes(|limit| origin.changed_since(before, limit))?;
+        }
         share.view.send_if_modified(|view| view.activity.take().is_none());
         let frozen = share.view.borrow().summary.notes.frozen.clone();
         let result = match result {

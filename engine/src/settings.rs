@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use longhaul_lar::{Filter, Space};
+use jiff::tz::TimeZone;
+use longhaul_lar::{Filter, Policy, Space};
 use longhaul_transport::multicast::Channel;
 use longhaul_transport::{Address, PeerId, Rate, Schedule};
 use serde::{Deserialize, Serialize};
@@ -28,6 +29,8 @@ pub struct Settings {
     pub multicast: MulticastSettings,
     /// Whether people here read the shares through [volumes](crate::Volume), so that leases are worth renewing.
     pub has_readers: bool,
+    /// The folder for what has been written here and is nowhere else. With `None`, it is in the state folder.
+    pub journals: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -129,8 +132,74 @@ pub struct PublishSettings {
     pub max_deletion_percent: u8,
     /// For subscribers that have none of their own.
     pub priorities: Priorities,
+    pub writers: WriterSettings,
     /// The command line that confirms a mass deletion, for messages.
     pub confirm_command: String,
+}
+
+/// Who may write to a published share, and how.
+#[derive(Clone, Debug, PartialEq)]
+pub struct WriterSettings {
+    /// By the names that their conflict copies bear.
+    pub peers: BTreeMap<String, PeerId>,
+    /// Whether the origin's own volume may be written to.
+    pub includes_origin: bool,
+    pub own_name: String,
+    pub policy: Policy,
+    /// How long a silent site is waited for.
+    pub term: Duration,
+    pub rules: WriteRules,
+}
+
+impl Default for WriterSettings {
+    fn default() -> Self {
+        let (peers, own_name, policy, rules) = Default::default();
+        Self { peers, includes_origin: false, own_name, policy, term: Duration::from_secs(15), rules }
+    }
+}
+
+/// Both the origin's and a subscriber's own apply. Patterns are in gitignore syntax.
+#[derive(Clone, Debug, PartialEq)]
+pub struct WriteRules {
+    /// What is not acknowledged until the origin has it,
+    pub through: Vec<String>,
+    /// and when that is everything: stretches of the week, as their first minute from Monday 00:00 and their length.
+    pub windows: Vec<(u32, u32)>,
+    pub zone: TimeZone,
+    /// New files that are never sent, for as long as they have such a name.
+    pub local: Vec<String>,
+}
+
+impl Default for WriteRules {
+    fn default() -> Self {
+        Self { through: Vec::new(), windows: Vec::new(), zone: TimeZone::UTC, local: Vec::new() }
+    }
+}
+
+/// How a subscriber writes, if the origin lets it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct WritingSettings {
+    /// If not, the share is read-only while there is no way to the origin.
+    pub when_disconnected: bool,
+    /// Whether writes are held. With `None`, they are while the link is slower or lossier than these.
+    pub weak: Option<bool>,
+    pub weak_rtt: Duration,
+    pub weak_loss_percent: u8,
+    pub journal_bytes: u64,
+    pub rules: WriteRules,
+}
+
+impl Default for WritingSettings {
+    fn default() -> Self {
+        Self {
+            when_disconnected: true,
+            weak: None,
+            weak_rtt: Duration::from_secs(2),
+            weak_loss_percent: 50,
+            journal_bytes: 20 << 30,
+            rules: WriteRules::default(),
+        }
+    }
 }
 
 /// Who may read a share.
@@ -168,6 +237,7 @@ pub struct SubscribeSettings {
     pub automatic: bool,
     pub priorities: Priorities,
     pub freshness: FreshnessRules,
+    pub writing: WritingSettings,
     /// How often the mirror is checked for local changes.
     pub rescan: Duration,
     /// The command line that confirms a mass deletion, for messages.

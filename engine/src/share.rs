@@ -267,6 +267,7 @@ impl Share {
                 predicted_used_bytes: self.tally.predicted_used_bytes.load(Relaxed),
             },
             multicast: self.multicast.lock().clone(),
+            writing: None,
             transfers: Vec::new(),
             outstanding: reports(&summary.notes.outstanding),
             outstanding_count: summary.notes.outstanding.count,

@@ -99,6 +99,8 @@ pub struct ShareStatus {
     pub seconds_left: Option<u64>,
     pub counters: Counters,
     pub multicast: MulticastStatus,
+    /// Present if anybody may write to the share, or something written here is unsent.
+    pub writing: Option<WritingStatus>,
     /// The largest files being fetched now.
     pub transfers: Vec<Transfer>,
     /// Paths that are not as they should be. The list is bounded; the count is not.
@@ -283,4 +285,43 @@ pub struct Eviction {
     pub bytes: u64,
     /// The selected files that stay, since they are pinned.
     pub pinned_files: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct WritingStatus {
+    /// Whether this site is among the writers.
+    pub may_write: bool,
+    pub mode: WritingMode,
+    /// Files and folders that are new, changed, moved or removed here and not yet at the origin, and their bytes.
+    pub unsent_changes: u64,
+    pub unsent_bytes: u64,
+    /// The first few of them, and the age of the oldest.
+    pub unsent_paths: Vec<String>,
+    pub unsent_seconds: Option<u64>,
+    /// New files and folders that patterns keep at this site.
+    pub local_changes: u64,
+    pub journal_bytes: u64,
+    pub journal_free_bytes: u64,
+    /// The write leases that this site holds, and the ranges that its clients have locked.
+    pub leases: u64,
+    pub locks: u64,
+    /// Since the agent started: the conflict copies that changes from here have led to, and the content that has been
+    /// sent, after deltas and compression.
+    pub conflicts: u64,
+    pub sent_bytes: u64,
+    /// Why changes are not getting to the origin, or a lock does not hold there.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WritingMode {
+    /// Other sites see what is written here as soon as they look.
+    #[default]
+    Connected,
+    /// Reads are fetched, and writes are held.
+    Weak,
+    Disconnected,
+    /// It is connected again, and is sending what was written meanwhile.
+    Reintegrating,
 }

@@ -88,6 +88,7 @@ impl Liar {
             | Question::Where(_)
             | Question::Poll(_)
             | Question::Mend(_)
+            | Question::Letter(_)
             | Question::Order(_) => {
                 Answer::Table(TableNews { headline: Some(Default::default()), ..TableNews::default() })
             }
@@ -189,6 +190,7 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
             Arc::new(Liar { identity: Identity::generate(), store, lie, repentant: AtomicBool::new(false) });
         let (from, endpoint) = (liar.identity.id(), Endpoint::bind(loopback(), &liar.identity).unwrap());
         let share = SubscribeSettings {
+            writing: Default::default(),
             freshness: Default::default(),
             from,
             mirror: Some(path("mirror")),
@@ -233,6 +235,7 @@ async fn knowing_a_hash_gets_nothing_out_of_a_share_that_one_may_not_read() {
     let publish = |folder: &str, to| {
         let (path, filter) = (scratch.path().join(folder), Filter::default());
         ShareSettings::Publish(PublishSettings {
+            writers: Default::default(),
             path,
             to,
             filter,

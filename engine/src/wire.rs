@@ -14,8 +14,9 @@ use crate::error::{Error, Result};
 use crate::link::Link;
 use crate::routing::Headline;
 use crate::whereabouts::{Sites, WhereWanted};
+use crate::writing::{Letter, Response};
 
-pub(crate) const MAX_REQUEST_BYTES: usize = 256 << 10;
+pub(crate) const MAX_REQUEST_BYTES: usize = 512 << 10;
 /// What the signatures of one request may take of that.
 pub(crate) const MAX_SIGNATURE_BYTES: usize = 176 << 10;
 const MAX_FRAME_BYTES: usize = 5 << 20;
@@ -49,7 +50,7 @@ pub(crate) struct Request {
     #[prost(string, tag = "1")]
     pub(crate) share: String,
     /// `None` when it is a question of a later version.
-    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
+    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13")]
     pub(crate) question: Option<Question>,
     /// Every request repeats it, so that no answer can begin without it.
     #[prost(message, optional, tag = "15")]
@@ -84,6 +85,9 @@ pub(crate) enum Question {
     Mend(MendWanted),
     #[prost(message, tag = "12")]
     Order(OrderGiven),
+    /// For the origin, from a site that need not be the asker.
+    #[prost(message, tag = "13")]
+    Letter(Letter),
 }
 
 /// How fast the asker may be sent to, over this connection.
@@ -250,7 +254,7 @@ pub(crate) fn content_in(hash: &[u8], size: u64) -> Result<Content> {
 
 #[derive(Clone, PartialEq, Message)]
 struct Reply {
-    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11")]
+    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
     answer: Option<Answer>,
 }
 
@@ -279,6 +283,8 @@ pub(crate) enum Answer {
     Shards(Bytes),
     #[prost(message, tag = "11")]
     Receipt(Receipt),
+    #[prost(message, tag = "12")]
+    Response(Response),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -355,7 +361,8 @@ fn take(bytes: &mut Bytes, length: usize) -> Result<Bytes> {
 }
 
 pub(crate) async fn ask(link: &Link, share: &str, question: Question) -> Result<RecvStream> {
-    let (mut send, receive) = link.open(Priority(0)).await?;
+    let priority = if let Question::Letter(letter) = &question { letter.priority() } else { Priority(0) };
+    let (mut send, receive) = link.open(priority).await?;
     let request = Request { share: share.into(), question: Some(question), grant: link.grant() };
     send.write(request.encode_to_vec().into()).await?;
     send.finish();

@@ -4,13 +4,13 @@ use crate::catalog::Reports;
 use crate::content::Content;
 use crate::entry::{Attributes, Entry, EntryId, Kind, Node};
 use crate::error::Result;
+use crate::journal::Draft;
 use crate::mirror::read_entry;
 use crate::path::{MAX_DEPTH, escape, join};
 use crate::selection::Selection;
 use crate::store::{Names, Reader};
 
 pub const TOP_INODE: u64 = EntryId::TOP.0;
-const NANOSECONDS: i128 = 1_000_000_000;
 const CHILDREN_AT_ONCE: usize = 1024;
 
 /// One name in the catalog. Its id survives renames, and is never used again within a generation.
@@ -28,6 +28,13 @@ pub struct Inode {
     pub modified: i128,
     /// For a folder, it differs after any change to its entries.
     pub changed: i128,
+    /// The same for all hard links to one file. For all else it is the id.
+    pub number: u64,
+    /// Of a file. It changes with its content, unless that is written in place from a branch or under a lock.
+    pub version: u64,
+    /// Where its bytes are, if this site has written them and the origin may lack them. Its content's hash then
+    /// only tells one state of them from another.
+    pub draft: Option<Draft>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,8 +44,8 @@ pub enum Form {
         content: Content,
         /// Its size without holes.
         data_bytes: u64,
-        /// A number that its hard links share, and how many they are.
-        links: Option<(u64, u32)>,
+        /// How many names it has.
+        links: u32,
     },
     Symlink(Vec<u8>),
 }
@@ -90,6 +97,11 @@ impl Reader<'_> {
             (path, parent) = (join(&folder.name, &path), folder.parent);
         }
         Ok(path)
+    }
+
+    /// What has a name that a conflict may have given it.
+    pub fn conflict_candidates(&self, limit: usize) -> Result<Vec<Inode>> {
+        self.inodes("instr(name, ?) > 0 LIMIT ?", (crate::conflict::MARK, limit))
     }
 
     /// The version of a file that a mirror has on its disk, which may be older than the catalog's.
@@ -174,25 +186,21 @@ impl Reader<'_> {
 
     fn describe(&self, Entry { id, parent, name, node }: Entry) -> Result<Inode> {
         let Attributes { mode, uid, gid, modified } = node.attributes;
-        let modified = i128::from(modified.seconds) * NANOSECONDS + i128::from(modified.nanos);
+        let modified = modified.nanoseconds();
+        let (number, version) = node.file().map_or((id.0, 0), |file| (file.number(id.0), file.version()));
         let (form, changed) = match node.kind {
             Kind::Folder => (Form::Folder, self.last_change(id, modified)?),
             Kind::Symlink(target) => (Form::Symlink(target), modified),
             Kind::File(file) => {
-                let links = (file.link != 0)
-                    .then(|| self.count_links(id, file.link).map(|count| (file.link, count)))
-                    .transpose()?;
-                (
-                    Form::File {
-                        content: file.content,
-                        data_bytes: file.content.size - file.hole_bytes,
-                        links,
-                    },
-                    modified,
-                )
+                let links = if file.link == 0 { 1 } else { self.count_links(id, file.link)? };
+                // Under an unchanged handle, only this tells a client of new content that has the old time.
+                let mark = file.kept.map_or(0, |_| file.content.hash.key().rem_euclid(1_000_000_000));
+                let (content, data_bytes) = (file.content, file.content.size - file.hole_bytes);
+                (Form::File { content, data_bytes, links }, modified + i128::from(mark))
             }
         };
-        Ok(Inode { id: id.0, parent: parent.0.max(TOP_INODE), name, form, mode, uid, gid, modified, changed })
+        let (id, parent) = (id.0, parent.0.max(TOP_INODE));
+        Ok(Inode { id, parent, name, form, mode, uid, gid, modified, changed, number, version, draft: None })
     }
 
     /// A folder's own time will not do: it may come before its entries, or have been set back.

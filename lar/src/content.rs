@@ -50,6 +50,9 @@ pub struct Content {
 }
 
 impl Content {
+    pub(crate) fn empty() -> Self {
+        Self { hash: Hash::of(&[]), size: 0 }
+    }
     pub fn has_manifest(&self) -> bool {
         self.size > MAX_CHUNK_BYTES
     }

@@ -6,10 +6,13 @@
 use crate::content::{Content, Hash};
 use crate::path::{WORK_FOLDER, escape, name_fault};
 
-const MAX_TARGET_BYTES: usize = 4096;
+pub(crate) const MAX_TARGET_BYTES: usize = 4096;
 /// Keeps every offset and sum of sizes far from overflow: 256 TiB.
-const MAX_FILE_BYTES: u64 = 1 << 48;
+pub(crate) const MAX_FILE_BYTES: u64 = 1 << 48;
 const MAX_ID: u64 = 1 << 62;
+/// No entry's id has this bit.
+const LINKED: u64 = 1 << 63;
+const NANOSECONDS: i128 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct EntryId(pub(crate) u64);
@@ -51,6 +54,37 @@ pub(crate) struct File {
     /// The bytes changed while the size, times and inode did not. That may be damage at the
     /// origin, so a mirror keeps the version that this one replaces.
     pub(crate) unannounced: bool,
+    pub(crate) kept: Option<Kept>,
+}
+
+/// What a file was known by before a branch wrote or linked it. Those who have it open still know it by that.
+#[derive(Clone, Copy, PartialEq, Eq, prost::Message)]
+pub(crate) struct Kept {
+    #[prost(fixed64, tag = "1")]
+    pub(crate) version: u64,
+    /// 0 stands for the entry's id.
+    #[prost(uint64, tag = "2")]
+    pub(crate) number: u64,
+}
+
+pub(crate) fn kept_as(version: u64, number: u64, id: u64) -> Kept {
+    Kept { version, number: if number == id { 0 } else { number } }
+}
+
+impl File {
+    /// See [`Inode::version`](crate::Inode::version).
+    pub(crate) fn version(&self) -> u64 {
+        self.kept.map_or(self.content.hash.key() as u64, |kept| kept.version)
+    }
+
+    /// See [`Inode::number`](crate::Inode::number).
+    pub(crate) fn number(&self, id: u64) -> u64 {
+        match (self.kept, self.link) {
+            (Some(Kept { number: 0, .. }), _) | (None, 0) => id,
+            (Some(kept), _) => kept.number,
+            (None, link) => LINKED | link,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -66,6 +100,17 @@ pub(crate) struct Attributes {
 pub(crate) struct Time {
     pub(crate) seconds: i64,
     pub(crate) nanos: u32,
+}
+
+impl Time {
+    pub(crate) fn from_nanoseconds(nanoseconds: i64) -> Self {
+        let second = NANOSECONDS as i64;
+        Self { seconds: nanoseconds.div_euclid(second), nanos: nanoseconds.rem_euclid(second) as u32 }
+    }
+
+    pub(crate) fn nanoseconds(self) -> i128 {
+        i128::from(self.seconds) * NANOSECONDS + i128::from(self.nanos)
+    }
 }
 
 impl Node {
@@ -126,6 +171,8 @@ pub(crate) struct NodeMessage {
     link: u64,
     #[prost(bool, tag = "11")]
     unannounced: bool,
+    #[prost(message, optional, tag = "12")]
+    kept: Option<Kept>,
 }
 
 impl NodeMessage {
@@ -141,9 +188,9 @@ impl From<&Node> for NodeMessage {
         match &node.kind {
             Kind::Folder => Self { kind: FOLDER, ..plain },
             Kind::Symlink(target) => Self { kind: SYMLINK, value: target.clone(), ..plain },
-            &Kind::File(File { content, hole_bytes, link, unannounced }) => {
+            &Kind::File(File { content, hole_bytes, link, unannounced, kept }) => {
                 let value = content.hash.0.to_vec();
-                Self { kind: FILE, size: content.size, value, hole_bytes, link, unannounced, ..plain }
+                Self { kind: FILE, size: content.size, value, hole_bytes, link, unannounced, kept, ..plain }
             }
         }
     }
@@ -153,8 +200,20 @@ impl TryFrom<NodeMessage> for Node {
     type Error = &'static str;
 
     fn try_from(message: NodeMessage) -> Result<Self, Self::Error> {
-        let NodeMessage { kind, mode, uid, gid, seconds, nanos, size, value, hole_bytes, link, unannounced } =
-            message;
+        let NodeMessage {
+            kind,
+            mode,
+            uid,
+            gid,
+            seconds,
+            nanos,
+            size,
+            value,
+            hole_bytes,
+            link,
+            unannounced,
+            kept,
+        } = message;
         // chown reads the largest id as "leave it as it is".
         if mode > 0o7777 || nanos >= 1_000_000_000 || uid == u32::MAX || gid == u32::MAX {
             return Err("has impossible attributes");
@@ -168,7 +227,7 @@ impl TryFrom<NodeMessage> for Node {
             FILE if size > MAX_FILE_BYTES || hole_bytes > size => return Err("has an impossible size"),
             FILE => {
                 let hash = Hash::from_slice(&value).ok_or("has no hash")?;
-                Kind::File(File { content: Content { hash, size }, hole_bytes, link, unannounced })
+                Kind::File(File { content: Content { hash, size }, hole_bytes, link, unannounced, kept })
             }
             _ => return Err("is of a kind that this longhaul does not know"),
         };

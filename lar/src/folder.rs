@@ -109,6 +109,11 @@ impl Stat {
         })
     }
 
+    /// The same for all hard links to one file; 0 for a file with one name.
+    pub(crate) fn link(&self) -> u64 {
+        if self.links > 1 { (self.stamp.inode ^ self.device.rotate_left(44)).max(1) } else { 0 }
+    }
+
     pub(crate) fn is_mount_point(&self) -> bool {
         self.device & MOUNT_POINT != 0
     }
@@ -271,4 +276,18 @@ pub(crate) fn absent_as_none<T>(result: io::Result<T>) -> io::Result<Option<T>> 
         Err(error) if is_absent(&error) => Ok(None),
         result => result.map(Some),
     }
+}
+
+/// Gives an empty file the first `size` bytes of another, holes as holes. The kernel shares blocks where it can.
+pub(crate) fn copy_data(mut from: &File, mut to: &File, size: u64) -> io::Result<()> {
+    use std::io::{Read, Seek, SeekFrom};
+    let mut offset = 0;
+    while let Some(start) = crate::chunker::next_data(from, offset)?.filter(|&start| start < size) {
+        let hole = rustix::fs::seek(from, rustix::fs::SeekFrom::Hole(start)).unwrap_or(size);
+        offset = hole.clamp(start + 1, size);
+        from.seek(SeekFrom::Start(start))?;
+        to.seek(SeekFrom::Start(start))?;
+        io::copy(&mut from.take(offset - start), &mut to)?;
+    }
+    to.set_len(size)
 }

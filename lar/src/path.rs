@@ -4,6 +4,8 @@ use std::fmt::Write;
 
 /// The folder at a mirror's top that holds its working files. No share may contain it.
 pub const WORK_FOLDER: &str = ".longhaul";
+/// Begins the name of a file that an origin is about to put in place for a branch.
+pub(crate) const TEMPORARY_PREFIX: &str = ".longhaul-incoming-";
 
 /// Linux's limit is 255 bytes, but some file systems count 255 UTF-16 units instead.
 const MAX_NAME_BYTES: usize = 1024;
@@ -21,6 +23,12 @@ pub(crate) fn name_fault(name: &[u8]) -> Option<&'static str> {
         _ if name.len() > MAX_NAME_BYTES => Some("is too long"),
         _ => None,
     }
+}
+
+/// Whether a path is one that an origin never publishes.
+pub(crate) fn is_reserved(path: &[u8]) -> bool {
+    path.eq_ignore_ascii_case(WORK_FOLDER.as_bytes())
+        || split(path).1.starts_with(TEMPORARY_PREFIX.as_bytes())
 }
 
 pub(crate) fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {

@@ -114,8 +114,8 @@ impl Drop for Reader<'_> {
     }
 }
 
-impl Reader<'_> {
-    pub(crate) fn store(&self) -> &Store {
+impl<'a> Reader<'a> {
+    pub(crate) fn store(&self) -> &'a Store {
         self.store
     }
 

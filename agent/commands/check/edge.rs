@@ -18,9 +18,10 @@ pub(super) fn as_toml(settings: &EdgeSettings) -> Vec<String> {
         let portmapper =
             nfs.portmapper.map_or(toml::Value::from(false), |address| address.to_string().into());
         format!(
-            "[nfs]\n{}\nreserved_ports = {}\nportmapper = {portmapper}",
+            "[nfs]\n{}\nreserved_ports = {}\nportmapper = {portmapper}\nlock_expiry = \"{}\"",
             door(&nfs.door),
-            nfs.door.reserved_ports
+            nfs.door.reserved_ports,
+            humantime::format_duration(nfs.lock_expiry)
         )
     });
     let http = settings.http.iter().map(|http| {
@@ -41,6 +42,7 @@ pub(super) fn nfs_as_json(nfs: &NfsSettings) -> Value {
         "allow": allowed(&nfs.door),
         "reserved_ports": nfs.door.reserved_ports,
         "portmapper": nfs.portmapper,
+        "lock_expiry_seconds": nfs.lock_expiry.as_secs_f64(),
     })
 }
 

@@ -4,6 +4,7 @@ mod bandwidth;
 mod edge;
 mod jobs;
 mod multicast;
+mod writing;
 
 use std::path::Path;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use longhaul_transport::{PeerId, Schedule};
 use serde_json::{Map, Value, json};
 
 use crate::cli::Format;
+use crate::config::writing::writer_names;
 use crate::config::{Config, eviction_word, source_word};
 use crate::exit::{Done, usage};
 use crate::home::Home;
@@ -74,7 +76,10 @@ fn as_toml(config: &Config) -> String {
             time(share.settings.rescan),
             share.settings.watch,
             share.settings.lend,
-            share.settings.max_deletion_percent, jobs::priorities_as_toml(&share.settings.priorities)));
+            share.settings.max_deletion_percent, jobs::priorities_as_toml(&share.settings.priorities)) + &match writer_names(&share.settings).is_empty() {
+            true => "\n# no writers: it is read-only everywhere".into(),
+            false => writing::as_toml(&writing::of_origin(&share.settings)),
+        });
     }
     for (name, share) in &config.subscribe {
         let mirror = match &share.settings.mirror {
@@ -95,6 +100,7 @@ fn as_toml(config: &Config) -> String {
             "[{heading}]\nfrom = {from}\nrelay = {relay}\nlend = {}\n{mirror}\n{}",
             share.settings.lend,
             edge::freshness_as_toml(share)
+                + &writing::as_toml(&writing::of_subscriber(&share.settings.writing))
         ));
     }
     let place = match &config.cache.path {
@@ -146,6 +152,8 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "watch": share.settings.watch,
             "lend": share.settings.lend,
             "max_deletion_percent": share.settings.max_deletion_percent,
+            "writers": writer_names(&share.settings),
+            "writing": writing::of_origin(&share.settings),
             "priority": share.settings.priorities.default,
             "priorities": jobs::patterns_as_json(&share.settings.priorities),
         });
@@ -162,6 +170,7 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
             "setuid": share.settings.setuid,
             "lend": share.settings.lend,
             "automatic": share.settings.automatic,
+            "writing": writing::of_subscriber(&share.settings.writing),
             "freshness": share.settings.freshness.default,
             "freshness_patterns": edge::freshness_patterns_as_json(share),
             "max_age_seconds": share.settings.freshness.max_age.map(|age| age.as_secs_f64()),

@@ -131,6 +131,9 @@ impl Source {
             .await?
             .finish()
             .await?;
+        if !self.node.is_unchanged() {
+            return Err(Fault::Stale);
+        }
         let rest = (end < range.end).then_some(Piece::File(end..range.end));
         read.into_iter().map(Piece::Ready).chain(rest).rev().for_each(|piece| pieces.insert(at, piece));
         Ok(())

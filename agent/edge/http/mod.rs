@@ -92,7 +92,7 @@ impl Server {
                 } else {
                     StatusCode::METHOD_NOT_ALLOWED
                 };
-                Ok(with(plain(status, "shares are read-only"), header::ALLOW, "GET, HEAD, OPTIONS"))
+                Ok(with(plain(status, "shares are read-only over HTTP"), header::ALLOW, "GET, HEAD, OPTIONS"))
             }
             Some(caller) => self.get(request, caller, reader_at(client)).await,
             None => Err(Fault::Denied),

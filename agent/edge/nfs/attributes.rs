@@ -1,24 +1,14 @@
 //! The engine's nodes and faults in NFS's terms.
 
 use longhaul_engine::{Fault, Node};
-use longhaul_lar::Form;
+use longhaul_lar::{Form, Refusal};
 use nfs3_types::nfs3::{Nfs3Option, fattr3, ftype3, nfs_fh3, nfsstat3, nfstime3, post_op_attr, specdata3};
 
 const FOLDER_BYTES: u64 = 4096;
 const NANOSECONDS: i128 = 1_000_000_000;
-/// No entry's id has this bit.
-const LINKED: u64 = 1 << 63;
 
 pub(super) fn handle(node: &Node) -> nfs_fh3 {
     nfs_fh3 { data: node.handle.to_bytes().into() }
-}
-
-/// Hard links have the same.
-pub(super) fn file_id(node: &Node) -> u64 {
-    match node.inode.form {
-        Form::File { links: Some((link, _)), .. } => LINKED | link,
-        _ => node.inode.id,
-    }
 }
 
 pub(super) fn of(node: &Node) -> fattr3 {
@@ -27,9 +17,7 @@ pub(super) fn of(node: &Node) -> fattr3 {
     let (type_, size, used, nlink) = match &inode.form {
         Form::Folder => (ftype3::NF3DIR, FOLDER_BYTES, FOLDER_BYTES, 1),
         Form::Symlink(target) => (ftype3::NF3LNK, target.len() as u64, 0, 1),
-        Form::File { content, data_bytes, links } => {
-            (ftype3::NF3REG, content.size, *data_bytes, links.map_or(1, |it| it.1))
-        }
+        Form::File { content, data_bytes, links } => (ftype3::NF3REG, content.size, *data_bytes, *links),
     };
     fattr3 {
         type_,
@@ -42,7 +30,7 @@ pub(super) fn of(node: &Node) -> fattr3 {
         used,
         rdev: specdata3 { specdata1: 0, specdata2: 0 },
         fsid: node.handle.volume_id(),
-        fileid: file_id(node),
+        fileid: inode.number,
         atime: time(inode.modified),
         mtime: time(inode.modified),
         ctime: time(inode.changed),
@@ -66,6 +54,16 @@ pub(super) fn status(fault: Fault) -> nfsstat3 {
         Fault::Denied => nfsstat3::NFS3ERR_ACCES,
         Fault::NotFolder => nfsstat3::NFS3ERR_NOTDIR,
         Fault::NotFile => nfsstat3::NFS3ERR_INVAL,
+        Fault::ReadOnly => nfsstat3::NFS3ERR_ROFS,
+        Fault::Busy => nfsstat3::NFS3ERR_JUKEBOX,
+        Fault::Refused(Refusal::Exists) => nfsstat3::NFS3ERR_EXIST,
+        Fault::Refused(Refusal::NotEmpty) => nfsstat3::NFS3ERR_NOTEMPTY,
+        Fault::Refused(Refusal::IsFolder) => nfsstat3::NFS3ERR_ISDIR,
+        Fault::Refused(Refusal::NotOwner) => nfsstat3::NFS3ERR_PERM,
+        Fault::Refused(Refusal::Invalid) => nfsstat3::NFS3ERR_INVAL,
+        Fault::Refused(Refusal::NameTooLong) => nfsstat3::NFS3ERR_NAMETOOLONG,
+        Fault::Refused(Refusal::TooLarge) => nfsstat3::NFS3ERR_FBIG,
+        Fault::Refused(Refusal::NoSpace) => nfsstat3::NFS3ERR_NOSPC,
         _ => {
             tracing::debug!("an NFS call fails: {fault}");
             nfsstat3::NFS3ERR_IO

@@ -1,4 +1,4 @@
-//! Bounds the memory of replies. Reads that wait for the WAN have their own half, and so hold up no others.
+//! Bounds the memory of calls and replies. Each purpose has its own share, so what waits for the WAN holds up no more.
 
 use std::sync::Arc;
 
@@ -7,15 +7,19 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
     Local,
+    /// A read that waits for a source.
     Remote,
+    /// A call that is large, which only a write is.
+    Incoming,
 }
 
 #[derive(Clone)]
-pub(super) struct Budget([Arc<Semaphore>; 2]);
+pub(super) struct Budget([Arc<Semaphore>; 3]);
 
 impl Budget {
+    /// For each purpose.
     pub(super) fn new(bytes: usize) -> Self {
-        Self([(); 2].map(|()| Arc::new(Semaphore::new(bytes / 2))))
+        Self([(); 3].map(|()| Arc::new(Semaphore::new(bytes))))
     }
 }
 

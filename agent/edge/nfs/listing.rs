@@ -5,7 +5,7 @@ use longhaul_lar::After;
 use nfs3_types::nfs3::{Nfs3Option, entry3, entryplus3, nfsstat3};
 use nfs3_types::xdr_codec::{BoundedList, Pack};
 
-use super::attributes::{self, after, file_id, status};
+use super::attributes::{self, after, status};
 use super::rpc::{Arguments, Refusal, Reply};
 
 pub(super) const MAX_BYTES: u32 = 64 << 10;
@@ -41,12 +41,14 @@ pub(super) async fn list(
         wanted.cookie.clamp(1, i64::MAX as u64) - 1,
         room / MIN_ENTRY_BYTES[usize::from(wanted.is_plus)] + 1,
     );
+    let is_in_doubt = volume.doubts().await;
     let children = volume.list(caller, folder, After::Id(after_id), limit).await.map_err(status)?;
     let dots = [(&b"."[..], folder.inode.id, 1, Some(folder)), (b"..", folder.inode.parent, 2, None)];
-    // Who may not look names up learns no more than the names.
+    // Who may not look names up learns no more than the names. Nor is another site made to flush for a listing.
     let may_look = folder.allows(caller, Permission::Execute);
-    let named =
-        children.iter().map(|it| (&it.inode.name[..], file_id(it), it.inode.id + 1, may_look.then_some(it)));
+    let named = children.iter().map(|it| {
+        (&it.inode.name[..], it.inode.number, it.inode.id + 1, (may_look && !is_in_doubt(it)).then_some(it))
+    });
     let entries = Vec::from_iter(dots.into_iter().filter(|dot| dot.2 > wanted.cookie).chain(named));
     let reply = Reply::of(&after(folder)).and(&0_u64);
     let (reply, count) = match wanted.is_plus {

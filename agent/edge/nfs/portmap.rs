@@ -5,6 +5,7 @@ use nfs3_types::xdr_codec::List;
 use nfs3_types::{mount, nfs3};
 
 use super::rpc::{Call, Refusal, Reply};
+use super::{locks, monitor};
 
 pub(super) fn call([nfs, own]: [u16; 2], call: Call<'_>) -> Result<Reply, Refusal> {
     if call.program != portmap::PROGRAM {
@@ -16,6 +17,9 @@ pub(super) fn call([nfs, own]: [u16; 2], call: Call<'_>) -> Result<Reply, Refusa
         (portmap::PROGRAM, portmap::VERSION, IPPROTO_UDP, own),
         (mount::PROGRAM, mount::VERSION, IPPROTO_TCP, nfs),
         (nfs3::PROGRAM, nfs3::VERSION, IPPROTO_TCP, nfs),
+        (locks::PROGRAM, locks::VERSION, IPPROTO_TCP, nfs),
+        (monitor::PROGRAM, monitor::VERSION, IPPROTO_TCP, nfs),
+        (monitor::PROGRAM, monitor::VERSION, IPPROTO_UDP, own),
     ];
     let mut known = known.into_iter().filter(|it| it.3 != 0).map(|(prog, vers, prot, port)| mapping {
         prog,

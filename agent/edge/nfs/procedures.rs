@@ -1,10 +1,10 @@
-//! The procedures of NFSv3.
+//! The procedures of NFSv3: those that read, and the way in for those that [change](super::changes) something.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use longhaul_engine::{Caller, Handle, Node, Permission, Volume};
+use longhaul_engine::{Caller, Fault, Handle, Node, Permission, Volume};
 use longhaul_lar::Form;
 use nfs3_types::nfs3::{self, NFS_PROGRAM as Procedure, nfsstat3};
 use tokio::time::timeout;
@@ -12,17 +12,23 @@ use tokio::time::timeout;
 use super::Server;
 use super::attributes::{self, after, status};
 use super::budget::{self, Purpose};
+use super::changes::{self, Change};
 use super::connection::Client;
 use super::listing::{self, Wanted};
+use super::replays::Key;
 use super::rpc::{Arguments, Call, Refusal, Reply};
 
 /// A call that takes longer is told to try again, well before its client would give up on us.
-const PATIENCE: Duration = Duration::from_secs(8);
+pub(super) const PATIENCE: Duration = Duration::from_secs(8);
 /// Its work goes on for this long, so that the next try finds it under way. Linux waits 5 s.
 const WORK_TIME: Duration = Duration::from_secs(30);
 const MAX_NAME_BYTES: usize = 255;
-const MAX_PATH_BYTES: usize = 4096;
+pub(super) const MAX_PATH_BYTES: usize = 4096;
 const PAGE_BYTES: u32 = 4096;
+/// How often a read begins again because the file has been written to meanwhile.
+const MAX_REREADS: usize = 4;
+/// Clients take a file system with none for full.
+const FREE_FILES: u64 = 1 << 30;
 
 enum Request {
     Attributes,
@@ -34,7 +40,6 @@ enum Request {
     Statistics,
     Information,
     PathConfiguration,
-    Change,
 }
 
 impl Request {
@@ -55,10 +60,7 @@ impl Request {
             NFSPROC3_FSSTAT => (Self::Statistics, 1),
             NFSPROC3_FSINFO => (Self::Information, 1),
             NFSPROC3_PATHCONF => (Self::PathConfiguration, 1),
-            NFSPROC3_LINK => (Self::Change, 3),
-            NFSPROC3_RENAME => (Self::Change, 4),
-            NFSPROC3_SETATTR | NFSPROC3_WRITE | NFSPROC3_CREATE | NFSPROC3_MKDIR | NFSPROC3_SYMLINK
-            | NFSPROC3_MKNOD | NFSPROC3_REMOVE | NFSPROC3_RMDIR | NFSPROC3_COMMIT => (Self::Change, 2),
+            _ => return Err(Refusal::Procedure),
         })
     }
 
@@ -75,13 +77,18 @@ impl Request {
 pub(super) async fn call(
     server: &Arc<Server>,
     mut call: Call<'_>,
+    record: &Bytes,
     client: &Client,
 ) -> Result<Reply, Refusal> {
     let procedure = Procedure::try_from(call.procedure).map_err(|_| Refusal::Procedure)?;
     if matches!(procedure, Procedure::NFSPROC3_NULL) {
         return Ok(Reply::default());
     }
-    let handle = Handle::from_bytes(call.arguments.opaque(nfs3::NFS3_FHSIZE)?);
+    let (arguments, handle) = (call.arguments.rest(), call.arguments.handle()?);
+    if let Some((change, attributes)) = Change::parse(procedure, &mut call.arguments, record)? {
+        let key = Key::new(client.address, call.xid, call.procedure, arguments);
+        return Ok(change_once(server, key, call.caller, handle, change, attributes).await);
+    }
     let ((request, attributes), server, client) =
         (Request::parse(procedure, &mut call.arguments)?, server.clone(), client.clone());
     let mut work = Box::pin(timeout(WORK_TIME, async move {
@@ -91,10 +98,11 @@ pub(super) async fn call(
             Request::Read { offset: 1.., .. } => volume.open_node(&handle).await,
             _ => volume.node(&handle).await,
         };
-        let (node, budgets) = (node.map_err(status)?, [&client.budget, &server.budget]);
+        let (mut node, budgets) = (node.map_err(status)?, [&client.budget, &server.budget]);
         let mut room = budget::take(budgets, Purpose::Local, request.bytes()).await;
+        let mut rereads = 0;
         let results = match request {
-            Request::Read { offset, count } if node.inode.form != Form::Folder => {
+            Request::Read { offset, count } if node.inode.form != Form::Folder => loop {
                 let range = offset..offset.saturating_add(count.into());
                 let read =
                     volume.read(&call.caller, client.reader, &node, range, count).await.map_err(status)?;
@@ -102,11 +110,15 @@ pub(super) async fn call(
                     room.clear();
                     room = budget::take(budgets, Purpose::Remote, count).await;
                 }
-                data(&node, offset, read.finish().await.map_err(status)?)
-            }
+                match read.finish().await {
+                    Err(Fault::Stale) if rereads < MAX_REREADS => rereads += 1,
+                    pieces => break data(&node, offset, pieces.map_err(status)?),
+                }
+                node = volume.open_node(&handle).await.map_err(status)?;
+            },
             request => perform(&volume, &node, request, &call.caller).await?,
         };
-        Ok(Reply { parts: [Reply::of(&nfsstat3::NFS3_OK).parts, results.parts].concat(), room })
+        Ok(Reply { room, ..results })
     }));
     let result = match timeout(PATIENCE, &mut work).await {
         Ok(Ok(result)) => result,
@@ -115,7 +127,40 @@ pub(super) async fn call(
             Err(nfsstat3::NFS3ERR_JUKEBOX)
         }
     };
-    Ok(result.unwrap_or_else(|status| (0..attributes).fold(Reply::of(&status), |reply, _| reply.and(&false))))
+    Ok(conclude(result, attributes))
+}
+
+/// A failure has so many attributes, all of which are left out.
+fn conclude(result: Result<Reply, nfsstat3>, attributes: usize) -> Reply {
+    match result {
+        Ok(Reply { parts, room }) => {
+            Reply { parts: [Reply::of(&nfsstat3::NFS3_OK).parts, parts].concat(), room }
+        }
+        Err(status) => (0..attributes).fold(Reply::of(&status), |reply, _| reply.and(&false)),
+    }
+}
+
+/// It goes on if the connection ends, and the client then finds the reply when it asks again.
+async fn change_once(
+    server: &Arc<Server>,
+    key: Key,
+    caller: Caller,
+    handle: Option<Handle>,
+    change: Change,
+    attributes: usize,
+) -> Reply {
+    let (slot, is_first) = server.replays.slot(key);
+    if is_first {
+        let (server, slot) = (server.clone(), slot.clone());
+        tokio::spawn(async move {
+            let result = changes::perform(&server, &caller, handle, change).await;
+            if matches!(result, Err(nfsstat3::NFS3ERR_JUKEBOX)) {
+                server.replays.forget(&key);
+            }
+            slot.set(conclude(result, attributes).parts.concat().into())
+        });
+    }
+    Reply { parts: vec![slot.wait().await.clone()], room: Vec::new() }
 }
 
 /// The results of a READ. They are packed by hand, so that the data is not copied.
@@ -134,7 +179,6 @@ fn data(node: &Node, offset: u64, pieces: Vec<Bytes>) -> Reply {
 async fn perform(volume: &Volume, node: &Node, request: Request, caller: &Caller) -> Result<Reply, nfsstat3> {
     let obj_attributes = after(node);
     Ok(match request {
-        Request::Change => return Err(nfsstat3::NFS3ERR_ROFS),
         Request::Attributes => Reply::of(&attributes::of(node)),
         Request::Lookup(name) if name.len() > MAX_NAME_BYTES => return Err(nfsstat3::NFS3ERR_NAMETOOLONG),
         Request::Lookup(name) => {
@@ -148,7 +192,17 @@ async fn perform(volume: &Volume, node: &Node, request: Request, caller: &Caller
         Request::Access(asked) => {
             let execute =
                 if node.inode.form == Form::Folder { nfs3::ACCESS3_LOOKUP } else { nfs3::ACCESS3_EXECUTE };
-            let rights = [(Permission::Read, nfs3::ACCESS3_READ), (Permission::Execute, execute)];
+            let write = match node.inode.form {
+                _ if !volume.is_writable() => 0,
+                Form::Folder if !node.allows(caller, Permission::Execute) => 0,
+                Form::Folder => nfs3::ACCESS3_MODIFY | nfs3::ACCESS3_EXTEND | nfs3::ACCESS3_DELETE,
+                _ => nfs3::ACCESS3_MODIFY | nfs3::ACCESS3_EXTEND,
+            };
+            let rights = [
+                (Permission::Read, nfs3::ACCESS3_READ),
+                (Permission::Write, write),
+                (Permission::Execute, execute),
+            ];
             let granted: u32 = rights.iter().filter(|it| node.allows(caller, it.0)).map(|it| it.1).sum();
             Reply::of(&nfs3::ACCESS3resok { obj_attributes, access: asked & granted })
         }
@@ -161,14 +215,15 @@ async fn perform(volume: &Volume, node: &Node, request: Request, caller: &Caller
         Request::Statistics => {
             let usage = volume.usage().await.map_err(status)?;
             let (tbytes, fbytes) = (usage.bytes.saturating_add(usage.free_bytes), usage.free_bytes);
+            let ffiles = if volume.is_writable() { FREE_FILES } else { 0 };
             Reply::of(&nfs3::FSSTAT3resok {
                 obj_attributes,
                 tbytes,
                 fbytes,
                 abytes: fbytes,
-                tfiles: usage.files,
-                ffiles: 0,
-                afiles: 0,
+                tfiles: usage.files + ffiles,
+                ffiles,
+                afiles: ffiles,
                 invarsec: 0,
             })
         }
@@ -183,7 +238,7 @@ async fn perform(volume: &Volume, node: &Node, request: Request, caller: &Caller
             dtpref: listing::MAX_BYTES,
             maxfilesize: i64::MAX as u64,
             time_delta: nfs3::nfstime3 { seconds: 0, nseconds: 1 },
-            properties: nfs3::FSF3_LINK | nfs3::FSF3_SYMLINK | nfs3::FSF3_HOMOGENEOUS,
+            properties: nfs3::FSF3_LINK | nfs3::FSF3_SYMLINK | nfs3::FSF3_HOMOGENEOUS | nfs3::FSF3_CANSETTIME,
         }),
         Request::PathConfiguration => Reply::of(&nfs3::PATHCONF3resok {
             obj_attributes,

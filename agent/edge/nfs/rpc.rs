@@ -39,6 +39,14 @@ impl<'a> Arguments<'a> {
         self.0.try_get_u64().map_err(|_| Refusal::Garbage)
     }
 
+    pub(super) fn bool(&mut self) -> Result<bool, Refusal> {
+        Ok(self.u32()? != 0)
+    }
+
+    pub(super) fn rest(&self) -> &'a [u8] {
+        self.0
+    }
+
     pub(super) fn opaque(&mut self, max_bytes: usize) -> Result<&'a [u8], Refusal> {
         let length =
             Some(self.u32()? as usize).filter(|&length| length <= max_bytes).ok_or(Refusal::Garbage)?;
@@ -63,6 +71,7 @@ impl<'a> Arguments<'a> {
 }
 
 pub(super) struct Call<'a> {
+    pub(super) xid: u32,
     pub(super) program: u32,
     version: u32,
     pub(super) procedure: u32,
@@ -82,7 +91,8 @@ impl<'a> Call<'a> {
         } else {
             Err(Refusal::RpcVersion)
         };
-        Some((xid?, caller.map(|caller| Self { program, version, procedure, caller, arguments })))
+        let xid = xid?;
+        Some((xid, caller.map(|caller| Self { xid, program, version, procedure, caller, arguments })))
     }
 
     pub(super) fn of_version(self, version: u32) -> Result<Self, Refusal> {
@@ -100,6 +110,11 @@ pub(super) struct Reply {
 impl Reply {
     pub(super) fn of(results: &impl Pack) -> Self {
         Self::default().and(results)
+    }
+
+    pub(super) fn then(mut self, more: Self) -> Self {
+        self.parts.extend(more.parts);
+        self
     }
 
     pub(super) fn and(mut self, more: &impl Pack) -> Self {

@@ -1,10 +1,13 @@
-//! Shares as read-only file systems, alike for an origin, a mirror and a cache. NFS and HTTP translate onto this.
+//! Shares as file systems, alike for an origin, a mirror and a cache. NFS and HTTP translate onto this.
 //!
-//! Names and attributes come from the local catalog. Content is checked against its hashes, and fetched as it is read.
-//! A file's [`Handle`] names one version of it, so no reader is ever given parts of two.
+//! Names and attributes come from the local catalog, with the site's journal laid over it. Content is checked against
+//! its hashes, and fetched as it is read. A file's [`Handle`] ends when the origin replaces it, so no reader is given
+//! parts of two versions.
 
 mod ahead;
+mod changing;
 mod formats;
+mod keeping;
 mod node;
 mod open;
 mod reading;
@@ -14,7 +17,9 @@ mod streams;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{After, Error as LarError, Form, Inode, Reader, TOP_INODE};
+pub(crate) use changing::Runs;
+pub use keeping::ConflictCopy;
+use longhaul_lar::{After, Error as LarError, Form, Journal, Lens, Reader, Refusal, TOP_INODE};
 pub use node::{Caller, Handle, Node, Permission};
 use open::OpenFiles;
 use parking_lot::Mutex;
@@ -29,6 +34,7 @@ use crate::serve;
 use crate::settings::Freshness;
 use crate::subscription::Subscription;
 use crate::workers::Workers;
+use crate::writing::Scribe;
 
 /// A catalog that is arriving for the first time is waited for this long.
 const CATALOG_PATIENCE: Duration = Duration::from_secs(60);
@@ -48,6 +54,13 @@ pub enum Fault {
     NotFolder,
     #[error("it is not a regular file")]
     NotFile,
+    #[error("the share is read-only here")]
+    ReadOnly,
+    /// A change is against the rules of a file system, or there is no room for it.
+    #[error(transparent)]
+    Refused(Refusal),
+    #[error("it is waiting for another site or for content; try again")]
+    Busy,
     /// For now. It says nothing of whether the file exists.
     #[error("{0}")]
     Unavailable(String),
@@ -56,6 +69,19 @@ pub enum Fault {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         Self::Unavailable(error.to_string())
+    }
+}
+
+impl From<Refusal> for Fault {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::NotFound => Self::NotFound,
+            Refusal::Stale => Self::Stale,
+            Refusal::Denied => Self::Denied,
+            Refusal::NotFolder => Self::NotFolder,
+            Refusal::Failed(why) => Self::Unavailable(why),
+            refusal => Self::Refused(refusal),
+        }
     }
 }
 
@@ -92,6 +118,7 @@ impl Desk {
 #[derive(Clone)]
 pub struct Volume {
     share: Running,
+    scribe: Arc<Scribe>,
     desk: Arc<Desk>,
     began: Instant,
 }
@@ -110,7 +137,7 @@ pub struct Usage {
     /// Of the whole share, held or not.
     pub files: u64,
     pub bytes: u64,
-    /// The room left on its disk, or in the cache.
+    /// The room left in the journal, where it may be written to, and else on its disk or in the cache.
     pub free_bytes: u64,
 }
 
@@ -123,8 +150,8 @@ struct Subject {
 }
 
 impl Volume {
-    pub(crate) fn new(share: Running, desk: Arc<Desk>) -> Self {
-        Self { share, desk, began: Instant::now() }
+    pub(crate) fn new(scribe: Arc<Scribe>, desk: Arc<Desk>) -> Self {
+        Self { share: scribe.share.clone(), scribe, desk, began: Instant::now() }
     }
 
     pub fn name(&self) -> &str {
@@ -139,11 +166,19 @@ impl Volume {
         self.reopen(handle, true).await
     }
 
+    /// As it is here now, whatever another site may be doing to it.
+    pub async fn glance(&self, handle: &Handle) -> Option<Node> {
+        self.examine(handle.id, None, false).await.ok()?.0.filter(|node| node.handle == *handle)
+    }
+
     /// For going on with a file that is open. Where that is strict, the origin need only be within reach.
     pub async fn open_node(&self, handle: &Handle) -> Result<Node> {
         let view = self.share.share().view.subscribe();
         // Out of touch, what is shown and what is refused depend on more than the catalog.
-        if self.subscription().is_some_and(|share| !share.is_in_touch()) {
+        // So they do where something may have been written.
+        let is_plain = !self.scribe.rules().has_writers
+            && self.scribe.journal.try_read().is_some_and(|it| it.is_empty());
+        if !is_plain || self.subscription().is_some_and(|share| !share.is_in_touch()) {
             return self.reopen(handle, false).await;
         }
         if let Some(node) = self.desk.open.get(handle, &view) {
@@ -201,12 +236,15 @@ impl Volume {
         limit: usize,
     ) -> Result<Vec<Node>> {
         folder.check_folder(caller, Permission::Read)?;
-        let (id, shown, generation) = (folder.inode.id, self.shown(), self.generation().await?);
-        let children = self.look(move |reader| {
-            reader.children(id, &after, limit)?.into_iter().map(|it| shown(reader, it)).collect()
-        });
-        let children: Vec<Inode> = children.await?;
+        let (id, generation) = (folder.inode.id, self.generation().await?);
+        let children = self.view(move |journal, lens| journal.children(lens, id, &after, limit)).await?;
         Ok(children.into_iter().map(|inode| Node::new(self.share.share(), generation, inode)).collect())
+    }
+
+    /// Call it before a listing. It tells which of the nodes there may be behind what another site is writing.
+    pub async fn doubts(&self) -> impl Fn(&Node) -> bool + use<> {
+        let sight = self.scribe.sight().await;
+        move |node| sight.as_ref().is_some_and(|sight| sight.withholds(node.inode.number))
     }
 
     pub async fn survey(&self, nodes: Vec<Node>) -> Result<Vec<Listed>> {
@@ -219,6 +257,9 @@ impl Volume {
             let Form::File { content, data_bytes, .. } = node.inode.form else {
                 return Ok(Listed { node, held_bytes: 0, is_pinned: false });
             };
+            if node.inode.draft.is_some() {
+                return Ok(Listed { node, held_bytes: data_bytes, is_pinned: false });
+            }
             let held_bytes =
                 session.as_ref().map_or(Ok(data_bytes), |it| it.held_bytes(reader, content, data_bytes))?;
             let cache = subscription.as_ref().filter(|it| !it.has_mirror()).map(|it| it.cache());
@@ -230,8 +271,11 @@ impl Volume {
     }
 
     pub async fn usage(&self) -> Result<Usage> {
-        let share = self.share.clone();
+        let (share, scribe) = (self.share.clone(), self.scribe.clone());
         let free = move || {
+            if scribe.rules().may_write {
+                return Ok(scribe.open_journal().ok().map(|journal| journal.free_bytes()));
+            }
             let on_disk = |folder| {
                 rustix::fs::statvfs(folder).ok().map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))
             };
@@ -263,43 +307,82 @@ impl Volume {
 
     /// An inode, or a name in it, as freshly as its rules say.
     async fn find(&self, id: u64, name: Option<Vec<u8>>, asks: bool) -> Result<Option<Node>> {
-        let needs_path = self.subscription().is_some_and(|share| share.has_freshness_patterns());
-        let look = async || {
-            let (generation, shown, name) = (self.generation().await?, self.shown(), name.clone());
-            let work = move |reader: &mut Reader<'_>| {
-                let Some(start) = reader.inode(id)? else { return Ok((None, Subject::default())) };
-                let mut path = if needs_path { reader.path_of(&start)? } else { Vec::new() };
-                let (modified, found) =
-                    (start.modified, name.as_ref().map_or(Ok(Some(start)), |name| reader.child(id, name))?);
-                if let Some(name) = name {
-                    path.extend((!path.is_empty()).then_some(b'/').into_iter().chain(name));
-                }
-                let (is_folder, modified) = found
-                    .as_ref()
-                    .map_or((None, modified), |it| (Some(it.form == Form::Folder), it.modified));
-                Ok((
-                    found.map(|inode| shown(reader, inode)).transpose()?,
-                    Subject { path, is_folder, modified },
-                ))
-            };
-            let (found, subject) = self.look(work).await?;
-            Ok::<_, Fault>((found.map(|inode| Node::new(self.share.share(), generation, inode)), subject))
+        let has_patterns = self.subscription().is_some_and(|share| share.has_freshness_patterns());
+        let rule = |subject: &Subject| {
+            self.subscription()
+                .map(|share| share.freshness(&subject.path, subject.is_folder, subject.modified))
         };
-        let (found, subject) = look().await?;
-        let Some(share) = self.subscription() else { return Ok(found) };
-        let rule = share.freshness(&subject.path, subject.is_folder, subject.modified);
-        if (asks || (rule.0 == Freshness::Strict && !share.is_in_touch()))
+        let is_relaxed = |subject: &Subject| rule(subject).is_some_and(|rule| rule.0 == Freshness::Relaxed);
+        // Before the look, or the lease could speak of a later catalog.
+        let sight =
+            if !has_patterns && is_relaxed(&Subject::default()) { None } else { self.scribe.sight().await };
+        let (mut found, mut subject) = self.examine(id, name.clone(), has_patterns).await?;
+        if let Some((share, rule)) = self.subscription().zip(rule(&subject))
+            && (asks || (rule.0 == Freshness::Strict && !share.is_in_touch()))
             && share.until_fresh(self.began, rule).await?
         {
-            return Ok(look().await?.0);
+            (found, subject) = self.examine(id, name.clone(), has_patterns).await?;
+        }
+        let (sight, mut recalled) = (sight.filter(|_| !is_relaxed(&subject)), Vec::new());
+        let numbers = |found: &Option<Node>| [id].into_iter().chain(found.as_ref().map(|it| it.inode.number));
+        while let Some(sight) = &sight
+            && let Some(number) = numbers(&found).find(|it| sight.withholds(*it) && !recalled.contains(it))
+        {
+            self.scribe.recall(number).await;
+            recalled.push(number);
+            found = self.examine(id, name.clone(), false).await?.0;
         }
         Ok(found)
     }
 
-    /// While a mirror cannot get a file's new version, it shows the one that it has.
-    fn shown(&self) -> impl Fn(&Reader<'_>, Inode) -> Result<Inode, LarError> + Send + 'static {
-        let is_cut_off = self.subscription().is_some_and(|share| share.has_mirror() && !share.is_in_touch());
-        move |reader, inode| if is_cut_off { reader.as_placed(inode) } else { Ok(inode) }
+    /// A name in a folder as it is here now.
+    async fn peek(&self, folder: u64, name: Vec<u8>) -> Result<Option<Node>> {
+        Ok(self.examine(folder, Some(name), false).await?.0)
+    }
+
+    async fn examine(
+        &self,
+        id: u64,
+        name: Option<Vec<u8>>,
+        needs_path: bool,
+    ) -> Result<(Option<Node>, Subject)> {
+        let generation = self.generation().await?;
+        let work = move |journal: &Journal, lens: &Lens<'_>| {
+            let Some(start) = journal.inode(lens, id)? else { return Ok((None, Subject::default())) };
+            let mut path = if needs_path { journal.path_of(lens, &start)? } else { Vec::new() };
+            let modified = start.modified;
+            let found = name.as_ref().map_or(Ok(Some(start)), |name| journal.child(lens, id, name))?;
+            if let Some(name) = name {
+                path.extend((!path.is_empty()).then_some(b'/').into_iter().chain(name));
+            }
+            let (is_folder, modified) =
+                found.as_ref().map_or((None, modified), |it| (Some(it.form == Form::Folder), it.modified));
+            Ok((found, Subject { path, is_folder, modified }))
+        };
+        let (found, subject) = self.view(work).await?;
+        Ok((found.map(|inode| Node::new(self.share.share(), generation, inode)), subject))
+    }
+
+    async fn view<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Journal, &Lens<'_>) -> Result<T, LarError> + Send + 'static,
+    ) -> Result<T> {
+        let scribe = self.scribe.clone();
+        self.with_lens(move |lens| work(&scribe.journal.read(), lens)).await
+    }
+
+    async fn with_lens<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Lens<'_>) -> Result<T, LarError> + Send + 'static,
+    ) -> Result<T> {
+        // While a mirror cannot get a file's new version, it shows the one that it has.
+        let as_placed = self.subscription().is_some_and(|share| share.has_mirror() && !share.is_in_touch());
+        let generation = self.known_generation();
+        self.look(move |reader| work(&Lens { reader, generation, as_placed })).await
+    }
+
+    fn known_generation(&self) -> u64 {
+        self.share.share().view.borrow().summary.cursor.map_or(0, |cursor| cursor.generation)
     }
 
     /// Of the catalog's ids. It waits for a catalog that can tell what does not exist.

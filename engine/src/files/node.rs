@@ -8,8 +8,8 @@ use crate::share::Share;
 const HANDLE_FORMAT: u8 = 1;
 const NOBODY: u32 = 65534;
 
-/// It outlasts restarts and renames, and is the same at every site. It ends with a file's content, and with the
-/// origin's index.
+/// It outlasts restarts and renames, and is the same at every site. It ends with a file's
+/// [version](Inode::version), and with the origin's index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Handle {
     share: u64,
@@ -31,6 +31,11 @@ impl Handle {
         };
         let [share, generation, id, version] = [share, generation, id, version].map(u64::from_be_bytes);
         Some(Self { share, generation, id, version })
+    }
+
+    /// As an [`Edit`](longhaul_lar::Edit) names it.
+    pub fn id(&self) -> u64 {
+        self.id
     }
 
     /// The same for all of one share.
@@ -67,6 +72,7 @@ impl Caller {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Permission {
     Read = 4,
+    Write = 2,
     /// For a folder, to look names up in it.
     Execute = 1,
 }
@@ -81,8 +87,13 @@ impl Node {
     pub(super) fn new(share: &Share, generation: u64, inode: Inode) -> Self {
         // So that a mount outlasts a new generation.
         let generation = if inode.id == TOP_INODE { 0 } else { generation };
-        let version = inode.content().map_or(0, |content| content.hash.key() as u64);
+        let version = inode.version;
         Self { handle: Handle { share: share.tag, generation, id: inode.id, version }, inode }
+    }
+
+    /// Whether a read now would give the bytes that it had when it was looked up. Only a draft can differ.
+    pub fn is_unchanged(&self) -> bool {
+        self.inode.draft.as_ref().is_none_or(|draft| Some(draft.state()) == self.inode.content())
     }
 
     pub fn allows(&self, caller: &Caller, permission: Permission) -> bool {

@@ -63,14 +63,7 @@ impl Read<'_> {
                 return Ok(bytes);
             }
             sleep(rest).await;
-            let news = async {
-                match &volume.share {
-                    Running::Publication(origin) => drop(origin.publish_known_changes().await),
-                    Running::Subscription(share) => drop(share.catch_up().await),
-                }
-            };
-            let _ = timeout(NEWS_PATIENCE, news).await;
-            volume.open_node(&node.handle).await?;
+            volume.await_news(node).await?;
         }
         Err(Fault::Unavailable("it cannot be read at the origin".into()))
     }
@@ -99,14 +92,22 @@ impl Volume {
         let until = content.size.min(request.end);
         let range =
             request.start..until.min(request.start.saturating_add(length.min(Self::MAX_READ_BYTES).into()));
-        if range.is_empty() {
+        if range.is_empty() || node.inode.draft.is_some() {
+            let mut pieces = Vec::new();
+            if let Some((draft, range)) =
+                node.inode.draft.clone().zip(Some(range.clone()).filter(|it| !it.is_empty()))
+            {
+                pieces.push(
+                    self.desk.workers.run(Class::Interactive, move || Ok(draft.read(range)?)).await?.into(),
+                );
+            }
             return Ok(Read {
                 volume: self,
                 node,
                 content,
                 range,
                 is_on_its_way: false,
-                pieces: Some(Vec::new()),
+                pieces: Some(pieces),
             });
         }
         self.subscription()
@@ -123,6 +124,22 @@ impl Volume {
             }
         };
         Ok(Read { volume: self, node, content, range, is_on_its_way, pieces })
+    }
+
+    /// Asks for a newer catalog, and fails if that has other bytes for the node.
+    pub(super) async fn await_news(&self, node: &Node) -> Result<()> {
+        let news = async {
+            match &self.share {
+                Running::Publication(origin) => drop(origin.publish_known_changes().await),
+                Running::Subscription(share) => drop(share.catch_up().await),
+            }
+        };
+        let _ = timeout(NEWS_PATIENCE, news).await;
+        if self.open_node(&node.handle).await?.inode.content() == node.inode.content() {
+            Ok(())
+        } else {
+            Err(Fault::Stale)
+        }
     }
 
     /// Has reading ahead follow. Returns whether the read is part of a run, and whether it has been asked for.

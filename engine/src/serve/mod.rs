@@ -27,6 +27,7 @@ use crate::subscription::Session;
 use crate::whereabouts::Inquiries;
 use crate::wire::{self, Answer, Question, Request, broken};
 use crate::workers::Workers;
+use crate::writing;
 
 /// A peer that takes longer than this over one request or one block has its stream reset.
 const STREAM_PATIENCE: Duration = Duration::from_secs(1800);
@@ -34,14 +35,14 @@ const STREAM_PATIENCE: Duration = Duration::from_secs(1800);
 const MAX_PROTECTED_BYTES: usize = longhaul_lar::MAX_CHUNK_BYTES as usize;
 
 pub(crate) struct Server {
-    identity: Identity,
+    pub(crate) identity: Identity,
     pub(crate) peers: DashMap<PeerId, Arc<Peer>>,
     pub(crate) shares: watch::Sender<BTreeMap<String, Running>>,
-    workers: Workers,
+    pub(crate) workers: Workers,
     /// Apart from those for blocks, so that they never wait behind them.
     metadata_workers: Workers,
     pub(crate) admission: Admission,
-    compressor: Compressor,
+    pub(crate) compressor: Compressor,
     shelf: Arc<Shelf>,
     pub(crate) inquiries: Inquiries,
     pub(crate) casts: Casts,
@@ -157,6 +158,16 @@ impl Server {
                     _ => Receipt::default(),
                 })
             }
+            Some(Question::Letter(letter)) => {
+                let (share, is_awaited) = (exchange(Some(&letter.origin))?.share, letter.is_awaited);
+                stream.set_priority(letter.priority());
+                let response =
+                    while_wanted(stream, writing::deliver(self, &share, letter.passed_on()?)).await?;
+                if is_awaited {
+                    self.protect(link, Class::Interactive, response.encoded_len());
+                }
+                Answer::Response(response)
+            }
             Some(Question::Terms(terms)) => {
                 link.on_terms(terms, self.governor.now());
                 Answer::Usage(link.usage())
@@ -193,7 +204,7 @@ impl Server {
     }
 
     /// Call it just before writing an answer that somebody waits for.
-    fn protect(&self, link: &Link, class: Class, bytes: usize) {
+    pub(crate) fn protect(&self, link: &Link, class: Class, bytes: usize) {
         if bytes <= MAX_PROTECTED_BYTES
             && (class == Class::Interactive || self.admission.overtakes(link, class))
         {

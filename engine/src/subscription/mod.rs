@@ -49,8 +49,9 @@ use lease::Lease;
 use longhaul_lar::{ClaimId, Content};
 use longhaul_transport::PeerId;
 use neighbourhood::Neighbourhood;
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockReadGuard};
 use pins::Pins;
+pub(crate) use ranks::Classifier;
 pub(crate) use reading::STEP_BYTES;
 pub(crate) use relay::Part;
 pub(crate) use reuse::Lenders;
@@ -63,6 +64,7 @@ use crate::charter::Charter;
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
 use crate::job::Order;
+use crate::link::Link;
 use crate::peer::Peer;
 use crate::routing::Bearings;
 use crate::settings::SubscribeSettings;
@@ -154,6 +156,7 @@ impl Subscription {
         (settings.automatic, settings.rescan) = (new.automatic, new.rescan);
         settings.priorities.clone_from(&new.priorities);
         settings.freshness.clone_from(&new.freshness);
+        settings.writing.clone_from(&new.writing);
         self.pins.review();
         let _ = self.commands.send(Command::Reconfigure);
         *settings == *new
@@ -174,6 +177,31 @@ impl Subscription {
 
     pub(crate) fn mirror(&self) -> Option<PathBuf> {
         self.settings.read().mirror.clone()
+    }
+
+    pub(crate) fn settings(&self) -> RwLockReadGuard<'_, SubscribeSettings> {
+        self.settings.read()
+    }
+
+    /// The connection by which the origin is asked.
+    pub(crate) fn herald(&self) -> Option<Link> {
+        let id = self.neighbourhood.bearings.borrow().herald;
+        self.neighbourhood.peer(id).link()
+    }
+
+    /// Does `work` over that connection, once there is one. It fails if another takes its place.
+    pub(crate) async fn with_herald<T, F: Future<Output = Result<T>>>(
+        &self,
+        work: impl FnOnce(Link) -> F,
+    ) -> Result<T> {
+        let attempt = async |herald: Arc<Peer>| {
+            let link = herald.connection().await;
+            tokio::select! {
+                result = work(link.clone()) => result,
+                () = herald.superseded(&link) => Err(Error::Stopped),
+            }
+        };
+        self.neighbourhood.with(|it| it.herald, attempt).await.unwrap_or(Err(Error::Stopped))
     }
 
     pub(crate) fn is_in_touch(&self) -> bool {

@@ -106,7 +106,7 @@ impl Neighbourhood {
     }
 
     /// The peer that the bearings name.
-    fn peer(&self, id: PeerId) -> Arc<Peer> {
+    pub(super) fn peer(&self, id: PeerId) -> Arc<Peer> {
         self.state.lock().neighbours.get(&id).map_or(&self.origin, |neighbour| &neighbour.peer).clone()
     }
 

@@ -47,6 +47,20 @@ pub(super) fn ranking(own: &Priorities, advised: &Priorities, automatic: bool) -
     Ranking { rules, otherwise, only_claimed: !automatic }
 }
 
+/// The same rules, for files that are sent.
+pub(crate) struct Classifier(Ranking);
+
+impl Classifier {
+    pub(crate) fn new(own: &Priorities, advised: &Priorities) -> Self {
+        Self(ranking(own, advised, true))
+    }
+
+    pub(crate) fn class(&self, path: &[u8]) -> Class {
+        let rule = self.0.rules.iter().find(|(filter, _)| filter.wants_with_folders(path, Some(false)));
+        urgency(Standing { rank: rule.map_or(self.0.otherwise, |rule| rule.1), claim: None }).class
+    }
+}
+
 /// The contents that are on their way, counted by rank.
 #[derive(Default)]
 pub(super) struct Underway {

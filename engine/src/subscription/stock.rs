@@ -1,9 +1,12 @@
 //! Keeps a subscription's table true to what it holds, in its mirror and in the cache.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use longhaul_lar::{Content, Cursor, Error as LarError, Evicted, Holding, MAX_TABLE_ITEMS, Presence, Reader};
+use longhaul_lar::{
+    Content, Cursor, Error as LarError, Evicted, Holding, MAX_TABLE_ITEMS, Page, Presence, Reader, Step, Walk,
+};
 use tokio::sync::broadcast::{Receiver, error::RecvError};
 
 use super::Session;
@@ -70,6 +73,27 @@ impl Session {
         {
             self.list(content, |holding| holding.add(offset..offset + bytes.len() as u64));
         }
+    }
+
+    /// Keeps what this site has written, so that it is not fetched back once the catalog has it.
+    pub(crate) fn keep_written(
+        &self,
+        content: Content,
+        pages: Vec<Page>,
+        read: impl Fn(Range<u64>) -> Result<Vec<u8>, LarError>,
+    ) -> Result<(), LarError> {
+        if content.size > self.fetcher.cache.space().size_bytes / 2 {
+            return Ok(());
+        }
+        let (mut walk, known) =
+            (Walk::new(content, 0), HashMap::<_, _>::from_iter(pages.iter().map(|it| (it.hash(), it))));
+        while let Step::Extent(extent) = walk.next(|hash| Ok(known.get(&hash).copied().cloned()))? {
+            if extent.hash.is_some() {
+                self.cache(content, extent.offset, &read(extent.offset..extent.offset + extent.length)?);
+            }
+        }
+        self.keep_manifest(pages);
+        Ok(())
     }
 
     /// The mirror now has it, and there is to be no second copy.

@@ -223,7 +223,13 @@ mod tests {
     fn a_file_costs_little_more_than_its_hash() {
         let file = |n: u64| {
             let content = Content { hash: crate::Hash::of(&n.to_le_bytes()), size: n * n % 50_000 };
-            let kind = Kind::File(crate::entry::File { content, hole_bytes: 0, link: 0, unannounced: false });
+            let kind = Kind::File(crate::entry::File {
+                content,
+                hole_bytes: 0,
+                link: 0,
+                unannounced: false,
+                kept: None,
+            });
             let modified = crate::entry::Time { seconds: 1_700_000_000 + (n / 100) as i64, nanos: 0 };
             let node = Node { kind, attributes: Attributes { mode: 0o644, uid: 1000, gid: 1000, modified } };
             let name = format!("report-{n}.txt").into_bytes();

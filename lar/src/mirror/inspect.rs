@@ -196,6 +196,7 @@ impl Mirror {
             hole_bytes: found.hole_bytes,
             link: 0,
             unannounced: false,
+            kept: None,
         });
         Ok((file_now.stamp == stat.stamp).then_some(kind))
     }

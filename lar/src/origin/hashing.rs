@@ -13,7 +13,7 @@ use rayon::prelude::*;
 use super::watch::Watcher;
 use super::{Note, Origin};
 use crate::chunker::{Digest, digest};
-use crate::entry::{File, Kind};
+use crate::entry::{File, Kind, kept_as};
 use crate::error::{Doing, Error, Result};
 use crate::folder::{Folder, Stat, is_absent};
 use crate::path::{escape, join};
@@ -131,15 +131,27 @@ impl Origin {
         if differs && job.doubted {
             self.mismatched.add(&escape(path), "");
         }
+        let is_same_inode = before.as_ref().is_some_and(|held| held.is_same_inode(stat));
+        // Those who lock a file expect others to write to it.
+        let is_locked = before.as_ref().is_some_and(|held| self.locked.contains(&held.key));
+        let kept = match before.as_ref().zip(old) {
+            Some((held, old)) if is_same_inode && is_locked => {
+                Some(kept_as(old.version(), old.number(held.id()), held.id()))
+            }
+            _ => old.and_then(|old| old.kept).filter(|_| !differs),
+        };
         let kind = Kind::File(File {
+            kept,
             content: digest.content,
             hole_bytes: digest.hole_bytes,
-            link: if stat.links > 1 { (stat.stamp.inode ^ stat.device.rotate_left(44)).max(1) } else { 0 },
+            link: stat.link(),
             unannounced: silently || (!differs && old.is_some_and(|old| old.unannounced)),
         });
         let mut held = Held::new(job.parent, &job.name, Owner::Removed, kind, stat);
         if let Some(before) = before {
             (held.key, held.owner, held.version) = (before.key, before.owner, before.version);
+            held.claimant = before.claimant;
+            held.restamp(stat);
             if held.node == before.node {
                 return self.index.hold(&mut held);
             }

@@ -1,10 +1,11 @@
-//! Keeps a catalog equal to a published folder. It never writes to that folder.
+//! Keeps a catalog equal to a published folder. It writes to that folder only what a branch [writes back](merge).
 //!
 //! Every committed version is a proper tree. A scan that would delete most of it commits nothing.
 
 mod guard;
 mod hashing;
 mod history;
+mod merge;
 mod walk;
 mod watch;
 
@@ -20,10 +21,12 @@ use hashing::Calm;
 use history::History;
 pub use history::is_outrun;
 pub(crate) use history::{head_for, page_after};
+pub use merge::{Inbox, Lack, MergeTerms, Policy, Slice};
 use walk::Walker;
 use watch::{Changes, Scope, Watcher};
 
 use crate::catalog::{Notes, Reports};
+use crate::change::FIRST_MINTED;
 use crate::error::{Doing, Error, Result};
 use crate::filter::Filter;
 use crate::folder::Folder;
@@ -37,6 +40,7 @@ const SCHEMA: &str = "
     CREATE INDEX held_by_version ON held (version);
     CREATE INDEX held_by_parent ON held (parent);
     CREATE TABLE removals (version INTEGER PRIMARY KEY, id INTEGER NOT NULL);
+    CREATE INDEX removals_by_id ON removals (id) WHERE id >= 1 << 61;
     CREATE TABLE runs (run INTEGER NOT NULL UNIQUE, last INTEGER NOT NULL);
     CREATE TABLE totals AS SELECT 0 AS files, 0 AS bytes;
     CREATE TRIGGER file_added AFTER INSERT ON held WHEN new.size NOT NULL
@@ -120,6 +124,8 @@ pub struct Origin {
     unwatched: Option<String>,
     changes: Changes,
     doubted: BTreeSet<Key>,
+    /// The files that branches have locked in this run. They keep their inodes and their handles.
+    locked: BTreeSet<Key>,
     next_full_scan: Instant,
     /// Set while the folder is unusable or a deletion is held.
     frozen: Option<String>,
@@ -147,6 +153,7 @@ impl Origin {
             unwatched: None,
             changes: Changes::default(),
             doubted: BTreeSet::new(),
+            locked: BTreeSet::new(),
             next_full_scan: Instant::now(),
             frozen: None,
             unhashed: [0; 2],
@@ -293,8 +300,9 @@ impl Origin {
         let gone = self.index.all("SELECT key FROM gone", [], |row| Ok(Key(row.get(0)?)))?;
         let mut loss = Loss::default();
         for (key, path) in remounted {
-            let kept = "SELECT count(*), total(key NOT IN gone) FROM held WHERE parent = ? AND key <= ?";
-            let [before, kept] = self.index.numbers(kept, [key.0, last_old_key])?;
+            let kept = "SELECT count(*), total(key NOT IN gone) FROM held WHERE parent = ?
+                AND key NOT BETWEEN ? + 1 AND ? - 1";
+            let [before, kept] = self.index.numbers(kept, [key.0, last_old_key, FIRST_MINTED as i64])?;
             if before > 0 && kept == 0 {
                 loss.unmounted = Some(path.clone());
             }

@@ -14,7 +14,7 @@ use super::{Arrival, Note, Origin};
 use crate::entry::Kind;
 use crate::error::{Doing, Result};
 use crate::folder::{Folder, Stat, is_absent};
-use crate::path::{MAX_DEPTH, WORK_FOLDER, escape, join, shown};
+use crate::path::{MAX_DEPTH, escape, is_reserved, join, shown};
 use crate::state::{Held, Key, Owner};
 
 /// Folders are listed this many at a time, in parallel,
@@ -211,7 +211,7 @@ impl<'a> Walker<'a> {
         stat: Option<Stat>,
     ) -> Result<Option<Stat>> {
         let wanted = |stat: &Stat| self.origin.settings.filter.wants(path, stat.is_folder());
-        let reserved = path.eq_ignore_ascii_case(WORK_FOLDER.as_bytes());
+        let reserved = is_reserved(path);
         let Some(stat) = stat.filter(|stat| !reserved && wanted(stat)) else { return Ok(None) };
         let note = match stat.kind {
             FileType::Directory if path.iter().filter(|&&byte| byte == b'/').count() >= MAX_DEPTH => {

@@ -75,6 +75,16 @@ pub(crate) struct Held {
     pub(crate) node: Node,
     pub(crate) stamp: Stamp,
     pub(crate) device: u64,
+    /// At an origin that is not root, and so cannot give files away: whose it is in the catalog.
+    pub(crate) claimant: Option<Claimant>,
+}
+
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub(crate) struct Claimant {
+    #[prost(uint32, tag = "1")]
+    pub(crate) uid: u32,
+    #[prost(uint32, tag = "2")]
+    pub(crate) gid: u32,
 }
 
 /// Keys and names from a row up to the top folder.
@@ -88,17 +98,28 @@ struct Body {
     stamp: Stamp,
     #[prost(uint64, tag = "3")]
     device: u64,
+    #[prost(message, optional, tag = "4")]
+    claimant: Option<Claimant>,
 }
 
 impl Held {
     pub(crate) fn new(parent: Key, name: &[u8], owner: Owner, kind: Kind, stat: &Stat) -> Self {
         let node = Node { kind, attributes: stat.attributes };
         let (name, stamp, device) = (name.to_vec(), stat.stamp, stat.device);
-        Self { key: Key::NONE, parent, name, owner, version: 0, node, stamp, device }
+        Self { key: Key::NONE, parent, name, owner, version: 0, node, stamp, device, claimant: None }
     }
 
     pub(crate) fn restamp(&mut self, stat: &Stat) {
         (self.stamp, self.device, self.node.attributes) = (stat.stamp, stat.device, stat.attributes);
+        self.claimant.take_if(|_| stat.attributes.uid != rustix::process::geteuid().as_raw());
+        if let Some(Claimant { uid, gid }) = self.claimant {
+            (self.node.attributes.uid, self.node.attributes.gid) = (uid, gid);
+        }
+    }
+
+    /// At an origin.
+    pub(crate) fn id(&self) -> u64 {
+        self.key.0 as u64
     }
 
     pub(crate) fn is_same_kind(&self, stat: &Stat) -> bool {
@@ -115,7 +136,7 @@ impl Held {
     }
 
     fn read(row: &Row<'_>) -> Result<Self> {
-        let Body { node, stamp, device } = unpack(row, 5)?;
+        let Body { node, stamp, device, claimant } = unpack(row, 5)?;
         Ok(Self {
             key: Key(row.get(0)?),
             parent: Key(row.get(1)?),
@@ -125,6 +146,7 @@ impl Held {
             node: node.try_into().map_err(|fault| Error::Damaged(format!("a record {fault}")))?,
             stamp,
             device,
+            claimant,
         })
     }
 }
@@ -202,7 +224,7 @@ impl Index {
         Ok(None)
     }
 
-    fn is_within(&self, key: Key, folder: Key) -> Result<bool> {
+    pub(crate) fn is_within(&self, key: Key, folder: Key) -> Result<bool> {
         Ok(self.held_ancestry(key)?.is_none_or(|steps| steps.iter().any(|(step, _)| *step == folder)))
     }
 
@@ -232,7 +254,12 @@ impl Index {
 
     /// Inserts or updates the row, giving it a key if it has none.
     pub(crate) fn hold(&self, held: &mut Held) -> Result<()> {
-        let body = pack(&Body { node: (&held.node).into(), stamp: held.stamp, device: held.device });
+        let body = pack(&Body {
+            node: (&held.node).into(),
+            stamp: held.stamp,
+            device: held.device,
+            claimant: held.claimant,
+        });
         let content = held.node.content();
         self.run(
             "INSERT INTO held VALUES (nullif(?1, 0), ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)

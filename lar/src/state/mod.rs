@@ -16,7 +16,7 @@ use prost::Message;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
 
 pub(crate) use chunks::{ChunkIndex, PageId};
-pub(crate) use held::{Held, Key, Owner};
+pub(crate) use held::{Claimant, Held, Key, Owner};
 
 use crate::error::{Doing, Error, Result};
 use crate::path::shown;

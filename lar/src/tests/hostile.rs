@@ -15,6 +15,7 @@ fn empty_file() -> Kind {
         hole_bytes: 0,
         link: 0,
         unannounced: false,
+        kept: None,
     })
 }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use rustix::process::Signal;
 
 use super::status::{Peer, Status};
-use super::{Finished, Folder, Outcome, Process, Share, TIMEOUT, World, eventually, until};
+use super::{Finished, Folder, Outcome, Process, Share, TIMEOUT, World, Writing, eventually, until};
 
 /// The share that is meant wherever none is named.
 pub(crate) const SHARE: &str = "data";
@@ -195,6 +195,16 @@ impl Agent {
     #[track_caller]
     pub(crate) fn share(&self) -> Share {
         self.status().shares.into_iter().find(|share| share.name == SHARE).expect("status lists the share")
+    }
+
+    #[track_caller]
+    pub(crate) fn writing(&self) -> Writing {
+        self.share().writing.expect("the share has writers")
+    }
+
+    #[track_caller]
+    pub(crate) fn await_mode(&self, mode: &str) {
+        self.await_share(mode, |share| share.writing.as_ref().is_some_and(|it| it.mode == mode));
     }
 
     #[track_caller]

@@ -175,7 +175,7 @@ impl Folder {
 
 /// Looking into it.
 impl Folder {
-    pub(super) fn at(root: PathBuf) -> Self {
+    pub(crate) fn at(root: PathBuf) -> Self {
         Self(root)
     }
 
@@ -185,6 +185,13 @@ impl Folder {
 
     pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.0.join(name)
+    }
+
+    /// What is at its top, sorted.
+    pub(crate) fn entries(&self) -> Vec<String> {
+        let names =
+            std::fs::read_dir(self.root()).unwrap().map(|it| it.unwrap().file_name().into_string().unwrap());
+        Vec::from_iter(std::collections::BTreeSet::from_iter(names))
     }
 
     pub(crate) fn has(&self, name: impl AsRef<Path>) -> bool {

@@ -61,6 +61,7 @@ pub(crate) struct Share {
     pub(crate) pending_bytes: u64,
     pub(crate) counters: Counters,
     pub(crate) multicast: Multicast,
+    pub(crate) writing: Option<Writing>,
     pub(crate) transfers: Vec<Transfer>,
     pub(crate) outstanding: Vec<PathReport>,
     pub(crate) notices: Vec<PathReport>,
@@ -189,4 +190,20 @@ pub(crate) enum Holds {
     Part,
     Nothing,
     Unknown,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Writing {
+    pub(crate) may_write: bool,
+    pub(crate) mode: String,
+    pub(crate) unsent_changes: u64,
+    pub(crate) unsent_bytes: u64,
+    pub(crate) unsent_paths: Vec<String>,
+    pub(crate) local_changes: u64,
+    pub(crate) journal_bytes: u64,
+    pub(crate) leases: u64,
+    pub(crate) locks: u64,
+    pub(crate) conflicts: u64,
+    pub(crate) sent_bytes: u64,
+    pub(crate) problem: Option<String>,
 }

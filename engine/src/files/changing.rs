@@ -1,0 +1,328 @@
+//! Changes a share: under a write lease while the site is connected, and into the journal in any case.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use longhaul_lar::{Author, Draft, Edit, Edited, Inode, Journal, Lens, Refusal, brood_of};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout, timeout_at};
+
+use super::{Caller, Fault, Node, Result, Volume};
+use crate::class::Class;
+use crate::error::Error;
+use crate::leases::Ticket;
+use crate::status::WritingMode;
+use crate::subscription::STEP_BYTES;
+use crate::writing::{Scribe, off_network};
+
+/// A change that cannot be begun within this time is not made, and its maker is to try again.
+const PATIENCE: Duration = Duration::from_secs(8);
+/// A lease is asked for for this long, so that it is there for the next try.
+const ASKING_TIME: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_millis(50);
+/// A new name waits for the origin only if no more than this has to cross first.
+const MAX_THROUGH_BYTES: u64 = 64 << 10;
+/// Who has made, or removed, this many names in a row is unpacking or deleting a tree, and takes no locks by it.
+const BULK_RUN: u32 = 16;
+const RUN_PAUSE: Duration = Duration::from_secs(2);
+const MAX_COPYING_STEPS: usize = 32;
+
+/// By user: whether the run is of removals, its length, and its last time.
+#[derive(Default)]
+pub(crate) struct Runs(HashMap<u32, (bool, u32, Instant)>);
+
+impl Runs {
+    /// Returns whether the edit is a part of bulk work.
+    fn on_edit(&mut self, uid: u32, edit: &Edit) -> bool {
+        let now = Instant::now();
+        self.0.retain(|_, run| now < run.2 + RUN_PAUSE);
+        let is_removal = matches!(edit, Edit::Remove { .. });
+        let run = self.0.entry(uid).or_insert((is_removal, 0, now));
+        *run = match edit {
+            Edit::Set { .. } | Edit::Write { .. } | Edit::Rename { .. } => (run.0, run.1, now),
+            _ => (is_removal, if run.0 == is_removal { run.1.saturating_add(1) } else { 1 }, now),
+        };
+        run.1 > BULK_RUN
+    }
+}
+
+/// One try at a change.
+struct Attempt {
+    author: Author,
+    edit: Edit,
+    of: Inode,
+    new_id: u64,
+    tickets: Option<Vec<Ticket>>,
+    is_stable: bool,
+    /// Whether a change of names is to wait for the origin, however much has to cross, or only if that is little.
+    must_go_through: bool,
+    may_go_through: bool,
+}
+
+enum Progress {
+    /// With the id and the number of what it has concerned, what that is now, and whether its fate is awaited.
+    Done(u64, u64, Option<Inode>, bool),
+    NeedsCopy(Inode, u64),
+    /// It needs other leases than it has.
+    Again,
+}
+
+impl Attempt {
+    fn run(&self, scribe: &Scribe, journal: &mut Journal, lens: &Lens<'_>) -> Result<Progress, Refusal> {
+        let (numbers, _) = journal.scope(lens, &self.edit)?;
+        if self.tickets.as_ref().is_some_and(|tickets| !scribe.holds(tickets, &numbers)) {
+            return Ok(Progress::Again);
+        }
+        // Another version may have come while the lease was waited for.
+        if journal.inode(lens, self.of.id)?.is_none_or(|now| now.version != self.of.version) {
+            return Err(Refusal::Stale);
+        }
+        let id = match journal.edit(lens, &self.author, &self.edit, self.new_id)? {
+            Edited::Done(id) => id,
+            Edited::NeedsCopy(inode, bytes) => return Ok(Progress::NeedsCopy(inode, bytes)),
+        };
+        let inode = journal.inode(lens, id)?;
+        let is_naming = !matches!(self.edit, Edit::Set { .. } | Edit::Write { .. });
+        let is_awaited = is_naming
+            && (self.must_go_through || (self.may_go_through && journal.weight(id) <= MAX_THROUGH_BYTES));
+        if self.is_stable && !matches!(self.edit, Edit::Write { .. }) {
+            journal.save()?;
+        }
+        if is_awaited {
+            journal.await_fate(id);
+        }
+        Ok(Progress::Done(id, inode.as_ref().map_or(numbers[0], |it| it.number), inode, is_awaited))
+    }
+}
+
+impl Volume {
+    /// Whether a change may be tried here at all.
+    pub fn is_writable(&self) -> bool {
+        let rules = self.scribe.rules();
+        rules.may_write
+            && (self.scribe.writes_when_disconnected() || self.scribe.mode() != WritingMode::Disconnected)
+    }
+
+    /// The administrator may do anything at the origin, and at a branch what the owner may.
+    fn author(&self, caller: &Caller, of: &Node) -> Result<Author> {
+        let (uid, gids) = match caller {
+            Caller::Trusted if self.subscription().is_none() => {
+                return Ok(Author { uid: 0, gids: vec![of.inode.gid] });
+            }
+            _ if !self.is_writable() => return Err(Fault::ReadOnly),
+            Caller::Trusted => (of.inode.uid, vec![of.inode.gid]),
+            Caller::User { uid, gids } => (*uid, gids.clone()),
+            Caller::Anybody => return Err(Fault::Denied),
+        };
+        match Caller::squashed(uid, gids) {
+            Caller::User { uid, gids } => Ok(Author { uid, gids }),
+            _ => Err(Fault::Denied),
+        }
+    }
+
+    /// `of` is the file that is written, or the folder that is changed. Returns what has been made, moved or changed.
+    /// It is durable on return, except for a write that is not `is_stable` and has yet to be [committed](Self::commit).
+    ///
+    /// After [`Fault::Busy`] nothing has been done. It is not to be cancelled.
+    pub async fn change(
+        &self,
+        caller: &Caller,
+        of: &Node,
+        edit: Edit,
+        is_stable: bool,
+    ) -> Result<Option<Node>> {
+        let (scribe, deadline, mut has_drained) = (&self.scribe, (self.began + PATIENCE).into(), false);
+        let is_bulk = scribe.runs.lock().on_edit(self.author(caller, of)?.uid, &edit);
+        loop {
+            let preparing = timeout_at(deadline, self.prepare(caller, of, &edit, is_stable)).await;
+            let (mut attempt, mode) = preparing.unwrap_or(Err(Fault::Busy))?;
+            attempt.may_go_through &= !is_bulk;
+            let (is_leased, is_required, own) =
+                (attempt.tickets.is_some(), attempt.must_go_through, scribe.clone());
+            let progress = self.with_lens(move |lens| {
+                let progress = own.open_journal().map(|mut journal| attempt.run(&own, &mut journal, lens));
+                own.put_back(attempt.tickets.unwrap_or_default());
+                own.on_edit(is_leased);
+                Ok(progress)
+            });
+            match progress.await?? {
+                Ok(Progress::Done(id, number, inode, is_awaited)) => {
+                    if matches!(edit, Edit::Write { .. }) && is_stable {
+                        self.stabilise(number).await?;
+                    }
+                    let sent = self
+                        .see_through(
+                            number,
+                            is_required && is_stable,
+                            is_awaited || (is_stable && scribe.is_contended(number)),
+                        )
+                        .await;
+                    if is_awaited
+                        && let Some(refusal) = scribe.with_journal(move |it| Ok(it.take_fate(id))).await?
+                    {
+                        return Err(refusal.into());
+                    }
+                    sent?;
+                    let node =
+                        inode.map(|inode| Node::new(self.share.share(), self.known_generation(), inode));
+                    // The origin may know it by another id.
+                    return match &edit {
+                        Edit::Make { folder, name, .. } if is_awaited => {
+                            Ok(self.peek(*folder, name.clone()).await?.or(node))
+                        }
+                        _ => Ok(node),
+                    };
+                }
+                Ok(Progress::NeedsCopy(inode, bytes)) => {
+                    let (own, node) = (self.clone(), Node { inode, handle: of.handle });
+                    let copying = scribe.spawn(async move { own.copy_in(node, bytes).await });
+                    timeout_at(deadline, copying)
+                        .await
+                        .ok()
+                        .and_then(|it| it.ok().flatten())
+                        .unwrap_or(Err(Fault::Busy))?;
+                }
+                Ok(Progress::Again) => sleep(RETRY).await,
+                // A copy that is faster than the link is slowed down, and does not fail.
+                Err(Refusal::NoSpace)
+                    if !has_drained && mode == WritingMode::Connected && scribe.pause().is_none() =>
+                {
+                    let draining = scribe.while_connected(scribe.flush(None, u64::MAX, Class::High));
+                    timeout_at(deadline, draining).await.map_err(|_| Fault::Busy)?;
+                    has_drained = true;
+                }
+                Err(refusal) => return Err(refusal.into()),
+            }
+            if tokio::time::Instant::now() >= deadline {
+                return Err(Fault::Busy);
+            }
+        }
+    }
+
+    async fn prepare(
+        &self,
+        caller: &Caller,
+        of: &Node,
+        edit: &Edit,
+        is_stable: bool,
+    ) -> Result<(Attempt, WritingMode)> {
+        let (scribe, generation) = (&self.scribe, self.generation().await?);
+        let (mode, rules, own) = (scribe.join().await, scribe.rules(), edit.clone());
+        let author = self.author(caller, of)?;
+        let scope = move |journal: &Journal, lens: &Lens<'_>| {
+            Ok((!journal.is_outdated(generation)).then(|| journal.scope(lens, &own)))
+        };
+        let (mut numbers, paths) = self.view(scope).await?.ok_or(Fault::Busy)??;
+        let must_go_through = paths.iter().any(|path| rules.requires_through(path, scribe.now()));
+        if must_go_through && mode == WritingMode::Disconnected {
+            return Err(Fault::ReadOnly);
+        }
+        let new_id = if matches!(edit, Edit::Make { .. } | Edit::Link { .. }) { scribe.mint() } else { 0 };
+        numbers.extend(brood_of(new_id));
+        let tickets = match mode {
+            WritingMode::Connected if rules.has_writers => {
+                let own = scribe.clone();
+                let leasing =
+                    scribe.spawn(async move { timeout(ASKING_TIME, own.lease(numbers)).await.ok() });
+                match leasing.await.ok().flatten().flatten() {
+                    Some(None) if must_go_through || !self.is_writable() => return Err(Fault::Busy),
+                    tickets => tickets.ok_or(Fault::Busy)?,
+                }
+            }
+            _ => None,
+        };
+        let may_go_through = mode == WritingMode::Connected;
+        let (edit, of) = (edit.clone(), of.inode.clone());
+        Ok((Attempt { author, edit, of, new_id, tickets, is_stable, must_go_through, may_go_through }, mode))
+    }
+
+    /// Makes all writes to a file durable, and gives what it is then.
+    pub async fn commit(&self, node: &Node) -> Result<Node> {
+        let (number, inode) = (node.inode.number, node.inode.clone());
+        if node.inode.draft.is_some() {
+            self.stabilise(number).await?;
+            let path = self.view(move |journal, lens| journal.path_of(lens, &inode)).await?;
+            let is_required = self.scribe.rules().requires_through(&path, self.scribe.now());
+            self.see_through(number, is_required, self.scribe.is_contended(number)).await?;
+        }
+        Ok(self.open_node(&node.handle).await.unwrap_or_else(|_| node.clone()))
+    }
+
+    async fn stabilise(&self, number: u64) -> Result<()> {
+        let own = self.scribe.clone();
+        let sync = move || {
+            let draft = own.open_journal()?.stabilise(number);
+            let synced = draft.map_or(Ok(()), |draft| draft.sync());
+            let mut journal = own.open_journal()?;
+            Ok(synced.and_then(|()| journal.save()))
+        };
+        Ok(off_network(sync).await?.map_err(Refusal::from)?)
+    }
+
+    /// Waits for the origin to have a change. Unless that `is_required`, the journal will do if it cannot.
+    async fn see_through(&self, number: u64, is_required: bool, is_wished: bool) -> Result<()> {
+        let flush = self.scribe.flush(Some(number), u64::MAX, Class::Interactive);
+        if is_required {
+            let sent = self.scribe.while_in(&[WritingMode::Connected, WritingMode::Weak], flush).await;
+            sent.unwrap_or_else(|| {
+                Err(Error::Share("it has to be written through, and the origin is out of reach".into()))
+            })?;
+        } else if is_wished {
+            self.scribe.while_connected(flush).await;
+        }
+        Ok(())
+    }
+
+    /// A file is whole in the journal before it is written to, so that it outlasts whatever the origin does meanwhile.
+    async fn copy_in(&self, node: Node, bytes: u64) -> Result<()> {
+        let (scribe, number) = (&self.scribe, node.inode.number);
+        let (turn, content) =
+            (scribe.copying.get(number, Default::default), node.inode.content().ok_or(Fault::NotFile)?);
+        let Ok(_turn) = turn.try_lock() else {
+            // The write that has caused that copy may be all that we needed.
+            drop(turn.lock().await);
+            return Ok(());
+        };
+        let draft = scribe.with_journal(|journal| Ok(journal.new_draft())).await?.map_err(Refusal::from)?;
+        let (own, source) = (draft.clone(), node.inode.draft.clone());
+        on_disk(move || source.map_or_else(|| own.resize(bytes), |source| own.copy_from(&source, bytes)))
+            .await?;
+        let mut steps = JoinSet::new();
+        let mut starts = (0..if node.inode.draft.is_some() { 0 } else { bytes }).step_by(STEP_BYTES as usize);
+        loop {
+            while steps.len() < MAX_COPYING_STEPS
+                && let Some(start) = starts.next()
+            {
+                steps.spawn(self.clone().copy_step(
+                    draft.clone(),
+                    content,
+                    start..bytes.min(start + STEP_BYTES),
+                ));
+            }
+            match steps.join_next().await.map(|it| it.unwrap_or(Err(Fault::Busy))) {
+                // There is a newer version, which the next try finds.
+                Some(Err(Fault::Stale)) => return self.await_news(&node).await.or(Ok(())),
+                Some(step) => step?,
+                None => break,
+            }
+        }
+        let own = draft.clone();
+        on_disk(move || own.sync()).await?;
+        Ok(scribe.note(move |journal| journal.offer_copy(number, content, draft)).await?)
+    }
+
+    async fn copy_step(
+        self,
+        draft: Draft,
+        content: longhaul_lar::Content,
+        range: std::ops::Range<u64>,
+    ) -> Result<()> {
+        let bytes =
+            self.obtain(content, range.clone(), Class::Interactive, false).await?.ok_or(Fault::Stale)?;
+        on_disk(move || draft.fill(range.start, &bytes)).await
+    }
+}
+
+async fn on_disk(work: impl FnOnce() -> Result<(), longhaul_lar::Error> + Send + 'static) -> Result<()> {
+    Ok(off_network(|| Ok(work())).await?.map_err(Refusal::from)?)
+}

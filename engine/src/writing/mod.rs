@@ -1,0 +1,269 @@
+//! Writing to a share from any site that has it, the origin's own volume included.
+//!
+//! A [`Scribe`] has one share's journal, leases and locks at one site. What it has to say to the origin goes in signed
+//! [letters](letters), which the origin's [`Registry`] and inbox answer.
+
+mod letters;
+mod locks;
+mod post;
+mod registry;
+mod rules;
+mod sending;
+mod shipping;
+mod tenancy;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+use letters::{Ask, Told};
+pub(crate) use letters::{Letter, Response};
+pub use locks::{LockHolder, LockOwner};
+use longhaul_lar::{Cursor, Journal, Unsent};
+use parking_lot::{Mutex, RwLock};
+pub(crate) use post::deliver;
+pub(crate) use registry::Registry;
+use rules::Rules;
+use tenancy::Tenancy;
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+use crate::class::Class;
+use crate::engine::Running;
+use crate::error::{Error, Result};
+use crate::leases::Holder;
+use crate::serve::Server;
+use crate::share::reports;
+use crate::status::{ShareState, ShareStatus, WritingMode, WritingStatus};
+use crate::transient::Transient;
+
+const MAX_LISTED_PATHS: usize = 20;
+/// Status shows what it last knew, if the journal is busy for longer.
+const STATUS_PATIENCE: Duration = Duration::from_millis(100);
+
+pub(crate) struct Scribe {
+    pub(crate) share: Running,
+    server: Arc<Server>,
+    /// Hold it only on a thread that may block.
+    pub(crate) journal: RwLock<Journal>,
+    /// Why the journal cannot be opened. It is then left as it is, and nothing can be written.
+    fault: Option<String>,
+    rules: Mutex<Arc<Rules>>,
+    tenancy: Tenancy,
+    holder: watch::Sender<Holder>,
+    sending: sending::Sending,
+    locks: locks::Table,
+    /// By number, so that a file is copied into the journal once however many writes wait for that.
+    pub(crate) copying: Transient<u64, tokio::sync::Mutex<()>>,
+    pub(crate) runs: Mutex<crate::files::Runs>,
+    /// Something has been written without a lease, and the journal has not been empty since.
+    is_reintegrating: AtomicBool,
+    sent_bytes: AtomicU64,
+    conflicts: AtomicU64,
+    problem: Mutex<Option<String>>,
+    last_unsent: Mutex<(Unsent, u64)>,
+    /// The journal has changed.
+    edited: Notify,
+    stopping: CancellationToken,
+}
+
+impl Scribe {
+    /// It may block.
+    pub(crate) fn start(share: Running, server: Arc<Server>, path: &Path, has_readers: bool) -> Arc<Self> {
+        let (mut journal, fault) = match Journal::open(path) {
+            Ok(journal) => (journal, None),
+            Err(error) => (
+                Journal::empty(path),
+                Some(format!("{error}; its journal {} is left as it is", path.display())),
+            ),
+        };
+        fault.iter().for_each(|fault| tracing::error!("share {}: {fault}", share.share().name));
+        let rules = Rules::new(&share, server.id());
+        journal.set_size(rules.own.journal_bytes);
+        let session = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let scribe = Arc::new(Self {
+            holder: watch::Sender::new(Holder::new(
+                Instant::now(),
+                session,
+                journal.objects().map(|it| it.0),
+            )),
+            tenancy: Tenancy::new(has_readers),
+            sending: sending::Sending::default(),
+            locks: locks::Table::load(journal.locks()),
+            is_reintegrating: (!journal.is_empty()).into(),
+            journal: journal.into(),
+            stopping: share.share().stopping.child_token(),
+            share,
+            server,
+            fault,
+            rules: Arc::new(rules).into(),
+            copying: Transient::default(),
+            runs: Mutex::default(),
+            sent_bytes: AtomicU64::new(0),
+            conflicts: AtomicU64::new(0),
+            problem: Mutex::default(),
+            last_unsent: Mutex::default(),
+            edited: Notify::new(),
+        });
+        let own = scribe.clone();
+        scribe.spawn(async move { tokio::join!(own.keep_tenancy(), own.keep_sending(), own.keep_locks()) });
+        scribe
+    }
+
+    pub(crate) fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> tokio::task::JoinHandle<Option<T>> {
+        tokio::spawn(self.stopping.clone().run_until_cancelled_owned(task))
+    }
+
+    /// Call it before the share is stopped. On return, another may open the journal.
+    pub(crate) async fn stop(self: &Arc<Self>) {
+        self.retire().await;
+        let own = self.clone();
+        let close = move || {
+            let mut journal = own.journal.write();
+            if let Err(error) = journal.save() {
+                tracing::error!("share {}: {error}", own.share.share().name);
+            }
+        };
+        let _ = tokio::task::spawn_blocking(close).await;
+    }
+
+    /// Call it when the share's settings have changed.
+    pub(crate) fn reconfigure(&self) {
+        *self.rules.lock() = Arc::new(Rules::new(&self.share, self.server.id()));
+        self.tenancy.wake.notify_one();
+        self.edited.notify_one();
+    }
+
+    pub(crate) fn rules(&self) -> Arc<Rules> {
+        let rules = self.rules.lock().clone();
+        if rules.charter == self.share.share().view.borrow().summary.charter {
+            return rules;
+        }
+        self.reconfigure();
+        self.rules.lock().clone()
+    }
+
+    pub(crate) fn writes_when_disconnected(&self) -> bool {
+        self.rules().own.when_disconnected
+    }
+
+    pub(crate) fn now(&self) -> jiff::Timestamp {
+        self.server.governor.now()
+    }
+
+    /// The journal, to be changed. It may block.
+    pub(crate) fn open_journal(&self) -> Result<parking_lot::RwLockWriteGuard<'_, Journal>> {
+        let (size_bytes, mut journal) = (self.rules().own.journal_bytes, self.journal.write());
+        journal.set_size(size_bytes);
+        match &self.fault {
+            _ if self.stopping.is_cancelled() => Err(Error::Stopped),
+            Some(fault) => Err(Error::Share(fault.clone())),
+            None => Ok(journal),
+        }
+    }
+
+    pub(crate) async fn with_journal<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&mut Journal) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let own = self.clone();
+        off_network(move || work(&mut *own.open_journal()?)).await
+    }
+
+    pub(crate) async fn note(
+        self: &Arc<Self>,
+        work: impl FnOnce(&mut Journal) + Send + 'static,
+    ) -> Result<()> {
+        self.with_journal(|journal| {
+            work(journal);
+            Ok(())
+        })
+        .await
+    }
+
+    /// `is_leased` if other sites had to ask for what has changed.
+    pub(crate) fn on_edit(&self, is_leased: bool) {
+        self.is_reintegrating.fetch_or(!is_leased, Relaxed);
+        self.edited.notify_one();
+    }
+
+    async fn ask(&self, ask: Ask, class: Option<Class>) -> Result<Told> {
+        let origin = self.server.origin_of(&self.share);
+        let letter = Letter::new(&self.server.identity, origin, &self.share.share().name, ask, class);
+        letter.read_response(origin, deliver(&self.server, &self.share, letter.clone()).await?)
+    }
+
+    /// Waits until the catalog here shows all that the origin's did at `cursor`.
+    async fn reach(&self, cursor: Cursor) {
+        let is_there = |own: Cursor| own.moment() >= cursor.moment() && own.version >= own.horizon;
+        let _ = self
+            .share
+            .share()
+            .view
+            .subscribe()
+            .wait_for(|view| view.summary.cursor.is_some_and(is_there))
+            .await;
+    }
+
+    fn set_problem(&self, problem: Option<String>) {
+        if std::mem::replace(&mut *self.problem.lock(), problem.clone()) != problem {
+            problem.inspect(|why| {
+                tracing::warn!("share {}: changes made here are not sent: {why}", self.share.share().name)
+            });
+        }
+    }
+
+    /// Adds what it knows to its share's status.
+    pub(crate) fn describe(&self, status: &mut ShareStatus) {
+        let rules = self.rules();
+        if let Some(journal) = self.journal.try_read_for(STATUS_PATIENCE) {
+            let unsent = journal.unsent(&|path, is_folder| rules.is_local(path, is_folder), MAX_LISTED_PATHS);
+            *self.last_unsent.lock() = (unsent, journal.free_bytes().min(rules.own.journal_bytes));
+        }
+        let (unsent, journal_free_bytes) = self.last_unsent.lock().clone();
+        if !rules.has_writers && unsent.used_bytes == 0 && self.fault.is_none() {
+            return;
+        }
+        status.outstanding.extend(reports(&unsent.refused));
+        status.outstanding_count += unsent.refused.count;
+        status.notices.extend(reports(&unsent.undone));
+        status.notice_count += unsent.undone.count;
+        if status.state == ShareState::Current && unsent.refused.count > 0 {
+            status.state = ShareState::Incomplete;
+        }
+        let mode = match self.mode() {
+            WritingMode::Connected if unsent.changes > 0 && self.is_reintegrating.load(Relaxed) => {
+                WritingMode::Reintegrating
+            }
+            mode => mode,
+        };
+        let sending = self.problem.lock().clone().or_else(|| self.pause()).filter(|_| unsent.changes > 0);
+        status.writing = Some(WritingStatus {
+            may_write: rules.may_write,
+            mode,
+            unsent_changes: unsent.changes,
+            unsent_bytes: unsent.bytes,
+            unsent_paths: unsent.paths,
+            unsent_seconds: unsent.oldest.map(|then| then.elapsed().as_secs()),
+            local_changes: unsent.local_changes,
+            journal_bytes: unsent.used_bytes,
+            journal_free_bytes,
+            leases: self.holder.borrow().lease_count() as u64,
+            locks: self.locks.count() as u64,
+            conflicts: self.conflicts.load(Relaxed),
+            sent_bytes: self.sent_bytes.load(Relaxed),
+            problem: self.fault.clone().or(sending).or_else(|| self.locks.problem()),
+        });
+    }
+}
+
+/// For what waits on the disk or on the journal, and so should not take a worker's place.
+pub(crate) async fn off_network<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.unwrap_or(Err(Error::Stopped))
+}

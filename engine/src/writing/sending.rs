@@ -1,0 +1,273 @@
+//! Sends a journal's changes to the origin, one batch at a time, and tells those who wait for that.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use longhaul_lar::{Content, Demand, Flush, Hash, Journal, Parcel, Plan, Sealed, printable};
+use longhaul_transport::Backoff;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::{Notify, SetOnce, watch};
+use tokio::time::{sleep, timeout};
+
+use super::letters::{Ask, Commit, Told};
+use super::shipping::{self, Lanes};
+use super::{Scribe, off_network};
+use crate::class::Class;
+use crate::engine::Running;
+use crate::error::{Error, Result};
+use crate::status::WritingMode;
+use crate::wire;
+
+/// How often a journal is looked through for what has become due.
+const TICK: Duration = Duration::from_millis(250);
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
+/// Smaller files travel together, up to this much.
+const GROUP_BYTES: u64 = 4 << 20;
+
+#[derive(Default)]
+pub(super) struct Sending {
+    waiters: Mutex<Vec<Weak<Waiter>>>,
+    /// Somebody waits, or a parcel has arrived.
+    hurry: Notify,
+    /// The class of each parcel that is on its way, by number.
+    classes: Mutex<HashMap<u64, Arc<watch::Sender<Class>>>>,
+    pub(super) lanes: Lanes,
+}
+
+struct Waiter {
+    flush: Flush,
+    class: Class,
+    outcome: SetOnce<Result<()>>,
+}
+
+impl Scribe {
+    /// Waits until the origin has what has been changed of an object so far, or of all, or has refused that. It goes
+    /// on waiting while there is no way there.
+    pub(crate) async fn flush(
+        self: &Arc<Self>,
+        object: Option<u64>,
+        max_bytes: u64,
+        class: Class,
+    ) -> Result<()> {
+        let own = self.clone();
+        let begin = move |journal: &mut Journal| {
+            let waiter =
+                Arc::new(Waiter { flush: journal.flush(object, max_bytes), class, outcome: SetOnce::new() });
+            own.sending.waiters.lock().push(Arc::downgrade(&waiter));
+            own.tell_waiters(journal);
+            Ok(waiter)
+        };
+        let waiter = self.with_journal(begin).await?;
+        self.edited.notify_one();
+        self.sending.hurry.notify_one();
+        self.stopping.run_until_cancelled(waiter.outcome.wait()).await.cloned().unwrap_or(Err(Error::Stopped))
+    }
+
+    pub(super) async fn is_sent(self: &Arc<Self>, object: u64) -> bool {
+        let rules = self.rules();
+        let look = move |journal: &mut Journal| {
+            let flush = journal.flush(Some(object), u64::MAX);
+            Ok(journal.outcome(&flush, &|path, is_folder| rules.is_local(path, is_folder)).is_some())
+        };
+        self.with_journal(look).await.unwrap_or(true)
+    }
+
+    fn tell_waiters(&self, journal: &Journal) {
+        let rules = self.rules();
+        self.sending.waiters.lock().retain(|waiter| {
+            let Some(waiter) = waiter.upgrade() else { return false };
+            let outcome = journal.outcome(&waiter.flush, &|path, is_folder| rules.is_local(path, is_folder));
+            outcome.map(|outcome| waiter.outcome.set(outcome.map_err(Error::Refused))).is_none()
+        });
+    }
+
+    /// Who keeps changes from being sent unless somebody waits for them.
+    pub(crate) fn pause(&self) -> Option<String> {
+        let Running::Subscription(share) = &self.share else { return None };
+        let is_paused = share.herald()?.limits().up() == longhaul_transport::Limit::Paused;
+        is_paused.then(|| {
+            "sending is paused, here or at the other end; `longhaul schedule` says until when".into()
+        })
+    }
+
+    /// It never returns.
+    pub(super) async fn keep_sending(self: &Arc<Self>) {
+        let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
+        loop {
+            let rest = match self.send_some().await {
+                Ok(Some(true)) => {
+                    backoff.reset();
+                    continue;
+                }
+                Ok(Some(false)) => TICK,
+                Ok(None) => {
+                    self.edited.notified().await;
+                    TICK
+                }
+                Err(error) => {
+                    self.on_failure(&error).await;
+                    let delay = backoff.next_delay();
+                    sleep(FIRST_RETRY).await;
+                    delay
+                }
+            };
+            let _ = timeout(rest, self.sending.hurry.notified()).await;
+        }
+    }
+
+    async fn on_failure(self: &Arc<Self>, error: &Error) {
+        if error.is_passing() || *error == Error::Stopped {
+            return;
+        }
+        let (own, why) = (self.clone(), error.to_string());
+        self.set_problem(Some(why.clone()));
+        let note = move |journal: &mut Journal| {
+            journal.on_refusal(&why);
+            own.tell_waiters(journal);
+        };
+        let _ = self.note(note).await;
+    }
+
+    /// Returns whether it has sent a batch, or `None` if there is nothing left to send.
+    async fn send_some(self: &Arc<Self>) -> Result<Option<bool>> {
+        let (own, rules, is_paused) = (self.clone(), self.rules(), self.pause().is_some());
+        let generation = self.share.share().view.borrow().summary.cursor.map(|cursor| cursor.generation);
+        let (is_in_touch, is_open) =
+            (self.is_in_touch() && generation.is_some(), self.mode() != WritingMode::Weak);
+        let plan = move |journal: &mut Journal| {
+            own.tell_waiters(journal);
+            if journal.is_empty() || !is_in_touch {
+                return Ok((!journal.is_empty()).then(|| (Plan::default(), Class::Low)));
+            }
+            let mut waiters = Vec::from_iter(own.sending.waiters.lock().iter().filter_map(Weak::upgrade));
+            waiters.retain(|waiter| !is_paused || waiter.class == Class::Interactive);
+            let is_outdated = generation.is_some_and(|generation| journal.is_outdated(generation));
+            let flushes = Vec::from_iter(waiters.iter().map(|waiter| waiter.flush));
+            let is_local = |path: &[u8], is_folder| !is_outdated && rules.is_local(path, is_folder);
+            let is_open = is_outdated || (is_open && !is_paused);
+            let plan = journal.plan(&Demand {
+                flushes: &flushes,
+                is_open,
+                is_local: &is_local,
+                now: Instant::now(),
+            })?;
+            let class = waiters
+                .iter()
+                .map(|waiter| waiter.class)
+                .chain(is_outdated.then_some(Class::Interactive))
+                .min();
+            Ok(Some((plan, class.unwrap_or(Class::Low))))
+        };
+        if self.fault.is_some() {
+            return Ok(None);
+        }
+        let Some((Plan { parcels, pressing, sealed }, urgency)) = self.with_journal(plan).await? else {
+            self.is_reintegrating.store(false, Relaxed);
+            self.set_problem(None);
+            return Ok(None);
+        };
+        self.dispatch(parcels, |number| if pressing.contains(&number) { urgency } else { Class::Low });
+        let classes = self.sending.classes.lock().clone();
+        for class in pressing.iter().filter_map(|number| classes.get(number)) {
+            class.send_if_modified(|class| std::mem::replace(class, urgency.min(*class)) > urgency);
+        }
+        match sealed {
+            Some(sealed) => self.commit(sealed).await.map(|()| Some(true)),
+            None => Ok(Some(false)),
+        }
+    }
+
+    fn dispatch(self: &Arc<Self>, parcels: Vec<Parcel>, urgency: impl Fn(u64) -> Class) {
+        let (rules, mut groups) = (self.rules(), Vec::<(Class, u64, Vec<Parcel>)>::new());
+        for parcel in parcels {
+            let (class, bytes) =
+                (rules.classifier.class(&parcel.path).min(urgency(parcel.number)), parcel.draft.size());
+            match groups
+                .iter_mut()
+                .rfind(|group| group.0 == class)
+                .filter(|group| group.1 + bytes <= GROUP_BYTES)
+            {
+                Some(group) => {
+                    group.1 += bytes;
+                    group.2.push(parcel);
+                }
+                None => groups.push((class, bytes, vec![parcel])),
+            }
+        }
+        for (class, _, parcels) in groups {
+            let (own, class) = (self.clone(), Arc::new(watch::Sender::new(class)));
+            self.sending.classes.lock().extend(parcels.iter().map(|parcel| (parcel.number, class.clone())));
+            self.spawn(async move {
+                let shipped = own.ship(&parcels, &class).await;
+                if let Err(error) = &shipped {
+                    let is_passing = error.is_passing() || *error == Error::Stopped;
+                    own.on_shipping_failure(&parcels, (!is_passing).then(|| error.to_string())).await;
+                }
+                own.sending.classes.lock().retain(|_, other| !Arc::ptr_eq(other, &class));
+                let mut contents = shipped.unwrap_or_default().into_iter();
+                let note = move |journal: &mut Journal| {
+                    parcels.iter().for_each(|parcel| journal.on_shipped(parcel, contents.next()));
+                };
+                let _ = own.note(note).await;
+                own.sending.hurry.notify_one();
+            });
+        }
+    }
+
+    async fn on_shipping_failure(self: &Arc<Self>, parcels: &[Parcel], why: Option<String>) {
+        if let Some(why) = why {
+            let numbers = Vec::from_iter(parcels.iter().map(|parcel| parcel.number));
+            self.set_problem(Some(why.clone()));
+            let _ = self.note(move |journal| journal.on_refusal_of(&numbers, &why)).await;
+        }
+        sleep(FIRST_RETRY).await;
+    }
+
+    async fn commit(self: &Arc<Self>, Sealed { batch, mut inline, .. }: Sealed) -> Result<()> {
+        let (own, session) = (self.clone(), self.session().await);
+        let pack = move || {
+            for (content, bytes) in &inline {
+                session
+                    .as_ref()
+                    .map(|it| it.keep_written(*content, Vec::new(), |_| Ok(bytes.clone())))
+                    .transpose()?;
+            }
+            let bytes = batch.encode_to_vec();
+            let content = Content { hash: Hash::of(&bytes), size: bytes.len() as u64 };
+            inline.push((content, bytes));
+            Ok((
+                content,
+                Vec::from_iter(
+                    shipping::pieces_of(&inline).into_iter().map(|piece| own.compress(piece, true)),
+                ),
+            ))
+        };
+        let (content, mut pieces) = off_network(pack).await?;
+        let piece = pieces.pop().unwrap_or_default();
+        for piece in pieces {
+            self.ask(Ask::Piece(piece), None).await?;
+        }
+        let Told::Settlement(settlement) =
+            self.ask(Ask::Commit(Commit { batch: content.into(), piece }), None).await?
+        else {
+            return Err(wire::unexpected());
+        };
+        self.set_problem(None);
+        self.reach(settlement.cursor).await;
+        for path in settlement.conflicts.iter().filter(|_| matches!(self.share, Running::Subscription(_))) {
+            let (share, path) = (&self.share.share().name, printable(path));
+            tracing::warn!(
+                "share {share}: a change made here met another; the version that lost the name is {path:.4096}"
+            );
+        }
+        self.conflicts.fetch_add(settlement.conflicts.len() as u64, Relaxed);
+        let is_void = settlement.is_void();
+        self.with_journal(move |journal| Ok(journal.settle(&settlement)?)).await?;
+        // It is sent again, but not in a tight loop.
+        if is_void { Err(Error::Stopped) } else { Ok(()) }
+    }
+}

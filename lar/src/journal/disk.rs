@@ -1,0 +1,167 @@
+//! A journal on the disk: a database of records, beside the drafts that they name.
+//!
+//! A draft's file is there before a record names it, and is deleted only after none does.
+
+use std::collections::HashSet;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::OFlags;
+
+use super::records::{BodyRecord, NameRecord};
+use super::{Draft, Journal, Sealed, draft};
+use crate::change::{Batch, Body, Name};
+use crate::error::{Doing, Result};
+use crate::folder::Folder;
+use crate::path::shown;
+use crate::state::{Index, pack, unpack};
+
+const SCHEMA: &str = "
+    CREATE TABLE names (key INTEGER PRIMARY KEY, record BLOB NOT NULL);
+    CREATE TABLE bodies (key INTEGER PRIMARY KEY, record BLOB NOT NULL);";
+/// What drafts leave free on the disk, so that the database can still say that they have been sent.
+const RESERVE_BYTES: u64 = 16 << 20;
+
+pub(super) struct Disk {
+    /// It is used only with the whole journal at hand, which readers may share.
+    index: parking_lot::Mutex<Index>,
+    folder: Arc<Folder>,
+    has_new_files: bool,
+}
+
+impl Disk {
+    fn open(path: &Path) -> Result<Self> {
+        let (action, is_new) = (format!("use the journal {}", shown(path)), !path.exists());
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path).doing(&action)?;
+        for above in path.ancestors().skip(1).take(if is_new { 2 } else { 0 }) {
+            std::fs::File::open(above).and_then(|folder| folder.sync_all()).doing(&action)?;
+        }
+        let index = Index::open(&path.join("records.db"), "journal", SCHEMA)?;
+        index.script(
+            "PRAGMA synchronous = FULL; PRAGMA cache_size = -2048; PRAGMA wal_autocheckpoint = 1024",
+        )?;
+        Ok(Self {
+            index: index.into(),
+            folder: Arc::new(Folder::open(path).doing(&action)?),
+            has_new_files: true,
+        })
+    }
+}
+
+pub(super) fn free_bytes(path: &Path) -> u64 {
+    // Some file systems give no figures.
+    let disk =
+        path.ancestors().find_map(|folder| rustix::fs::statvfs(folder).ok()).filter(|it| it.f_blocks > 0);
+    disk.map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(RESERVE_BYTES))
+}
+
+impl Journal {
+    pub(super) fn load(&mut self) -> Result<()> {
+        let action = format!("use the journal {}", shown(&self.path));
+        let files = Folder::open(&self.path).and_then(|folder| folder.list()).doing(&action)?;
+        let drafts = Vec::from_iter(files.iter().filter_map(|name| Some((draft::id_in(name)?, name))));
+        if !drafts.is_empty() && !std::fs::metadata(self.path.join("records.db")).is_ok_and(|it| it.len() > 0)
+        {
+            return Err(std::io::Error::other("it has drafts, but its records.db is gone")).doing(&action);
+        }
+        let mut disk = Disk::open(&self.path)?;
+        let index = disk.index.get_mut();
+        index.check_whole()?;
+        for name in index.all("SELECT record FROM names", [], |row| unpack::<Name>(row, 0))? {
+            self.touched.extend(name.parents().filter(|_| name.is_changed()).map(|id| (id, super::now())));
+            self.records.put_name(NameRecord::new(name, 0));
+        }
+        for body in index.all("SELECT record FROM bodies", [], |row| unpack::<Body>(row, 0))? {
+            let draft = (body.draft != 0).then(|| Draft::open(&disk.folder, body.draft, OFlags::empty()));
+            let draft = draft.transpose().doing(format_args!("{action}, draft {:016x}", body.draft))?;
+            self.records.put_body(BodyRecord::new(body, draft, 0));
+        }
+        let named = HashSet::<u64>::from_iter(self.records.bodies.values().map(|it| it.body.draft));
+        for (_, name) in drafts.iter().filter(|it| !named.contains(&it.0)) {
+            disk.folder.remove(name).doing(&action)?;
+        }
+        (self.generation, self.sequence) = (index.setting("generation")?, index.setting("sequence")?);
+        self.locks = index.setting("locks")?;
+        let batch: Batch = index.setting("sealed")?;
+        if !batch.names.is_empty() {
+            self.seal(Sealed::recovered(batch));
+        }
+        self.records.unsaved_names.clear();
+        self.records.unsaved_bodies.clear();
+        self.disk = Some(disk);
+        Ok(())
+    }
+
+    fn disk(&mut self) -> Result<&mut Disk> {
+        let disk = self.disk.take().map_or_else(|| Disk::open(&self.path), Ok)?;
+        Ok(self.disk.insert(disk))
+    }
+
+    /// An empty file that no record names yet.
+    pub fn new_draft(&mut self) -> Result<Draft> {
+        let disk = self.disk()?;
+        disk.has_new_files = true;
+        Draft::create(&disk.folder).doing("write to the journal")
+    }
+
+    /// Makes the records durable. The bytes of a write are not, until its draft is [synced](Draft::sync).
+    pub fn save(&mut self) -> Result<()> {
+        let is_saved = self.records.unsaved_names.is_empty() && self.records.unsaved_bodies.is_empty();
+        if is_saved { Ok(()) } else { self.save_with(|_| Ok(())) }
+    }
+
+    pub fn keep_locks(&mut self, locks: Vec<u8>) -> Result<()> {
+        self.save_with(|index| index.set("locks", &locks)).map(|()| self.locks = locks)
+    }
+
+    pub(super) fn save_sealed(&mut self) -> Result<()> {
+        let (batch, sequence) = (self.sealed_batch().cloned().unwrap_or_default(), self.sequence);
+        self.save_with(|index| index.set("sealed", &batch).and_then(|()| index.set("sequence", &sequence)))
+    }
+
+    fn save_with(&mut self, more: impl FnOnce(&Index) -> Result<()>) -> Result<()> {
+        self.disk()?;
+        let Self { disk: Some(disk), records, generation, sealed, .. } = self else {
+            unreachable!("it was just opened")
+        };
+        if disk.has_new_files {
+            disk.folder
+                .readable()
+                .and_then(|folder| Ok(rustix::fs::fsync(folder)?))
+                .doing("sync the journal")?;
+            disk.has_new_files = false;
+        }
+        let index = disk.index.get_mut();
+        let keep = |table: &str, key: u64, record: Option<Vec<u8>>| match record {
+            Some(record) => {
+                index.run(&format!("INSERT OR REPLACE INTO {table} VALUES (?, ?)"), (key as i64, record))
+            }
+            None => index.run(&format!("DELETE FROM {table} WHERE key = ?"), [key as i64]),
+        };
+        let write = || {
+            index.check_present()?;
+            index.begin()?;
+            for id in &records.unsaved_names {
+                keep("names", *id, records.names.get(id).map(|it| pack(&it.name)))?;
+            }
+            for number in &records.unsaved_bodies {
+                let record = records.bodies.get(number);
+                record.and_then(|it| it.draft.as_ref()).inspect(|draft| draft.set_named(true));
+                keep("bodies", *number, record.map(|it| pack(&it.body)))?;
+            }
+            // Settled records and a sealed batch never stand together, even if the last save has failed.
+            if sealed.is_none() {
+                index.run("DELETE FROM settings WHERE name = 'sealed'", [])?;
+            }
+            index.set("generation", generation)?;
+            more(index)?;
+            index.commit()
+        };
+        write().inspect_err(|_| drop(index.roll_back()))?;
+        records.unsaved_names.clear();
+        records.unsaved_bodies.clear();
+        records.retired.drain(..).for_each(|draft| draft.set_named(false));
+        Ok(())
+    }
+}

@@ -1,0 +1,212 @@
+//! Takes in the origin's answer to a batch. What was sent becomes the base of whatever has been changed since.
+
+use std::collections::HashMap;
+use std::time::Instant;
+
+use super::records::Setback;
+use super::{Journal, Refusal, Sealed};
+use crate::catalog::Reports;
+use crate::change::{Body, Fate, Name, Settlement};
+use crate::error::Result;
+use crate::path::{escape, printable};
+
+impl Journal {
+    /// Until its fate is taken, a change to this entry that the origin refuses is taken back, and its new name gives
+    /// way to any that the origin has.
+    pub fn await_fate(&mut self, id: u64) {
+        self.awaited.insert(id, None);
+    }
+
+    pub fn take_fate(&mut self, id: u64) -> Option<Refusal> {
+        self.awaited.remove(&id).flatten()
+    }
+
+    /// The origin has refused the sealed batch as a whole.
+    pub fn on_refusal(&mut self, reason: &str) {
+        let (serial, time) = (self.serial, Instant::now());
+        let setback = || Some(Setback { reason: reason.into(), serial, time });
+        self.records.names.values_mut().for_each(|record| record.setback = setback());
+    }
+
+    /// Likewise the parcels of some files.
+    pub fn on_refusal_of(&mut self, numbers: &[u64], reason: &str) {
+        let (serial, time) = (self.serial, Instant::now());
+        for id in
+            Vec::from_iter(numbers.iter().flat_map(|it| self.records.numbered(*it)).map(|it| it.name.id))
+        {
+            self.records
+                .names
+                .entry(id)
+                .and_modify(|it| it.setback = Some(Setback { reason: reason.into(), serial, time }));
+        }
+    }
+
+    /// Call it once the catalog here has reached the settlement's cursor.
+    pub fn settle(&mut self, settlement: &Settlement) -> Result<()> {
+        let Some(sealed) = self.sealed.take() else { return Ok(()) };
+        self.sequence = self.sequence.max(settlement.sequence.min(u64::MAX / 2));
+        let batch = &sealed.batch;
+        let bodies = HashMap::<u64, &Body>::from_iter(batch.bodies.iter().map(|body| (body.number, body)));
+        for body in &batch.bodies {
+            let record = self.records.bodies.get_mut(&body.number);
+            record.map(|it| it.shipment.take_if(|shipment| shipment.draft.id() == body.draft));
+        }
+        let was_sealed = |id| self.records.names.get(id).is_some_and(|record| record.is_sealed);
+        let sent = Vec::from_iter(batch.names.iter().map(|name| was_sealed(&name.id)));
+        self.records.names.values_mut().for_each(|record| record.is_sealed = false);
+        let fates = || batch.names.iter().zip(&settlement.fates).zip(&sent).filter(|it| *it.1).map(|it| it.0);
+        let refused = Vec::from_iter(fates().filter(|it| !it.1.refusal.is_empty()));
+        let mut left = Vec::from_iter(batch.names.iter().map(|name| name.id));
+        for (name, _) in fates().filter(|it| it.1.refusal.is_empty()) {
+            // Another of its names may have been the one to carry it.
+            let body =
+                bodies.get(&name.number).filter(|_| refused.iter().all(|it| it.0.number != name.number));
+            self.accept(name, body.copied(), &sealed);
+        }
+        refused.into_iter().for_each(|(name, fate)| self.reject(name, fate, sealed.serial));
+        for name in &batch.names {
+            let is_void = self
+                .records
+                .names
+                .get(&name.id)
+                .is_some_and(|it| it.name.is_removed && it.name.base.is_none());
+            left.extend(
+                is_void.then(|| self.records.take_name(name.id)).flatten().map(|it| it.name.place.parent),
+            );
+        }
+        self.records.prune(left.clone());
+        if settlement.cursor.generation == self.generation {
+            for (name, fate) in batch.names.iter().zip(&settlement.fates).filter(|it| it.1.id != 0) {
+                self.renumber(name.id, fate);
+            }
+            self.records.prune(settlement.fates.iter().map(|fate| fate.id).collect());
+        }
+        let records = &self.records;
+        self.touched.retain(|id, _| records.names.contains_key(id) || *id == crate::TOP_INODE);
+        self.save_sealed()
+    }
+
+    fn accept(&mut self, sent: &Name, body: Option<&Body>, sealed: &Sealed) {
+        if sent.is_removed {
+            self.records.take_name(sent.id);
+        }
+        self.records.change_name(sent.id, |record| {
+            (record.name.base, record.setback) = (Some(sent.place.clone()), None);
+            record.age = record.age.after(sealed.serial);
+            if record.name.is_removed {
+                record.name.place = sent.place.clone();
+            }
+            body.into_iter().for_each(|body| record.name.seen = body.traits.clone());
+        });
+        let Some(sent) = body else { return };
+        let Some(mut record) = self.records.take_body(sent.number) else { return };
+        record.body.base = sent.traits.clone();
+        if record.body.draft == sent.draft {
+            self.records.retired.extend(record.draft.take());
+        }
+        if record.draft.is_some() || !record.body.traits.has_attributes_of(&sent.traits) {
+            record.age = record.age.after(sealed.serials.get(&sent.number).copied().unwrap_or(sealed.serial));
+            self.records.put_body(record);
+        }
+    }
+
+    fn reject(&mut self, sent: &Name, fate: &Fate, serial: u64) {
+        let (id, reason) = (sent.id, printable(&fate.refusal));
+        let Some(record) = self.records.names.get(&id) else { return };
+        let has_data = self
+            .records
+            .bodies
+            .get(&sent.number)
+            .is_some_and(|it| it.size() > 0 || (it.draft.is_some() && sent.base.is_some()));
+        let holds_nothing = !has_data && self.records.placed_in(id, 0).next().is_none();
+        let is_awaited = self.awaited.contains_key(&id);
+        let is_undone = match record.name.base {
+            None => is_awaited && holds_nothing,
+            Some(_) => !has_data && (is_awaited || fate.is_denied),
+        };
+        if !is_undone {
+            // A name that was taken is sent again at once, and then makes a conflict.
+            if fate.is_taken {
+                self.awaited.remove(&id);
+            }
+            let setback = (!fate.is_taken).then(|| Setback { reason, serial, time: Instant::now() });
+            return self.records.change_name(id, |record| record.setback = setback);
+        }
+        let refusal = match fate {
+            Fate { is_taken: true, .. } => Refusal::Exists,
+            Fate { is_denied: true, .. } => Refusal::Denied,
+            _ => Refusal::Failed(reason.clone()),
+        };
+        if is_awaited {
+            self.awaited.insert(id, Some(refusal));
+        } else {
+            if self.undone.is_full() {
+                self.undone = Reports::default();
+            }
+            self.undone.add(&escape(&self.records.path(id)), &format!("taken back: {reason}"));
+        }
+        self.undo(id);
+    }
+
+    /// Gives up the unsent changes to a path and all beneath it, and counts them. `None` while some are being sent.
+    pub fn discard(&mut self, path: &[u8]) -> Result<Option<usize>> {
+        let beneath = [path, b"/"].concat();
+        let is_meant = |id: &u64| {
+            let own = self.records.path(*id);
+            path.is_empty() || own == path || own.starts_with(&beneath)
+        };
+        let ids = Vec::from_iter(self.records.changes().map(|it| it.0).filter(is_meant));
+        if ids.iter().any(|id| self.records.names[id].is_sealed) {
+            return Ok(None);
+        }
+        ids.iter().for_each(|id| self.undo(*id));
+        self.records.prune(self.records.names.keys().copied().collect());
+        self.undone = Reports::default();
+        self.save().map(|()| Some(ids.len()))
+    }
+
+    fn undo(&mut self, id: u64) {
+        let Some(mut record) = self.records.take_name(id) else { return };
+        self.touched.extend(record.name.parents().map(|parent| (parent, super::now())));
+        let (number, parent) = (record.name.number, record.name.place.parent);
+        if let Some(base) = record.name.base.clone() {
+            (record.name.place, record.name.is_removed, record.setback) = (base, false, None);
+            self.records.drop_body(number);
+            self.records.put_name(record);
+        } else if self.records.numbered(number).next().is_none() {
+            self.records.drop_body(number);
+        }
+        self.records.prune(vec![id, parent]);
+    }
+
+    /// What is left of an entry's changes goes on under the numbers that the origin has for it. If other changes have
+    /// those already, it stays as it is, and the origin takes it for a conflict.
+    fn renumber(&mut self, id: u64, fate: &Fate) {
+        let records = &mut self.records;
+        let Some(number) = records.names.get(&id).map(|it| it.name.number) else { return };
+        let is_taken = (fate.id != id && records.names.get(&fate.id).is_some_and(|it| it.name.is_changed()))
+            || (fate.number != number
+                && records.bodies.contains_key(&fate.number)
+                && records.bodies.contains_key(&number));
+        if is_taken {
+            return;
+        }
+        let Some(mut record) = records.take_name(id) else { return };
+        records.take_name(fate.id);
+        (record.name.id, record.name.number, record.name.version) = (fate.id, fate.number, fate.version);
+        records.put_name(record);
+        if let Some(mut body) = records.take_body(number) {
+            body.body.number = fate.number;
+            records.put_body(body);
+        }
+        for twin in Vec::from_iter(records.numbered(number).map(|it| it.name.id)) {
+            records.change_name(twin, |it| (it.name.number, it.name.version) = (fate.number, fate.version));
+        }
+        for child in Vec::from_iter(records.placed_in(id, 0).chain(records.based_in(id))) {
+            records.change_name(child, |record| {
+                let places = record.name.base.iter_mut().chain([&mut record.name.place]);
+                places.filter(|place| place.parent == id).for_each(|place| place.parent = fate.id);
+            });
+        }
+    }
+}

@@ -1,0 +1,373 @@
+//! Gives files their new bytes and attributes.
+//!
+//! New bytes go into a file with a reserved name near their place. All are synced together, and only then renamed.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+
+use rustix::fs::{AtFlags, Gid, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid, XattrFlags};
+
+use super::sorting::Work;
+use super::{Merge, Step, changed_meanwhile, number_of};
+use crate::change::{Batch, Body, Name, Traits};
+use crate::chunker::{Digest, digest};
+use crate::content::Content;
+use crate::entry::{Attributes, Kind, Time, kept_as};
+use crate::error::{Doing, Result};
+use crate::folder::{Stat, copy_data, handle_path, set_mode};
+use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX};
+use crate::state::{Claimant, Held, Key};
+
+/// More files than this are synced by syncing their file systems.
+const MAX_SINGLE_SYNCS: usize = 8;
+const MAX_XATTR_BYTES: usize = 64 << 10;
+
+/// Syncs files one by one while they are few.
+#[derive(Default)]
+struct Syncer {
+    files: Vec<File>,
+    devices: HashSet<u64>,
+    count: usize,
+}
+
+impl Syncer {
+    fn add(&mut self, file: File) -> io::Result<()> {
+        self.count += 1;
+        if self.devices.insert(Stat::of(&file)?.device) || self.count <= MAX_SINGLE_SYNCS {
+            self.files.push(file);
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> Result<()> {
+        let sync = |file: &File| {
+            if self.count <= MAX_SINGLE_SYNCS { file.sync_all() } else { Ok(rustix::fs::syncfs(file)?) }
+        };
+        self.files.iter().try_for_each(sync).doing("sync the folder")
+    }
+}
+
+fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// What is not root cannot give a file away, and the catalog then has the owner in its place.
+pub(super) fn dress(handle: impl AsFd, wanted: &Attributes) -> io::Result<()> {
+    let stat = Stat::of(&handle)?;
+    let (uid, gid) = (Uid::from_raw(wanted.uid), Gid::from_raw(wanted.gid));
+    if (stat.attributes.uid, stat.attributes.gid) != (wanted.uid, wanted.gid) {
+        let given =
+            rustix::fs::chownat(&handle, "", is_root().then_some(uid), Some(gid), AtFlags::EMPTY_PATH);
+        given.or_else(|error| if is_root() { Err(error) } else { Ok(()) })?;
+    }
+    if stat.kind != rustix::fs::FileType::Symlink && stat.attributes.mode != wanted.mode {
+        set_mode(&handle, wanted.mode)?;
+    }
+    if stat.attributes.modified == wanted.modified {
+        return Ok(());
+    }
+    let last_modification =
+        Timespec { tv_sec: wanted.modified.seconds, tv_nsec: wanted.modified.nanos.into() };
+    let times = Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification };
+    match rustix::fs::utimensat(rustix::fs::CWD, handle_path(&handle), &times, AtFlags::empty()) {
+        // Only an owner may choose the time, and a write has set it to now.
+        Err(rustix::io::Errno::PERM) => Ok(()),
+        result => Ok(result?),
+    }
+}
+
+pub(super) fn claimant(wanted: &Attributes) -> Option<Claimant> {
+    (!is_root()).then_some(Claimant { uid: wanted.uid, gid: wanted.gid })
+}
+
+/// They hold access control lists, among other things. One that cannot be set is left out.
+fn copy_xattrs(from: &File, to: &File) {
+    let (mut names, mut value) = (vec![0; MAX_XATTR_BYTES], vec![0; MAX_XATTR_BYTES]);
+    let length = rustix::fs::flistxattr(from, &mut names[..]).unwrap_or(0);
+    for name in names[..length].split(|&byte| byte == 0).filter(|name| *name != b"security.capability") {
+        if let Ok(length) = rustix::fs::fgetxattr(from, name, &mut value[..]) {
+            let _ = rustix::fs::fsetxattr(to, name, &value[..length], XattrFlags::empty());
+        }
+    }
+}
+
+impl<'a> Merge<'a> {
+    /// Whether the inbox has all that the batch needs. It also stores their manifests.
+    pub(super) fn check_contents(&mut self, batch: &Batch) -> Result<bool> {
+        self.digests.insert(Content::empty(), Digest { content: Content::empty(), hole_bytes: 0 });
+        for content in batch.bodies.iter().filter(|body| body.draft != 0).map(|body| body.traits.content()) {
+            if self.digests.contains_key(&content) {
+                continue;
+            }
+            let Some(file) = self.terms.inbox.file(self.terms.site_key, content)? else { return Ok(false) };
+            let (index, progress) = (&self.origin.index, &self.origin.progress);
+            let found =
+                digest(&file, content.size, |page| index.keep_page(page), |bytes| progress.hashed(bytes))?;
+            if found.content != content {
+                self.terms.inbox.remove(self.terms.site_key, content);
+                return Ok(false);
+            }
+            self.digests.insert(content, found);
+        }
+        Ok(true)
+    }
+
+    /// Of a file that is new, or is made anew.
+    pub(super) fn content_of(&self, name: &Name) -> Content {
+        self.bodies
+            .get(&name.number)
+            .filter(|body| body.draft != 0)
+            .map_or_else(Content::empty, |it| it.traits.content())
+    }
+
+    pub(super) fn traits_of(&self, name: &'a Name) -> &'a Traits {
+        self.bodies.get(&name.number).map_or(&name.seen, |body| &body.traits)
+    }
+
+    /// For something new. It belongs to root only as far as the folder's group makes it.
+    pub(super) fn fresh_attributes(&self, name: &'a Name, folder: &Held) -> Attributes {
+        let traits = self.traits_of(name);
+        Attributes {
+            mode: traits.mode & if name.is_folder { 0o3777 } else { 0o1777 },
+            uid: self.squashed(traits.uid),
+            gid: if traits.gid == folder.node.attributes.gid {
+                traits.gid
+            } else {
+                self.squashed(traits.gid)
+            },
+            modified: Time::from_nanoseconds(traits.modified),
+        }
+    }
+
+    /// Only what the branch has changed is changed.
+    fn merged_attributes(&self, Body { base, traits, draft, .. }: &Body, held: &Held) -> Attributes {
+        let mut attributes = held.node.attributes;
+        if traits.mode != base.mode {
+            attributes.mode = traits.mode & if held.node.is_folder() { 0o3777 } else { 0o1777 };
+        }
+        if traits.gid != base.gid {
+            attributes.gid = traits.gid;
+        }
+        if *draft != 0 {
+            attributes.mode &= !0o6000;
+        }
+        let is_the_same = held.node.content().is_none_or(|content| content == base.content());
+        if *draft != 0 || (traits.modified != base.modified && is_the_same) {
+            attributes.modified = Time::from_nanoseconds(traits.modified);
+        }
+        attributes
+    }
+
+    /// A file that others know by its inode cannot be replaced.
+    fn keeps_its_inode(&self, held: &Held) -> bool {
+        let is_anothers = !is_root()
+            && held.claimant.is_none()
+            && held.node.attributes.uid != rustix::process::geteuid().as_raw();
+        is_anothers
+            || self.origin.locked.contains(&held.key)
+            || held.node.file().is_some_and(|file| file.link != 0)
+    }
+
+    pub(super) fn stage_all(&mut self, work: &Work<'a>) -> Result<()> {
+        let mut syncer = Syncer::default();
+        self.each(&work.updates, |merge, name| {
+            let (body, held) = (merge.bodies[&name.number], merge.held(merge.keys[&name.id])?);
+            if body.draft == 0
+                || held.node.content() == Some(body.traits.content())
+                || merge.keeps_its_inode(&held)
+            {
+                return Ok(());
+            }
+            let old = merge.folder(held.parent)?.file(&held.name).doing("open it")?.0;
+            merge.stage(name, held.parent, &merge.merged_attributes(body, &held), Some(&old), &mut syncer)
+        })?;
+        self.each(&work.arrivals, |merge, name| {
+            if !name.is_file()
+                || merge.carriers.contains_key(&name.number)
+                || merge.staged.contains_key(&name.number)
+            {
+                return Ok(());
+            }
+            // The nearest folder that there is already will be on the same file system.
+            let above =
+                std::iter::successors(Some(name.place.parent), |id| Some(merge.names.get(id)?.place.parent));
+            let folder =
+                above.take(2 * MAX_DEPTH).find_map(|id| merge.keys.get(&id)).map_or(Key::TOP, |key| *key);
+            merge.stage(name, folder, &merge.fresh_attributes(name, &merge.held(folder)?), None, &mut syncer)
+        })?;
+        syncer.finish()
+    }
+
+    fn stage(
+        &mut self,
+        name: &Name,
+        folder: Key,
+        attributes: &Attributes,
+        old: Option<&File>,
+        syncer: &mut Syncer,
+    ) -> Step {
+        // The same name as in an attempt that a crash has cut short.
+        let (handle, content) = (self.folder(folder)?, self.content_of(name));
+        let temporary =
+            format!("{TEMPORARY_PREFIX}{:.8}-{:x}", self.terms.site_key, name.number).into_bytes();
+        let source = self.terms.inbox.file(self.terms.site_key, content)?;
+        if source.is_none() && content.size > 0 {
+            return Err(changed_meanwhile());
+        }
+        let mut write = || {
+            handle.remove(&temporary)?;
+            let file = handle.open_file(&temporary, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+            source.iter().try_for_each(|source| copy_data(source, &file, content.size))?;
+            old.inspect(|old| copy_xattrs(old, &file));
+            dress(&file, attributes).and_then(|()| syncer.add(file))
+        };
+        write().inspect_err(|_| drop(handle.remove(&temporary))).doing("write it")?;
+        self.staged.insert(name.number, (folder, temporary));
+        self.touched.insert(folder);
+        Ok(())
+    }
+
+    /// Removes what has not been used.
+    pub(super) fn unstage(&mut self) {
+        for (folder, name) in std::mem::take(&mut self.staged).into_values() {
+            let _ = self.folder(folder).map(|folder| folder.remove(&name));
+        }
+    }
+
+    /// Gives a staged file a name.
+    pub(super) fn place_staged(
+        &mut self,
+        number: u64,
+        to: Key,
+        name: &[u8],
+        replaces: Option<&Held>,
+    ) -> Step<Stat> {
+        let (from, temporary) = self.staged.get(&number).ok_or_else(changed_meanwhile)?;
+        let (from, folder) = (self.folder(*from)?, self.folder(to)?);
+        let handle = from.handle(temporary).doing("put it in place")?;
+        if !replaces.map_or(Ok(true), |held| self.is_at_rest(held))? {
+            return Err(changed_meanwhile());
+        }
+        from.rename(temporary, &folder, name, replaces.is_some()).doing("put it in place")?;
+        self.staged.remove(&number);
+        self.touched.insert(to);
+        Ok(Stat::of(&handle).doing("examine it")?)
+    }
+
+    pub(super) fn update(&mut self, name: &'a Name) -> Step {
+        let (body, mut held) = (self.bodies[&name.number], self.held(self.keys[&name.id])?);
+        let (wanted, content) = (self.merged_attributes(body, &held), body.traits.content());
+        let (is_at_rest, has_bytes) =
+            (self.is_at_rest(&held)?, body.draft != 0 && held.node.content() != Some(content));
+        let stat = if self.staged.contains_key(&name.number) {
+            self.place_staged(name.number, held.parent, &held.name, Some(&held))?
+        } else {
+            if has_bytes {
+                let source = self.terms.inbox.file(self.terms.site_key, content)?.filter(|_| is_at_rest);
+                if source.is_none() && (content.size > 0 || !is_at_rest) {
+                    return Err(changed_meanwhile());
+                }
+                self.origin.rewrite(
+                    self.terms.inbox,
+                    &self.top,
+                    &self.path(held.key)?,
+                    source.as_ref(),
+                    content.size,
+                )?;
+            }
+            let handle = self.folder(held.parent)?.handle(&held.name).doing("open it")?;
+            let stat = Stat::of(&handle).doing("examine it")?;
+            if !held.is_same_inode(&stat) {
+                return Err(changed_meanwhile());
+            }
+            // What is being written has a time of its own.
+            let modified = if is_at_rest { wanted.modified } else { stat.attributes.modified };
+            dress(&handle, &Attributes { modified, ..wanted }).doing("set its attributes")?;
+            self.touched.insert(held.key);
+            Stat::of(&handle).doing("examine it")?
+        };
+        held.claimant = held.claimant.and(claimant(&wanted));
+        if is_at_rest {
+            self.republish(held, &stat, has_bytes.then(|| self.digests[&content]))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Records what has been done to a row that was at rest, and so to its hard links. They keep their handles.
+    pub(super) fn republish(&mut self, held: Held, stat: &Stat, digest: Option<Digest>) -> Step {
+        let mut rows = match held.node.file() {
+            Some(file) if file.link != 0 => {
+                self.origin.index.held_all("SELECT * FROM held WHERE inode = ?", [held.stamp.inode as i64])?
+            }
+            _ => Vec::new(),
+        };
+        rows.retain(|twin| twin.key != held.key && (twin.stamp, twin.device) == (held.stamp, held.device));
+        let claimant = held.claimant;
+        for mut row in rows.into_iter().chain([held]) {
+            let (id, number) = (row.id(), number_of(&row));
+            row.claimant = claimant;
+            row.restamp(stat);
+            if let Kind::File(file) = &mut row.node.kind {
+                if digest.is_some() || file.link != stat.link() {
+                    file.kept = Some(kept_as(file.version(), number, id));
+                }
+                if let Some(Digest { content, hole_bytes }) = digest {
+                    (file.content, file.hole_bytes, file.unannounced) = (content, hole_bytes, false);
+                }
+                file.link = stat.link();
+            }
+            self.origin.history.publish(&self.origin.index, &mut row)?;
+        }
+        Ok(())
+    }
+
+    /// Last of all, since making its entries has changed its time and may have needed another mode.
+    pub(super) fn dress_folder(&mut self, name: &'a Name) -> Step {
+        let Some(&key) = self.keys.get(&name.id) else { return Ok(()) };
+        let Some(mut held) = self.origin.index.held(key)? else { return Ok(()) };
+        let folder = self.folder(key)?;
+        held.restamp(&Stat::of(&folder).doing("examine it")?);
+        let wanted = match self.made.contains(&key) {
+            true => self.fresh_attributes(name, &self.held(held.parent)?),
+            // It was there already, and is another's.
+            false if name.base.is_none() => return Ok(()),
+            false => self.merged_attributes(self.bodies[&name.number], &held),
+        };
+        dress(&folder, &wanted).doing("set its attributes")?;
+        held.claimant = held.claimant.and(claimant(&wanted));
+        self.touched.insert(key);
+        Ok(self.origin.index.hold(&mut Held { node: self.held(key)?.node, ..held })?)
+    }
+
+    /// Also publishes the folders' new times.
+    pub(super) fn sync(&mut self) -> Result<()> {
+        let mut syncer = Syncer::default();
+        for key in std::mem::take(&mut self.touched) {
+            let Some((mut held, path)) = self.origin.index.held(key)?.zip(self.origin.index.held_path(key)?)
+            else {
+                continue;
+            };
+            let file = match held.node.is_folder() {
+                true => self.top.descend(&path).and_then(|folder| folder.readable()).map(File::from),
+                false => self.top.file_at(&path).map(|(file, _)| file),
+            };
+            let (before, stat) = (held.node.clone(), self.origin.stat_of(&self.top, &held)?);
+            if let Some(stat) = stat.filter(|stat| stat.is_folder() && held.is_same_inode(stat)) {
+                held.restamp(&stat);
+                if held.node != before {
+                    self.origin.history.publish(&self.origin.index, &mut held)?;
+                }
+            }
+            // What cannot be opened is synced with all else.
+            let file = file.or_else(|_| {
+                syncer.count += MAX_SINGLE_SYNCS;
+                self.top.readable().map(File::from)
+            });
+            file.and_then(|file| syncer.add(file)).doing("sync the folder")?;
+        }
+        syncer.finish()
+    }
+}

@@ -1,0 +1,384 @@
+//! Makes a branch's changes in the published folder and in the catalog.
+//!
+//! Each change is compared with what its maker saw. Where the origin has changed the same thing meanwhile, nothing
+//! is destroyed: the policy only says who keeps the name. A batch is answered once all of it is durable, and one that
+//! a crash has cut short can be made again from its start.
+
+mod contents;
+mod inbox;
+mod placing;
+mod rewriting;
+mod sorting;
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::io;
+
+pub use inbox::{Inbox, Lack, Slice};
+use prost::Message;
+use rustix::fs::OFlags;
+
+use super::hashing::Calm;
+use super::history::History;
+use super::{Origin, Scan};
+use crate::browse::TOP_INODE;
+use crate::change::{Batch, Body, Fate, Name, Settlement};
+use crate::chunker::Digest;
+use crate::content::{Content, Hash};
+use crate::error::{Doing, Error, Result};
+use crate::folder::{Folder, Stat};
+use crate::path::{shown, split};
+use crate::progress::Summary;
+use crate::ranges::ClaimedFile;
+use crate::state::{Held, Key};
+
+const MAX_LOCKED_FILES: usize = 100_000;
+
+/// Who keeps a name that both sides want.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Policy {
+    #[default]
+    Origin,
+    Branch,
+    /// By the two sites' clocks.
+    Newest,
+}
+
+pub struct MergeTerms<'a> {
+    pub inbox: &'a Inbox,
+    /// What tells the writer from all others, for good.
+    pub site_key: &'a str,
+    /// For the names of conflict copies.
+    pub site_name: &'a str,
+    pub own_name: &'a str,
+    pub policy: Policy,
+    /// Whether user 0 is believed.
+    pub is_trusted: bool,
+}
+
+/// Why one change is not made. The others go on.
+enum Snag {
+    Denied(String),
+    Taken,
+    Failed(String),
+    /// The index cannot be used, which ends the whole batch.
+    Fatal(Error),
+}
+
+impl From<Error> for Snag {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Io { ref cause, .. } if cause.kind() == io::ErrorKind::PermissionDenied => {
+                Self::Denied(format!("the origin's agent {error}"))
+            }
+            Error::Io { .. } => Self::Failed(format!("the origin {error}")),
+            error => Self::Fatal(error),
+        }
+    }
+}
+
+type Step<T = ()> = Result<T, Snag>;
+
+/// One batch being made.
+struct Merge<'a> {
+    origin: &'a mut Origin,
+    top: Folder,
+    terms: &'a MergeTerms<'a>,
+    names: HashMap<u64, &'a Name>,
+    bodies: HashMap<u64, &'a Body>,
+    digests: HashMap<Content, Digest>,
+    /// By id: the row that stands for it, and why its change is not made.
+    keys: HashMap<u64, Key>,
+    snags: HashMap<u64, Fate>,
+    /// By number: the row that has the branch's version.
+    carriers: HashMap<u64, Key>,
+    /// By number: a file with its new content, ready to be given its name.
+    staged: HashMap<u64, (Key, Vec<u8>)>,
+    /// The rows that are yet to be moved or removed, each with the name that says so.
+    leaving: HashMap<Key, &'a Name>,
+    /// By id: the row that it has lost to another's changes.
+    rivals: HashMap<u64, Key>,
+    made: HashSet<Key>,
+    /// The folders whose entries, and the rows whose attributes, are to be synced.
+    touched: BTreeSet<Key>,
+    conflicts: Vec<String>,
+}
+
+impl Origin {
+    /// After [`Error::Io`] or [`Error::DeletionHeld`] the origin remains usable. The batch must be
+    /// [sound](Batch::is_sound).
+    pub fn merge(
+        &mut self,
+        terms: &MergeTerms<'_>,
+        batch: &Batch,
+        mut on_commit: impl FnMut(Summary),
+    ) -> Result<Settlement> {
+        let (record, hash) =
+            (format!("settled {}", terms.site_key), Hash::of(&batch.encode_to_vec()).0.to_vec());
+        let last: Settlement = self.index.setting(&record)?;
+        if batch.sequence <= last.sequence {
+            let refusal = Settlement { sequence: last.sequence, ..Settlement::default() };
+            return Ok(if last.hash == hash { last } else { refusal });
+        }
+        self.recover(terms.inbox)?;
+        self.scan(Scan::Known, &mut on_commit)?;
+        let top =
+            Folder::open(&self.settings.path).doing(format_args!("open {}", shown(&self.settings.path)))?;
+        let is_current = batch.generation == self.history.head.generation;
+        self.doubt_those_of(&top, batch, is_current)?;
+        self.scan(Scan::Known, &mut on_commit)?;
+        self.in_transaction(&mut on_commit, |origin| {
+            let (fates, conflicts) = Merge::new(origin, top, terms, batch).run(batch, is_current)?;
+            origin.settle()?;
+            let settlement =
+                Settlement { sequence: batch.sequence, fates, cursor: origin.history.head, conflicts, hash };
+            origin.index.set(&record, &settlement).map(|()| settlement)
+        })
+    }
+
+    /// Opens a file to be locked for a site. `None` if there is none with that id.
+    pub fn open_for_locks(&mut self, id: u64) -> Result<Option<ClaimedFile>> {
+        let key = Key(id as i64);
+        let Some(path) = self.index.held_path(key)?.filter(|path| !path.is_empty()) else { return Ok(None) };
+        let open = || {
+            let (folder, name) = split(&path);
+            let folder = Folder::open(&self.settings.path)?.descend(folder)?;
+            folder.file(name).map(|(file, _)| folder.open_file(name, OFlags::RDWR).unwrap_or(file))
+        };
+        let file = crate::folder::absent_as_none(open()).doing("open it")?;
+        if self.locked.len() < MAX_LOCKED_FILES {
+            self.locked.insert(key);
+        }
+        Ok(file.map(ClaimedFile::new))
+    }
+
+    /// Publishes a file as it is now, even if its writer still has it open. A lock says that it is at rest.
+    pub fn refresh(&mut self, id: u64, mut on_commit: impl FnMut(Summary)) -> Result<()> {
+        let top =
+            Folder::open(&self.settings.path).doing(format_args!("open {}", shown(&self.settings.path)))?;
+        let held = self.index.held(Key(id as i64))?.filter(|held| held.node.file().is_some());
+        let Some(held) = held.filter(|_| self.frozen.is_none() && self.history.settled) else {
+            return Ok(());
+        };
+        if self.stat_of(&top, &held)?.is_none_or(|stat| stat.stamp == held.stamp) {
+            return Ok(());
+        }
+        self.in_transaction(&mut on_commit, |origin| {
+            origin.index.run("DELETE FROM unhashed", [])?;
+            origin.index.run("INSERT INTO unhashed VALUES (?, ?, 0, 0, 0)", (held.parent.0, &held.name))?;
+            origin
+                .hash_batch(&top, Calm { time: std::time::Duration::ZERO, awaited: true, closed: false })?;
+            origin.settle()
+        })
+    }
+
+    /// The numbers of what has changed since a version, and of the folders that hold that.
+    pub fn changed_since(&self, version: u64, limit: usize) -> Result<Vec<u64>> {
+        let changed =
+            self.index.held_all("SELECT * FROM held WHERE version > ? LIMIT ?", (version, limit))?;
+        let removed = "SELECT id FROM removals WHERE version > ? LIMIT ?";
+        let mut numbers = self.index.all(removed, (version, limit), |row| Ok(row.get(0)?))?;
+        numbers.extend(changed.iter().map(number_of));
+        Ok(numbers)
+    }
+
+    fn settle(&mut self) -> Result<()> {
+        let [files] = self.index.numbers("SELECT files FROM totals", [])?;
+        self.history.settle(&self.index, files)
+    }
+
+    fn in_transaction<T>(
+        &mut self,
+        on_commit: &mut impl FnMut(Summary),
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.index.begin()?;
+        let result = work(self);
+        if result.is_ok() {
+            self.commit(on_commit)?;
+        } else {
+            self.index.roll_back()?;
+            self.history = History::load(&self.index)?;
+            self.changes.add_everything(std::time::Instant::now());
+        }
+        result
+    }
+
+    fn stat_of(&self, top: &Folder, held: &Held) -> Result<Option<Stat>> {
+        Ok(match self.index.held_path(held.key)? {
+            _ if held.key == Key::TOP => Stat::of(top).ok(),
+            Some(path) => top.stat_path(&path).ok().flatten(),
+            None => None,
+        })
+    }
+
+    /// Has the next scan look at what a batch concerns, if that has changed with no event to say so.
+    fn doubt_those_of(&mut self, top: &Folder, batch: &Batch, is_current: bool) -> Result<()> {
+        let now = std::time::Instant::now();
+        let mut is_lost = !is_current;
+        for id in batch.names.iter().map(|name| name.id).chain([TOP_INODE]).filter(|_| is_current) {
+            let Some(held) = self.index.held(Key(id as i64))? else { continue };
+            match self.stat_of(top, &held)? {
+                Some(stat)
+                    if stat.stamp == held.stamp || (held.node.is_folder() && held.is_same_inode(&stat)) => {}
+                Some(_) if !held.node.is_folder() => self.changes.add(held.parent, &held.name, now),
+                _ => is_lost = true,
+            }
+        }
+        for place in batch.names.iter().filter(|name| is_current && name.is_changed()).map(|name| &name.place)
+        {
+            let parent = Key(place.parent as i64);
+            let Some(folder) = self.index.held_path(parent)? else { continue };
+            let stat = top.stat_path(&crate::path::join(&folder, &place.name)).ok().flatten();
+            let is_known = match (self.index.held_at(parent, &place.name)?, stat) {
+                (Some(held), Some(stat)) => {
+                    held.is_same_inode(&stat) && (stat.is_folder() || stat.stamp == held.stamp)
+                }
+                (held, stat) => held.is_none() && stat.is_none(),
+            };
+            if !is_known {
+                self.changes.add(parent, &place.name, now);
+            }
+        }
+        if is_lost {
+            self.changes.add_everything(now);
+        }
+        Ok(())
+    }
+}
+
+fn number_of(held: &Held) -> u64 {
+    held.node.file().map_or(held.id(), |file| file.number(held.id()))
+}
+
+impl<'a> Merge<'a> {
+    fn new(origin: &'a mut Origin, top: Folder, terms: &'a MergeTerms<'a>, batch: &'a Batch) -> Self {
+        Self {
+            origin,
+            top,
+            terms,
+            names: batch.names.iter().map(|name| (name.id, name)).collect(),
+            bodies: batch.bodies.iter().map(|body| (body.number, body)).collect(),
+            digests: HashMap::new(),
+            keys: HashMap::from([(TOP_INODE, Key::TOP)]),
+            snags: HashMap::new(),
+            carriers: HashMap::new(),
+            staged: HashMap::new(),
+            leaving: HashMap::new(),
+            rivals: HashMap::new(),
+            made: HashSet::new(),
+            touched: BTreeSet::new(),
+            conflicts: Vec::new(),
+        }
+    }
+
+    /// There are no fates if content is lacking.
+    fn run(mut self, batch: &'a Batch, is_current: bool) -> Result<(Vec<Fate>, Vec<String>)> {
+        if !self.check_contents(batch)? {
+            return Ok(Default::default());
+        }
+        batch.names.iter().try_for_each(|name| self.resolve(name, is_current, 0).map(drop))?;
+        let work = self.sort(batch)?;
+        let made = self.stage_all(&work).and_then(|()| self.make(work));
+        self.unstage();
+        made?;
+        self.sync()?;
+        let fates = batch.names.iter().map(|name| self.fate(name)).collect::<Result<Vec<_>>>()?;
+        for body in batch.bodies.iter().filter(|body| body.draft != 0) {
+            self.terms.inbox.remove(self.terms.site_key, body.traits.content());
+        }
+        Ok((fates, self.conflicts))
+    }
+
+    /// Content goes before names, so that nothing is seen under a new name with its old bytes.
+    fn make(&mut self, work: sorting::Work<'a>) -> Result<()> {
+        self.each(&work.updates, Self::update)?;
+        let mut moves = work.moves;
+        // A folder cannot go into another until that has come out from beneath it.
+        loop {
+            let (count, mut blocked) = (moves.len(), Vec::new());
+            self.each(&moves, |merge, name| {
+                merge.shift(name).map(|is_done| blocked.extend((!is_done).then_some(name)))
+            })?;
+            moves = blocked;
+            if moves.len() == count {
+                break;
+            }
+        }
+        self.leaving.retain(|_, name| name.is_removed);
+        self.each(&work.arrivals, Self::create)?;
+        let mut removals = Vec::new();
+        for (key, name) in &self.leaving {
+            removals.push((std::cmp::Reverse(self.origin.index.held_path(*key)?), *name));
+        }
+        removals.sort_by(|a, b| a.0.cmp(&b.0));
+        self.each(&Vec::from_iter(removals.into_iter().map(|it| it.1)), Self::remove)?;
+        self.each(&work.folders, Self::dress_folder)
+    }
+
+    /// For those that have met no snag so far.
+    fn each(&mut self, names: &[&'a Name], mut step: impl FnMut(&mut Self, &'a Name) -> Step) -> Result<()> {
+        for name in names {
+            self.origin.progress.check()?;
+            if !self.snags.contains_key(&name.id)
+                && let Err(snag) = step(self, name)
+            {
+                self.refuse(name, snag)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn refuse(&mut self, name: &Name, snag: Snag) -> Result<()> {
+        let fate = match snag {
+            Snag::Fatal(error) => return Err(error),
+            Snag::Denied(refusal) => Fate { refusal, is_denied: true, ..Fate::default() },
+            Snag::Taken => Fate { refusal: "the name is taken".into(), is_taken: true, ..Fate::default() },
+            Snag::Failed(refusal) => Fate { refusal, ..Fate::default() },
+        };
+        // What it was to replace stays too.
+        let stays = |other: &Name| other.id == name.id || (other.is_removed && other.place == name.place);
+        for (_, other) in self.leaving.extract_if(|_, other| stays(other)) {
+            self.snags.insert(other.id, fate.clone());
+        }
+        self.snags.insert(name.id, fate);
+        Ok(())
+    }
+
+    fn fate(&mut self, name: &Name) -> Result<Fate> {
+        if let Some(snag) = self.snags.get(&name.id) {
+            return Ok(snag.clone());
+        }
+        let held = self.keys.get(&name.id).map(|key| self.origin.index.held(*key)).transpose()?.flatten();
+        let known_as =
+            held.map(|it| (it.id(), number_of(&it), it.node.file().map_or(0, |file| file.version())));
+        let (id, number, version) =
+            known_as.filter(|it| *it != (name.id, name.number, name.version)).unwrap_or_default();
+        Ok(Fate { id, number, version, ..Fate::default() })
+    }
+
+    fn held(&self, key: Key) -> Step<Held> {
+        self.origin.index.held(key)?.ok_or_else(changed_meanwhile)
+    }
+
+    fn path(&self, key: Key) -> Step<Vec<u8>> {
+        self.origin.index.held_path(key)?.ok_or_else(changed_meanwhile)
+    }
+
+    fn folder(&self, key: Key) -> Step<Folder> {
+        let folder = self.top.descend(&self.path(key)?).doing("open its folder")?;
+        let is_the_one = self.held(key)?.is_same_inode(&Stat::of(&folder).doing("examine its folder")?);
+        if is_the_one { Ok(folder) } else { Err(changed_meanwhile()) }
+    }
+
+    /// Whether the disk has just what the row says. If not, somebody is at work on it.
+    fn is_at_rest(&self, held: &Held) -> Result<bool> {
+        let stat = self.origin.stat_of(&self.top, held)?;
+        Ok(stat.is_some_and(|stat| {
+            if stat.is_folder() { held.is_same_inode(&stat) } else { stat.stamp == held.stamp }
+        }))
+    }
+}
+
+fn changed_meanwhile() -> Snag {
+    Snag::Failed("it was being changed at the origin".into())
+}
