@@ -151,7 +151,14 @@ impl Grantor {
         Ok(())
     }
 
-    fn take_holdings(&mut self, now: Instant, site: PeerId, message: &CheckIn, is_current: bool, may_reclaim: bool) {
+    fn take_holdings(
+        &mut self,
+        now: Instant,
+        site: PeerId,
+        message: &CheckIn,
+        is_current: bool,
+        may_reclaim: bool,
+    ) {
         for &object in message.held.iter().filter(|&&object| object != EVERYTHING) {
             let brood = brood_of(object).and_then(|brood| self.leases.get(&brood));
             let is_narrowed = brood.is_some_and(|lease| lease.site == site && lease.unaware.is_empty());
@@ -266,7 +273,7 @@ impl Grantor {
             || tenant.epoch != message.epoch
             || !tenant.told.as_ref().is_some_and(is_told)
             || self.queue.iter().any(is_owed)
- || self.leases.values().any(|lease| lease.unaware.contains_key(&site))
+            || self.leases.values().any(|lease| lease.unaware.contains_key(&site))
     }
 
     fn may_read(&self, site: PeerId, want: Want) -> bool {

@@ -6,6 +6,7 @@ mod history;
 mod hostile;
 mod model;
 mod relayed;
+mod writing;
 
 use std::collections::BTreeMap;
 use std::fs;
