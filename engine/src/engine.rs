@@ -235,18 +235,24 @@ impl Engine {
     pub async fn sync(&self, share: &str, confirm_deletions: bool) -> Result<Outcome> {
         self.across_reloads(share, |share| async move {
             let scribe = self.scribe(&share.share().name)?;
-            // What the origin refuses is listed as outstanding.
-            if let Err(error @ (Error::Stopped | Error::Share(_))) =
-                scribe.flush(None, u64::MAX, Class::High).await
-            {
-                return Err(error);
-            }
-            let mut outcome = match share {
+            let sync = async || match &share {
                 Running::Publication(share) => {
                     share.scan(if confirm_deletions { Scan::Confirmed } else { Scan::Full }).await
                 }
                 Running::Subscription(share) => share.sync(false, confirm_deletions).await,
-            }?;
+            };
+            // What the origin refuses is listed as outstanding.
+            let flush = async {
+                scribe
+                    .flush(None, u64::MAX, Class::High)
+                    .await
+                    .or_else(|it| if matches!(it, Error::Refused(_)) { Ok(()) } else { Err(it) })
+            };
+            // Together, since only the sync can tell that waiting is of no use.
+            if scribe.has_changes() {
+                tokio::try_join!(flush, sync())?;
+            }
+            let mut outcome = sync().await?;
             scribe.describe(&mut outcome.share);
             Ok(outcome)
         })
@@ -289,7 +295,14 @@ impl Engine {
 
     /// It waits for a reload that is restarting the share.
     pub async fn volume_with(&self, handle: &Handle) -> Option<Volume> {
-        let find = || self.0.shares.read().values().find(|it| handle.is_in(it.share.share())).cloned();
+        let find = || {
+            self.0
+                .shares
+                .read()
+                .values()
+                .find(|it| handle.is_in(it.share.share()) && !it.is_stopping())
+                .cloned()
+        };
         let share = match find() {
             None => (self.0.reconfiguring.lock().await, find()).1,
             found => found,

@@ -33,7 +33,7 @@ enum Command {
     /// A subscriber knows a run that seems later than ours.
     Outrun(Cursor),
     /// Something that a site has asked for.
-    Task(Task),
+    Task(Task, Option<PeerId>),
     Reconfigure,
     Wake,
 }
@@ -43,13 +43,13 @@ type Task = Box<dyn FnOnce(Result<(&mut Origin, &dyn Fn(Summary))>) -> Result<()
 
 impl share::Command for Command {
     fn is_awaited(&self) -> bool {
-        matches!(self, Self::Scan(..) | Self::Task(_))
+        matches!(self, Self::Scan(..) | Self::Task(..))
     }
 
     fn fail(self, error: &Error) {
         match self {
             Self::Scan(_, reply) => drop(reply.send(Err(error.clone()))),
-            Self::Task(task) => drop(task(Err(error.clone()))),
+            Self::Task(task, _) => drop(task(Err(error.clone()))),
             _ => {}
         }
     }
@@ -99,24 +99,28 @@ impl Publication {
         self.settings.read()
     }
 
-    /// Does `work` on the share's thread, which may be busy with a scan.
+    /// Does `work` on the share's thread, which may be busy with a scan. What it changes breaks all leases but `by`'s.
     pub(crate) async fn perform<T: Send + 'static>(
         &self,
+        by: Option<PeerId>,
         work: impl FnOnce(&mut Origin, &dyn Fn(Summary)) -> Result<T, LarError> + Send + 'static,
     ) -> Result<T> {
         let task = |reply: Reply<T>| {
-            Command::Task(Box::new(move |origin| {
-                let (result, fault) = match origin.map(|(origin, show)| work(origin, show)) {
-                    Ok(Err(error @ (LarError::Io { .. } | LarError::DeletionHeld(_)))) => {
-                        (Err(error.into()), Ok(()))
-                    }
-                    Ok(Err(error)) => (Err(Error::Stopped), Err(error)),
-                    Ok(Ok(done)) => (Ok(done), Ok(())),
-                    Err(error) => (Err(error), Ok(())),
-                };
-                let _ = reply.send(result);
-                fault
-            }))
+            Command::Task(
+                Box::new(move |origin| {
+                    let (result, fault) = match origin.map(|(origin, show)| work(origin, show)) {
+                        Ok(Err(error @ (LarError::Io { .. } | LarError::DeletionHeld(_)))) => {
+                            (Err(error.into()), Ok(()))
+                        }
+                        Ok(Err(error)) => (Err(Error::Stopped), Err(error)),
+                        Ok(Ok(done)) => (Ok(done), Ok(())),
+                        Err(error) => (Err(error), Ok(())),
+                    };
+                    let _ = reply.send(result);
+                    fault
+                }),
+                by,
+            )
         };
         share::ask(&self.commands, task).await
     }
@@ -178,6 +182,7 @@ fn publish(
         charter: charter(),
     };
     let show = |summary| share.view.send_modify(|view| view.summary = summary);
+    let version = || share.view.borrow().summary.cursor.unwrap_or_default().version;
     let (mut origin, store) = Origin::open(&share.index, settings, share.progress.clone())?;
     origin.recover(&publication.registry.inbox)?;
     let summary = origin.summary()?;
@@ -204,8 +209,10 @@ fn publish(
                 show(origin.outrun(&cursor)?);
                 continue;
             }
-            Some(Command::Task(task)) => {
+            Some(Command::Task(task, by)) => {
+                let before = version();
                 task(Ok((&mut origin, &show)))?;
+                publication.registry.on_changes(by, |limit| origin.changed_since(before, limit))?;
                 continue;
             }
             Some(Command::Reconfigure) => {
@@ -220,10 +227,10 @@ fn publish(
         };
         let was_frozen = share.view.borrow().summary.notes.frozen.clone();
         share.view.send_if_modified(|view| view.activity.replace(ShareState::Scanning).is_some());
-        let before = share.view.borrow().summary.cursor.unwrap_or_default().version;
+        let before = version();
         let result = origin.scan(scan, show);
         if result.is_ok() {
-            publication.registry.on_direct_changes(|limit| origin.changed_since(before, limit))?;
+            publication.registry.on_changes(None, |limit| origin.changed_since(before, limit))?;
         }
         share.view.send_if_modified(|view| view.activity.take().is_none());
         let frozen = share.view.borrow().summary.notes.frozen.clone();

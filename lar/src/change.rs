@@ -3,6 +3,8 @@
 //! A change says what was and what is to be, not how it came about. So whatever was overwritten or taken back is
 //! gone from it, and one that is applied twice does nothing the second time.
 
+use std::collections::HashSet;
+
 use prost::Message;
 
 use crate::browse::{Form, Inode, TOP_INODE};
@@ -146,6 +148,9 @@ pub(crate) struct Name {
     /// Its maker waits to hear whether the name was free, and so wants no conflict over it.
     #[prost(bool, tag = "12")]
     pub(crate) is_exclusive: bool,
+    /// It has been put in the place of something that a refusal could not bring back.
+    #[prost(bool, tag = "13")]
+    pub(crate) has_replaced: bool,
 }
 
 impl Name {
@@ -179,11 +184,19 @@ impl Name {
 
     fn is_sound(&self) -> bool {
         let has_names = match self.id {
-            TOP_INODE => self.is_folder && !self.is_changed(),
+            TOP_INODE => {
+                self.is_folder
+                    && !self.is_changed()
+                    && self.place == Place { parent: TOP_INODE, name: Vec::new() }
+            }
             _ => self.base.iter().chain([&self.place]).all(|place| name_fault(&place.name).is_none()),
         };
         let has_target = self.target.len() <= MAX_TARGET_BYTES && !self.target.contains(&0);
-        has_names && has_target && self.seen.is_sound() && (1..2 * FIRST_MINTED).contains(&self.id)
+        has_names
+            && has_target
+            && (self.is_file() || self.number == self.id)
+            && self.seen.is_sound()
+            && (1..2 * FIRST_MINTED).contains(&self.id)
     }
 }
 
@@ -225,8 +238,13 @@ pub struct Batch {
 
 impl Batch {
     pub fn is_sound(&self) -> bool {
-        let ids = std::collections::HashSet::<u64>::from_iter(self.names.iter().map(|name| name.id));
+        let ids = HashSet::<u64>::from_iter(self.names.iter().map(|name| name.id));
+        // Only files share numbers, and only they have bytes.
+        let others =
+            HashSet::<u64>::from_iter(self.names.iter().filter(|it| !it.is_file()).map(|it| it.number));
         ids.len() == self.names.len()
+            && self.names.iter().all(|name| !name.is_file() || !others.contains(&name.number))
+            && self.bodies.iter().all(|body| body.draft == 0 || !others.contains(&body.number))
             && self.names.iter().all(Name::is_sound)
             && self.bodies.iter().all(|body| body.base.is_sound() && body.traits.is_sound())
     }

@@ -135,7 +135,7 @@ fn a_client_that_restarts_or_dies_loses_its_locks() {
     );
     assert_eq!(north.writing().locks, 1, "a new state shows a restart too");
     let listen = north.status().edge.nfs.unwrap();
-    offices["north"].set("nfs", format!("listen = '{listen}'\nlock_expiry = '1s'"));
+    offices["north"].set("nfs", format!("listen = '{listen}'\nlock_expiry = '200ms'"));
     offices["north"].reconfigure();
     until("the dead client's lock has expired", || lock_at_origin(&offices).is_some());
 }
@@ -170,4 +170,16 @@ fn a_blocked_client_is_called_back_and_messages_are_answered() {
         assert_eq!(answer(&daemon, &[]), (14, granted));
         assert_eq!(one.lock(&offices["north"], ALL, true), GRANTED);
     });
+}
+
+#[test]
+fn a_lock_on_a_file_made_while_weak_holds_everywhere_afterwards() {
+    let mut offices = Offices::new(Offices::TWO).subscribing("weak = true").open(|_| {});
+    let file = offices.mount("north").save("books", "new").unwrap();
+    assert_eq!(Locker::new("one", &file).lock(&offices["north"], ALL, true), GRANTED);
+    offices.subscribe("north", "");
+    offices["north"].reconfigure();
+    offices.await_at_origin("books", "new");
+    offices.settle();
+    until("it is claimed", || Locker::new("other", &file).test(&offices["south"], ALL).is_some());
 }

@@ -57,11 +57,14 @@ const CASES: &[[&str; 4]] = &[
     ["d>b", "d>o", "-d/ -d/in.txt +o/ +o/in.txt=i", "-d/ -d/in.txt +b/ +b/in.txt=i"],
     ["d>b", "d/n=O", "-d/ -d/in.txt +b/ +b/in.txt=i +b/n=O", ""],
     ["d>b", "-d/in.txt -d/", "-d/ -d/in.txt", ""],
+    ["f.txt&b.txt g.txt>f.txt", "", "-g.txt +f.txt=g +b.txt=f", ""],
+    ["-d/in.txt -d/ d/", "d/n=O", "-d/in.txt +d.conflict-hq-1/ +d.conflict-hq-1/n=O", ""],
     ["f.txt>t g.txt>f.txt t>g.txt", "", "+f.txt=g +g.txt=f", ""],
     ["e/ d>e/d e/d>x x/in.txt=B e>x/e x>d", "", "+d/in.txt=B +d/e/", ""],
 ];
 
-/// `PATH/` makes a folder, `-PATH` removes, `A>B` renames, `PATH=TEXT` saves in place, and `PATH~TEXT` by a rename.
+/// `PATH/` makes a folder, `-PATH` removes, `A>B` renames, `A&B` links, `PATH=TEXT` saves in place,
+/// and `PATH~TEXT` by a rename.
 fn at_branch(nfs: &mut Nfs, top: &str, steps: &str) {
     for step in steps.split_whitespace() {
         let path = |path: &str| format!("{top}/{}", path.trim_end_matches('/'));
@@ -71,6 +74,7 @@ fn at_branch(nfs: &mut Nfs, top: &str, steps: &str) {
             (_, Some((from, to))) if step.contains('>') => nfs.rename(&path(from), &path(to)),
             (_, Some((name, text))) if step.contains('~') => nfs.replace(&path(name), text),
             (_, Some((name, text))) => nfs.save(&path(name), text).map(drop),
+            (None, None) if let Some((from, to)) = step.split_once('&') => nfs.link(&path(to), &path(from)),
             (None, None) => nfs.mkdir(&path(step)),
         };
         assert_eq!(done, Ok(()), "{step} in {steps}");

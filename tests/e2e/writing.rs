@@ -238,11 +238,20 @@ fn an_origin_that_is_not_root_remembers_whose_a_file_is() {
     offices["hq"].start();
     offices.settle();
     assert_eq!(nfs.stat("mine/file").unwrap().uid, STRANGER);
+    // Its mode reaches the origin before its file does.
+    nfs.mkdir("closed")
+        .and_then(|()| nfs.save("closed/large", noise(1, MIB)))
+        .and_then(|_| nfs.chmod("closed", 0o555))
+        .unwrap();
     nfs.save("mine/file", "second").and_then(|_| nfs.save("mine/other", "")).unwrap();
     let mut other = Nfs::mount_as(&offices["north"], "/data", 1234, &[1234]).unwrap();
     assert_eq!(other.save("mine/file", "theirs").err(), Some(NFS3ERR_ACCES));
     offices["north"].sync();
     offices.source().assert_holds("mine/file", "second");
+    offices.source().assert_holds("closed/large", noise(1, MIB));
+    assert_eq!(offices.source().mode("closed"), 0o555);
+    Nfs::mount_as(&offices["north"], "/data", u32::MAX, &[u32::MAX]).unwrap().save("nobody's", "").unwrap();
+    offices["north"].sync();
 }
 
 #[test]

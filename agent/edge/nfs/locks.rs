@@ -68,8 +68,8 @@ struct Request {
 
 type WaiterKey = (IpAddr, Vec<u8>, u32, Option<Handle>, u64, u64);
 
-/// Dropping the first asks the second to end.
-type Waiter = (oneshot::Sender<()>, JoinHandle<()>);
+/// The first tells the second to end, and whether that is because its client no longer wants the lock.
+type Waiter = (oneshot::Sender<bool>, JoinHandle<()>);
 
 #[derive(Default)]
 pub(super) struct Waiters {
@@ -160,7 +160,7 @@ fn status(fault: Fault) -> Status {
 impl Server {
     async fn perform(self: &Arc<Self>, procedure: u32, request: Request) -> Reply {
         if procedure != TEST {
-            self.stop_waiter(&request).await;
+            self.stop_waiter(&request, procedure == CANCEL).await;
         }
         if procedure == LOCK {
             let (now, is_former) =
@@ -235,17 +235,16 @@ impl Server {
         Status::Blocked
     }
 
-    /// On return, that waiter has either told its client of the lock or does not hold it.
-    async fn stop_waiter(&self, request: &Request) {
+    async fn stop_waiter(&self, request: &Request, is_cancelled: bool) {
         let waiter = self.waiters.tasks.lock().remove(&request.key());
         if let Some((stop, task)) = waiter {
-            drop(stop);
+            stop.send(is_cancelled).ok();
             task.await.ok();
         }
     }
 
     /// A client that cannot be called back gets its lock when it next asks.
-    async fn wait(&self, request: Request, mut stopped: oneshot::Receiver<()>) {
+    async fn wait(&self, request: Request, mut stopped: oneshot::Receiver<bool>) {
         let began = tokio::time::Instant::now();
         let Some(daemon) = callback::find_lock_daemon(request.client).await else { return };
         while began.elapsed() < MAX_WAIT {
@@ -254,6 +253,9 @@ impl Server {
                 _ = &mut stopped => return,
                 _ = timeout(POLL_INTERVAL, self.waiters.released.notified()) => {}
             }
+            let Some(handle) = request.handle else { return };
+            let volume = self.engine.volume_with(&handle).await;
+            let earlier = volume.map(|it| it.claims_of(&handle, &request.owner)).unwrap_or_default();
             match self.lock(&request, false).await {
                 Ok(Some(_)) | Err(Fault::Busy) => continue,
                 Ok(None) => {}
@@ -263,9 +265,15 @@ impl Server {
                 Reply::of(&Opaque::borrowed(&request.cookie)).and(&request.claim.is_exclusive);
             arguments.parts.push(request.lock.clone().into());
             let results = callback::call(daemon, [PROGRAM, VERSION, GRANTED], arguments).await;
-            // With no answer it may have taken the lock, and has it until it asks again or is found dead.
-            if results.is_some_and(|results| !results.ends_with(&(Status::Granted as u32).to_be_bytes())) {
-                self.unlock(&request).await.ok();
+            let is_taken = match results {
+                Some(results) => results.ends_with(&(Status::Granted as u32).to_be_bytes()),
+                // With no answer it may have taken the lock, and has it unless it says otherwise.
+                None => timeout(MAX_WAIT, stopped).await != Ok(Ok(true)),
+            };
+            if !is_taken && self.unlock(&request).await.is_ok() {
+                for claim in earlier {
+                    self.lock(&Request { claim, ..request.clone() }, false).await.ok();
+                }
             }
             return;
         }

@@ -22,24 +22,43 @@ const NOTIFY: u32 = 6;
 const STATE: u32 = 1;
 const LOOKS_PER_EXPIRY: u32 = 4;
 const MAX_LOOK_INTERVAL: Duration = Duration::from_secs(5);
+/// A client whose portmapper has never answered may be behind a firewall, and is given this many times as long.
+const SILENT_FACTOR: u32 = 12;
 
-/// Of each client: its open connections, and when it was last known to be up.
 #[derive(Default)]
-pub(super) struct Presence(Mutex<HashMap<IpAddr, (usize, Instant)>>);
+pub(super) struct Presence(Mutex<HashMap<IpAddr, Client>>);
+
+struct Client {
+    connections: usize,
+    /// When it was last known to be up.
+    seen: Instant,
+    /// Whether its portmapper has ever answered, once it has been asked.
+    answers: Option<bool>,
+}
+
+impl Default for Client {
+    fn default() -> Self {
+        Self { connections: 0, seen: Instant::now(), answers: None }
+    }
+}
 
 /// Counts a connection for as long as it is kept.
 pub(super) struct Visit<'a>(&'a Presence, IpAddr);
 
 impl Presence {
     pub(super) fn visit(&self, client: IpAddr) -> Visit<'_> {
-        self.0.lock().entry(client).or_insert((0, Instant::now())).0 += 1;
+        self.0.lock().entry(client).or_default().connections += 1;
         Visit(self, client)
     }
 }
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        self.0.0.lock().entry(self.1).and_modify(|it| *it = (it.0 - 1, Instant::now()));
+        self.0
+            .0
+            .lock()
+            .entry(self.1)
+            .and_modify(|it| (it.connections, it.seen) = (it.connections - 1, Instant::now()));
     }
 }
 
@@ -92,19 +111,22 @@ async fn look(server: &Arc<Server>, expiry: Duration) {
         (BTreeSet::<IpAddr>::from_iter(owners.filter_map(|it| it.address.parse().ok())), JoinSet::new());
     {
         let mut clients = server.presence.0.lock();
-        clients.retain(|client, (connections, _)| *connections > 0 || holders.contains(client));
+        clients.retain(|client, it| it.connections > 0 || holders.contains(client));
         for client in holders {
-            let (connections, seen) = *clients.entry(client).or_insert((0, Instant::now()));
-            if connections == 0 && seen.elapsed() > expiry / LOOKS_PER_EXPIRY {
+            let Client { connections, seen, answers } = clients.entry(client).or_default();
+            if answers.is_none() || (*connections == 0 && seen.elapsed() > expiry / LOOKS_PER_EXPIRY) {
                 probes.spawn(async move { (client, callback::find_lock_daemon(client).await.is_some()) });
             }
         }
     }
     for (client, is_up) in probes.join_all().await {
-        let is_dead = server.presence.0.lock().get_mut(&client).is_some_and(|(connections, seen)| {
-            *seen = if is_up { Instant::now() } else { *seen };
-            *connections == 0 && seen.elapsed() > expiry
-        });
+        let is_dead =
+            server.presence.0.lock().get_mut(&client).is_some_and(|Client { connections, seen, answers }| {
+                (*seen, *answers) =
+                    if is_up { (Instant::now(), Some(true)) } else { (*seen, answers.or(Some(false))) };
+                *connections == 0
+                    && seen.elapsed() > expiry * if *answers == Some(true) { 1 } else { SILENT_FACTOR }
+            });
         if is_dead {
             tracing::warn!("the locks of the NFS client {client} have expired, since it no longer answers");
             free(&server.engine, |owner| owner.address == client.to_string()).await;

@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout, timeout_at};
 
 use super::{Caller, Fault, Node, Result, Volume};
 use crate::class::Class;
-use crate::error::Error;
+
 use crate::leases::Ticket;
 use crate::status::WritingMode;
 use crate::subscription::STEP_BYTES;
@@ -19,6 +19,8 @@ use crate::writing::{Scribe, off_network};
 const PATIENCE: Duration = Duration::from_secs(8);
 /// A lease is asked for for this long, so that it is there for the next try.
 const ASKING_TIME: Duration = Duration::from_secs(30);
+/// The origin takes changes only between its scans. Past this, the lease alone keeps other sites right.
+const THROUGH_PATIENCE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(50);
 /// A new name waits for the origin only if no more than this has to cross first.
 const MAX_THROUGH_BYTES: u64 = 64 << 10;
@@ -158,7 +160,7 @@ impl Volume {
                         )
                         .await;
                     if is_awaited
-                        && let Some(refusal) = scribe.with_journal(move |it| Ok(it.take_fate(id))).await?
+                        && let Ok(Some(refusal)) = scribe.with_journal(move |it| Ok(it.take_fate(id))).await
                     {
                         return Err(refusal.into());
                     }
@@ -168,7 +170,7 @@ impl Volume {
                     // The origin may know it by another id.
                     return match &edit {
                         Edit::Make { folder, name, .. } if is_awaited => {
-                            Ok(self.peek(*folder, name.clone()).await?.or(node))
+                            Ok(self.peek(*folder, name.clone()).await.ok().flatten().or(node))
                         }
                         _ => Ok(node),
                     };
@@ -264,11 +266,14 @@ impl Volume {
         let flush = self.scribe.flush(Some(number), u64::MAX, Class::Interactive);
         if is_required {
             let sent = self.scribe.while_in(&[WritingMode::Connected, WritingMode::Weak], flush).await;
-            sent.unwrap_or_else(|| {
-                Err(Error::Share("it has to be written through, and the origin is out of reach".into()))
+            let why = sent.map_or(Some("the origin is out of reach".into()), |sent| {
+                sent.err().map(|it| it.to_string())
+            });
+            why.map_or(Ok(()), |why| {
+                Err(Fault::Unavailable(format!("it has to be written through, but {why}")))
             })?;
         } else if is_wished {
-            self.scribe.while_connected(flush).await;
+            self.scribe.while_connected(timeout(THROUGH_PATIENCE, flush)).await;
         }
         Ok(())
     }

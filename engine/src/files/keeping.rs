@@ -59,6 +59,14 @@ impl Volume {
         Ok(self.scribe.unlock(Some(number), |other| other.is(owner), range).await?)
     }
 
+    /// What an owner holds of a file.
+    pub fn claims_of(&self, handle: &super::Handle, owner: &LockOwner) -> Vec<Claim> {
+        self.scribe
+            .locked_as(handle.id)
+            .map(|number| self.scribe.claims_of(number, owner))
+            .unwrap_or_default()
+    }
+
     /// One for each lock that a client of this site holds.
     pub fn lock_owners(&self) -> Vec<LockOwner> {
         self.scribe.lock_owners()

@@ -59,7 +59,7 @@ pub enum Fault {
     /// A change is against the rules of a file system, or there is no room for it.
     #[error(transparent)]
     Refused(Refusal),
-    #[error("it is waiting for another site or for content; try again")]
+    #[error("it is waiting for another site, for content or for the share to restart; try again")]
     Busy,
     /// For now. It says nothing of whether the file exists.
     #[error("{0}")]
@@ -68,7 +68,7 @@ pub enum Fault {
 
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
-        Self::Unavailable(error.to_string())
+        if error == Error::Stopped { Self::Busy } else { Self::Unavailable(error.to_string()) }
     }
 }
 

@@ -62,9 +62,9 @@ pub enum Caller {
 }
 
 impl Caller {
-    /// A user as a client names it. Root is nobody.
+    /// A user as a client names it. Root is nobody, and so is the id that stands for none.
     pub fn squashed(uid: u32, gids: impl IntoIterator<Item = u32>) -> Self {
-        let squash = |id| if id == 0 { NOBODY } else { id };
+        let squash = |id| if id == 0 || id == u32::MAX { NOBODY } else { id };
         Self::User { uid: squash(uid), gids: gids.into_iter().map(squash).collect() }
     }
 }

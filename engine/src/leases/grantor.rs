@@ -1,6 +1,7 @@
 //! The origin's side: who holds what, who waits for what, and whom that waits for.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::{Duration, Instant};
 
 use longhaul_lar::{Cursor, brood_of};
@@ -18,6 +19,8 @@ pub(crate) struct Grantor {
     term: Duration,
     tenants: BTreeMap<PeerId, Tenant>,
     leases: BTreeMap<u64, Lease>,
+    /// The last check-in of each site that has gone, so that no relay can bring it back.
+    departed: BTreeMap<PeerId, (u64, u64)>,
     /// The oldest first.
     queue: Vec<Request>,
     edition: u64,
@@ -56,8 +59,8 @@ struct Request {
 impl Grantor {
     /// `absent` were tenants when the origin stopped, for at most `former_term`.
     pub(crate) fn new(now: Instant, term: Duration, absent: BTreeSet<PeerId>, former_term: Duration) -> Self {
-        let (tenants, leases, queue) = Default::default();
-        Self { term, tenants, leases, queue, edition: 0, absent, grace_end: now + former_term }
+        let (tenants, leases, departed, queue) = Default::default();
+        Self { term, tenants, leases, departed, queue, edition: 0, absent, grace_end: now + former_term }
     }
 
     pub(crate) fn term(&self) -> Duration {
@@ -103,7 +106,7 @@ impl Grantor {
         }
     }
 
-    /// `epoch` is for a tenancy that this may begin.
+    /// `epoch` is for a tenancy that this may begin. Returns `false` if it is an old one, which renews nothing.
     pub(crate) fn on_check_in(
         &mut self,
         now: Instant,
@@ -111,7 +114,7 @@ impl Grantor {
         may_write: bool,
         message: &CheckIn,
         epoch: u64,
-    ) -> Result<(), &'static str> {
+    ) -> Result<bool, &'static str> {
         self.review(now);
         if message.held.len().max(message.wants.len()) > MAX_LEASES {
             return Err("it names too many leases");
@@ -121,10 +124,19 @@ impl Grantor {
                 return Err("a later run of that site holds its lease");
             }
             Some(tenant) if tenant.session == message.session && tenant.serial >= message.serial => {
-                return Ok(());
+                return Ok(false);
             }
             Some(tenant) if tenant.session == message.session => {}
-            None if self.tenants.len() >= MAX_SITES => return Err("too many sites hold leases"),
+            None if self
+                .departed
+                .get(&site)
+                .is_some_and(|it| it.0 == message.session && it.1 >= message.serial) =>
+            {
+                return Ok(false);
+            }
+            None if self.tenants.len() >= MAX_SITES && !may_write => {
+                return Err("too many sites hold leases");
+            }
             // A site that has restarted keeps its write leases, since its journal has outlasted it.
             _ => {
                 let (session, expiry, contested) = (message.session, now + self.term, BTreeSet::new());
@@ -148,7 +160,7 @@ impl Grantor {
             self.take_wants(site, message, may_write);
         }
         self.review(now);
-        Ok(())
+        Ok(true)
     }
 
     fn take_holdings(
@@ -189,7 +201,11 @@ impl Grantor {
     }
 
     fn evict(&mut self, site: PeerId) {
-        self.tenants.remove(&site);
+        if self.departed.len() >= MAX_SITES {
+            self.departed.pop_first();
+        }
+        self.departed
+            .extend(self.tenants.remove(&site).map(|tenant| (site, (tenant.session, tenant.serial))));
         self.queue.retain(|request| request.site != site);
         self.leases.retain(|_, lease| {
             lease.unaware.remove(&site);
@@ -197,9 +213,9 @@ impl Grantor {
         });
     }
 
-    /// The origin's folder has been changed by somebody who holds no lease.
-    pub(crate) fn on_direct_change(&mut self, now: Instant, numbers: Option<&[u64]>) {
-        for (object, lease) in &mut self.leases {
+    /// The origin's folder has been changed, directly or by a site that may have held no lease.
+    pub(crate) fn on_change(&mut self, now: Instant, numbers: Option<&[u64]>, by: Option<PeerId>) {
+        for (object, lease) in self.leases.iter_mut().filter(|it| Some(it.1.site) != by) {
             if numbers.is_none_or(|numbers| numbers.iter().any(|number| overlap(*object, *number))) {
                 lease.recalled.get_or_insert(now);
             }
@@ -258,6 +274,21 @@ impl Grantor {
             }
         }
         (scope, mark)
+    }
+
+    /// It changes whenever any site may have news, and not with each renewal.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        for (object, lease) in &self.leases {
+            (object, lease.site, lease.since, lease.unaware.len(), lease.recalled.is_some())
+                .hash(&mut hasher);
+        }
+        self.queue
+            .iter()
+            .for_each(|it| (it.site, it.want.object, it.want.since, it.is_served).hash(&mut hasher));
+        self.tenants.values().for_each(|tenant| (tenant.epoch, &tenant.contested).hash(&mut hasher));
+        self.absent.len().hash(&mut hasher);
+        hasher.finish()
     }
 
     /// Whether a check-in should be answered now.

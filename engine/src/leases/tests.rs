@@ -111,7 +111,7 @@ impl World {
         self.up.retain(|it| !self.sites[it.0].is_cut);
         self.down.retain(|it| !self.sites[it.0].is_cut);
         for (site, sent, message) in Vec::from_iter(self.up.extract_if(.., |_| rng.random_bool(0.6))) {
-            if self.grantor.on_check_in(now, key(site), true, &message, rng.random()).is_ok() {
+            if self.grantor.on_check_in(now, key(site), true, &message, rng.random()) == Ok(true) {
                 self.waiting.push((site, sent, message));
             }
         }

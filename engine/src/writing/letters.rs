@@ -1,7 +1,7 @@
 //! What a site and the origin say to each other about writing. Each signs its part, so relays can only delay it.
 
 use bytes::Bytes;
-use longhaul_lar::{Claim, Content, Cursor, Hash, Lack, Settlement, printable};
+use longhaul_lar::{Claim, Content, Cursor, Hash, Lack, Settlement};
 use longhaul_transport::{Identity, PeerId, Priority};
 use prost::{Message, Oneof};
 
@@ -240,6 +240,9 @@ pub(super) struct Ruling {
     pub(super) cursor: Cursor,
     #[prost(fixed64, tag = "3")]
     pub(super) epoch: u64,
+    /// The origin has no such file, and so holds nothing.
+    #[prost(bool, tag = "4")]
+    pub(super) is_absent: bool,
 }
 
 impl Letter {
@@ -302,16 +305,10 @@ impl Letter {
         [&self.signature[..], &Hash::of(body).0].concat()
     }
 
-    /// The origin's refusal is an error too.
     pub(super) fn read_response(&self, origin: PeerId, response: Response) -> Result<Told> {
         if !origin.verify(RESPONSE_CONTEXT, &self.response_text(&response.body), &response.signature) {
             return Err(broken("a response does not bear the origin's signature"));
         }
-        match Telling::decode(response.body).map_err(broken)?.told.ok_or_else(wire::unexpected)? {
-            Told::Refusal(why) => {
-                Err(Error::Refused(format!("the origin refused: {:.1024}", printable(&why))))
-            }
-            told => Ok(told),
-        }
+        Telling::decode(response.body).map_err(broken)?.told.ok_or_else(wire::unexpected)
     }
 }

@@ -30,6 +30,8 @@ const LINGER: Duration = Duration::from_secs(1);
 const MAX_LINGER: Duration = Duration::from_secs(10);
 const CONTEST_TIME: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_millis(100);
+/// The origin answers only between its scans.
+const PATIENCE: Duration = Duration::from_secs(20);
 const RETRY: Duration = Duration::from_secs(2);
 
 /// One process on one client.
@@ -101,6 +103,8 @@ struct File {
     contested: Option<Instant>,
     /// When the origin last refused what our clients hold.
     lost: Option<Instant>,
+    /// When it last had no such file, which may be yet to be sent.
+    absent: Option<Instant>,
 }
 
 impl File {
@@ -148,7 +152,7 @@ impl File {
         let differs = self.epoch != Some(epoch)
             || (self.at_origin != self.needed() && (has_lingered || self.is_contested()));
         (differs || (self.lingers && self.is_contested()))
-            && self.lost.is_none_or(|then| then.elapsed() >= RETRY)
+            && self.lost.max(self.absent).is_none_or(|then| then.elapsed() >= RETRY)
     }
 }
 
@@ -231,7 +235,8 @@ impl Scribe {
             file.locked =
                 Locked { number: inode.number, id: inode.id, name: inode.name.clone(), locks: Vec::new() };
         }
-        let epoch = self.epoch().filter(|_| rules.has_writers && mode == WritingMode::Connected);
+        let is_shared = rules.has_writers && mode == WritingMode::Connected;
+        let epoch = is_shared.then(|| self.epoch().ok_or(Fault::Busy)).transpose()?;
         let held = if file.epoch == epoch { file.at_origin.clone() } else { file.needed() };
         let wanted = Claim::union(held.iter().copied().chain([claim]));
         if epoch.is_some() && (file.epoch != epoch || wanted != held) {
@@ -242,11 +247,16 @@ impl Scribe {
                 self.reach(ruling.cursor).await;
                 Ok::<_, Error>(ruling.obstacle)
             };
-            match self.while_connected(asking).await {
-                Some(Ok(Some(claim))) => return Ok(Some(LockHolder { claim, owner: None })),
-                Some(Err(error)) if error.is_passing() || error == Error::Stopped => return Err(Fault::Busy),
-                other => other.transpose()?,
-            };
+            match self
+                .while_connected(timeout(PATIENCE, asking))
+                .await
+                .and_then(Result::ok)
+                .ok_or(Fault::Busy)?
+            {
+                Ok(Some(claim)) => return Ok(Some(LockHolder { claim, owner: None })),
+                Ok(None) => {}
+                Err(error) => return Err(if error.is_passing() { Fault::Busy } else { error.into() }),
+            }
         }
         if !is_test {
             file.release(|other| other.is(owner), claim);
@@ -281,6 +291,17 @@ impl Scribe {
             }
         }
         Ok(())
+    }
+
+    pub(crate) fn claims_of(&self, number: u64, owner: &LockOwner) -> Vec<Claim> {
+        self.locks
+            .file(number)
+            .locked
+            .locks
+            .iter()
+            .filter(|lock| lock.owner.is(owner))
+            .map(|lock| lock.claim)
+            .collect()
     }
 
     /// The number that a file had when it was locked.
@@ -344,7 +365,9 @@ impl Scribe {
         };
         if test.is_none() {
             if ruling.obstacle.is_none() {
-                (file.at_origin, file.epoch, file.lost) = (claims, Some(ruling.epoch), None);
+                let held = if ruling.is_absent { Vec::new() } else { claims };
+                (file.at_origin, file.epoch, file.lost) = (held, Some(ruling.epoch), None);
+                file.absent = ruling.is_absent.then(Instant::now);
             } else if file.epoch != Some(ruling.epoch) && file.locked.locks.is_empty() {
                 (file.at_origin, file.epoch) = (Vec::new(), Some(ruling.epoch));
             }
@@ -359,9 +382,8 @@ impl Scribe {
         let mut file = self.locks.file(number);
         let needed = file.needed();
         // Programs at the origin hold no leases, and read the file as soon as they have the lock.
-        if file.at_origin.iter().any(|claim| claim.is_exclusive && !needed.contains(claim)) {
-            let _ = self.flush(Some(number), u64::MAX, Class::Interactive).await;
-        }
+        let lets_go = file.at_origin.iter().any(|claim| claim.is_exclusive && !needed.contains(claim));
+        let _ = self.flush(Some(number), if lets_go { u64::MAX } else { 0 }, Class::Interactive).await;
         let epochs = self.locks.epoch();
         file.released = None;
         let has_failed = match self.tell_locks(&mut file, needed, None, true).await {

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant, SystemTime};
 use letters::{Ask, Told};
 pub(crate) use letters::{Letter, Response};
 pub use locks::{LockHolder, LockOwner};
-use longhaul_lar::{Cursor, Journal, Unsent};
+use longhaul_lar::{Cursor, Journal, Unsent, printable};
 use parking_lot::{Mutex, RwLock};
 pub(crate) use post::deliver;
 pub(crate) use registry::Registry;
@@ -34,11 +34,12 @@ use crate::engine::Running;
 use crate::error::{Error, Result};
 use crate::leases::Holder;
 use crate::serve::Server;
-use crate::share::reports;
+use crate::share::{View, reports};
 use crate::status::{ShareState, ShareStatus, WritingMode, WritingStatus};
 use crate::transient::Transient;
 
 const MAX_LISTED_PATHS: usize = 20;
+const HINDRANCE_REST: Duration = Duration::from_secs(2);
 /// Status shows what it last knew, if the journal is busy for longer.
 const STATUS_PATIENCE: Duration = Duration::from_millis(100);
 
@@ -151,6 +152,15 @@ impl Scribe {
         self.rules().own.when_disconnected
     }
 
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping.is_cancelled()
+    }
+
+    /// It errs towards yes.
+    pub(crate) fn has_changes(&self) -> bool {
+        self.fault.is_some() || self.journal.try_read().is_none_or(|journal| !journal.is_empty())
+    }
+
     pub(crate) fn now(&self) -> jiff::Timestamp {
         self.server.governor.now()
     }
@@ -192,21 +202,29 @@ impl Scribe {
     }
 
     async fn ask(&self, ask: Ask, class: Option<Class>) -> Result<Told> {
-        let origin = self.server.origin_of(&self.share);
+        let (origin, is_data) =
+            (self.server.origin_of(&self.share), !matches!(ask, Ask::CheckIn(_) | Ask::Locks(_)));
         let letter = Letter::new(&self.server.identity, origin, &self.share.share().name, ask, class);
-        letter.read_response(origin, deliver(&self.server, &self.share, letter.clone()).await?)
+        let response = deliver(&self.server, &self.share, letter.clone()).await;
+        match response.and_then(|response| letter.read_response(origin, response)) {
+            Ok(Told::Refusal(why)) => {
+                Err(Error::Refused(format!("the origin refused: {:.1024}", printable(&why))))
+            }
+            // Only the origin's own word ends a wait. Whatever else is in the way may pass.
+            Err(error) if !error.is_passing() && error != Error::Stopped => {
+                if is_data {
+                    self.set_problem(Some(error.to_string()));
+                    tokio::time::sleep(HINDRANCE_REST).await;
+                }
+                Err(Error::Stopped)
+            }
+            told => told,
+        }
     }
 
     /// Waits until the catalog here shows all that the origin's did at `cursor`.
     async fn reach(&self, cursor: Cursor) {
-        let is_there = |own: Cursor| own.moment() >= cursor.moment() && own.version >= own.horizon;
-        let _ = self
-            .share
-            .share()
-            .view
-            .subscribe()
-            .wait_for(|view| view.summary.cursor.is_some_and(is_there))
-            .await;
+        let _ = self.share.share().view.subscribe().wait_for(|view| shows(view, cursor)).await;
     }
 
     fn set_problem(&self, problem: Option<String>) {
@@ -259,6 +277,10 @@ impl Scribe {
             problem: self.fault.clone().or(sending).or_else(|| self.locks.problem()),
         });
     }
+}
+
+fn shows(view: &View, cursor: Cursor) -> bool {
+    view.summary.cursor.is_some_and(|own| own.moment() >= cursor.moment() && own.version >= own.horizon)
 }
 
 /// For what waits on the disk or on the journal, and so should not take a worker's place.

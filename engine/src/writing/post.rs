@@ -69,6 +69,9 @@ impl Post<'_> {
         }
         let name = {
             let writers = &self.origin.settings().writers;
+            if !is_own && writers.peers.is_empty() && !writers.includes_origin {
+                return Err(Error::Refused("the share has no `writers`".into()));
+            }
             let peer = writers.peers.iter().find(|it| *it.1 == site).map(|it| it.0);
             is_own.then_some(&writers.own_name).or(peer).cloned()
         };
@@ -178,8 +181,10 @@ impl Post<'_> {
             (writers.own_name.clone(), writers.policy)
         };
         let (own, is_trusted) = (self.origin.clone(), site == self.server.id());
+        // First, so that they do not pass for the site's own. The merge says what is wrong, if this fails.
+        let _ = self.origin.publish_known_changes().await;
         self.origin
-            .perform(move |origin, show| {
+            .perform(Some(site), move |origin, show| {
                 let (inbox, site_key) = (&own.registry.inbox, &site.to_string());
                 let terms = MergeTerms {
                     inbox,

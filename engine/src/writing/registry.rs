@@ -44,6 +44,8 @@ pub(crate) struct Registry {
     grantor: watch::Sender<Grantor>,
     stored: tokio::sync::Mutex<(BTreeSet<PeerId>, Duration)>,
     locks: Mutex<HashMap<(PeerId, u64), Holding>>,
+    /// By epoch: the last letter about a holding that has been dropped.
+    floors: Mutex<HashMap<(PeerId, u64), u64>>,
 }
 
 /// One site's locks on one file. It is kept for a while with none, so that an overtaken letter cannot bring them back.
@@ -62,21 +64,37 @@ impl Registry {
         let absent = BTreeSet::from_iter(keys.as_chunks().0.iter().map(|key| PeerId::from_bytes(*key)));
         let former_term = Duration::from_millis(term_ms.min(u32::MAX.into()));
         let grantor = watch::Sender::new(Grantor::new(Instant::now(), term, absent.clone(), former_term));
-        Self { inbox, grantor, stored: (absent, former_term).into(), locks: Mutex::default() }
+        Self {
+            inbox,
+            grantor,
+            stored: (absent, former_term).into(),
+            locks: Mutex::default(),
+            floors: Mutex::default(),
+        }
+    }
+
+    /// Those who wait are woken only if it may concern them.
+    fn change(&self, change: impl FnOnce(&mut Grantor)) {
+        self.grantor.send_if_modified(|grantor| {
+            let before = grantor.fingerprint();
+            change(grantor);
+            grantor.fingerprint() != before
+        });
     }
 
     pub(crate) fn set_term(&self, term: Duration) {
-        self.grantor.send_modify(|grantor| grantor.set_term(term));
+        self.change(|grantor| grantor.set_term(term));
     }
 
     /// `changes` gives up to so many numbers.
-    pub(crate) fn on_direct_changes(
+    pub(crate) fn on_changes(
         &self,
+        by: Option<PeerId>,
         changes: impl FnOnce(usize) -> Result<Vec<u64>, LarError>,
     ) -> Result<(), LarError> {
         if self.grantor.borrow().has_leases() {
             let numbers = Some(changes(MAX_DIRECT_CHANGES)?).filter(|it| it.len() < MAX_DIRECT_CHANGES);
-            self.grantor.send_modify(|grantor| grantor.on_direct_change(Instant::now(), numbers.as_deref()));
+            self.change(|grantor| grantor.on_change(Instant::now(), numbers.as_deref(), by));
         }
         Ok(())
     }
@@ -98,12 +116,17 @@ impl Registry {
     }
 
     async fn review(&self) {
-        self.grantor.send_modify(|grantor| {
+        self.change(|grantor| {
             grantor.review(Instant::now());
             let is_of_use = |it: &Holding| it.file.is_some() || it.changed.elapsed() < grantor.term();
-            self.locks
-                .lock()
-                .retain(|(site, _), holding| grantor.upholds(*site, holding.epoch) && is_of_use(holding));
+            let (mut locks, mut floors) = (self.locks.lock(), self.floors.lock());
+            for ((site, _), holding) in
+                locks.extract_if(|key, it| !grantor.upholds(key.0, it.epoch) || !is_of_use(it))
+            {
+                let floor = floors.entry((site, holding.epoch)).or_default();
+                *floor = holding.serial.max(*floor);
+            }
+            floors.retain(|(site, epoch), _| grantor.upholds(*site, *epoch));
         });
         // If it fails, a restart waits for a site too many.
         let _ = self.store().await;
@@ -136,9 +159,9 @@ impl Registry {
         message: CheckIn,
     ) -> Result<Told> {
         origin.share.store().await?;
-        let (mut admitted, mut changes) = (Ok(()), self.grantor.subscribe());
+        let (mut admitted, mut changes) = (Ok(false), self.grantor.subscribe());
         let is_known = changes.borrow().epoch(site, message.session).is_some();
-        self.grantor.send_modify(|grantor| {
+        self.change(|grantor| {
             admitted = grantor.on_check_in(
                 Instant::now(),
                 site,
@@ -147,7 +170,9 @@ impl Registry {
                 rand::random_range(1..u64::MAX),
             );
         });
-        admitted.map_err(|why| Error::Refused(why.into()))?;
+        if !admitted.map_err(|why| Error::Refused(why.into()))? {
+            return Ok(Told::NotNow(()));
+        }
         let patience = changes.borrow().term() / RENEWALS_PER_TERM;
         if is_known {
             let _ = timeout(patience, changes.wait_for(|grantor| grantor.has_news(site, &message))).await;
@@ -157,9 +182,7 @@ impl Registry {
             self.store().await?;
         }
         let mut notice = None;
-        self.grantor.send_modify(|grantor| {
-            notice = grantor.notice(Instant::now(), site, message.session, cursor(origin))
-        });
+        self.change(|grantor| notice = grantor.notice(Instant::now(), site, message.session, cursor(origin)));
         Ok(notice.map_or(Told::NotNow(()), Told::Notice))
     }
 
@@ -176,9 +199,10 @@ impl Registry {
         let Some(epoch) = epoch else { return Ok(Told::NotNow(())) };
         let is_open = self.locks.lock().get(&(site, id)).is_some_and(|holding| holding.file.is_some());
         let mut file = match is_asking && !is_open {
-            true => origin.perform(move |origin, _| origin.open_for_locks(id)).await?,
+            true => origin.perform(None, move |origin, _| origin.open_for_locks(id)).await?,
             false => None,
         };
+        let is_absent = is_asking && !is_open && file.is_none();
         let mut obstacle = self.try_lock(site, epoch, &locks, &mut file)?;
         let lingering = || {
             let others = self.locks.lock();
@@ -189,19 +213,17 @@ impl Registry {
         if obstacle.is_some() && !lingering().is_empty() {
             let mut changes = self.grantor.subscribe();
             let sites = lingering();
-            self.grantor.send_modify(|grantor| {
-                sites.into_iter().for_each(|other| grantor.set_contested(other, id, true))
-            });
+            self.change(|grantor| sites.into_iter().for_each(|other| grantor.set_contested(other, id, true)));
             let _ = timeout(LINGER_PATIENCE, changes.wait_for(|_| lingering().is_empty())).await;
             obstacle = self.try_lock(site, epoch, &locks, &mut file)?;
         }
         if !locks.lingers || locks.claims.is_empty() {
-            self.grantor.send_modify(|grantor| grantor.set_contested(site, id, false));
+            self.change(|grantor| grantor.set_contested(site, id, false));
         }
         if obstacle.is_none() && !locks.claims.is_empty() {
-            origin.perform(move |origin, show| origin.refresh(id, show)).await?;
+            origin.perform(None, move |origin, show| origin.refresh(id, show)).await?;
         }
-        Ok(Told::Ruling(Ruling { obstacle, cursor: cursor(origin), epoch }))
+        Ok(Told::Ruling(Ruling { obstacle, cursor: cursor(origin), epoch, is_absent }))
     }
 
     /// A file that the origin no longer has is in nobody's way.
@@ -213,10 +235,18 @@ impl Registry {
         opened: &mut Option<ClaimedFile>,
     ) -> Result<Option<Claim>> {
         let mut all = self.locks.lock();
-        if opened.is_some()
-            && all.iter().filter(|it| it.0.0 == site && it.1.file.is_some()).count() >= MAX_CLAIMS
+        let others = all.iter().filter(|it| it.0.0 == site && it.0.1 != locks.id);
+        let count: usize = others.map(|it| it.1.file.as_ref().map_or(1, |file| file.claims().len())).sum();
+        // It may hold as many again that its clients have just given up.
+        if count + locks.claims.len() > 2 * MAX_CLAIMS
+            && (!locks.claims.is_empty() || !all.contains_key(&(site, locks.id)))
         {
-            return Err(Error::Refused("this site has locked too many files".into()));
+            return Err(Error::Stopped);
+        }
+        let floor =
+            self.floors.lock().get(&(site, epoch)).copied().filter(|_| !all.contains_key(&(site, locks.id)));
+        if floor >= Some(locks.serial) {
+            return Err(Error::Stopped);
         }
         let changed = Instant::now();
         let holding = all.entry((site, locks.id)).or_insert(Holding {

@@ -9,7 +9,7 @@ use longhaul_transport::Backoff;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout, timeout_at};
+use tokio::time::{sleep, timeout};
 
 use super::Scribe;
 use super::letters::{Ask, Told};
@@ -27,7 +27,7 @@ const START_PATIENCE: Duration = Duration::from_secs(3);
 /// A site counts as disconnected once it has asked for a lease for this long, and so many round trips.
 const LEASE_PATIENCE: Duration = Duration::from_secs(5);
 const LEASE_ROUND_TRIPS: u32 = 8;
-/// The longest that a reader waits for the catalog to show what another site has written.
+/// So does one whose catalog has not shown for this long what the lease speaks of.
 const CATALOG_PATIENCE: Duration = Duration::from_secs(60);
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -79,11 +79,18 @@ impl Scribe {
             let link = if let Running::Subscription(share) = &self.share { share.herald() } else { None };
             LEASE_PATIENCE + link.map_or(Duration::ZERO, |link| link.stats().min_rtt * LEASE_ROUND_TRIPS)
         };
-        let asking = *self.tenancy.asking.lock();
+        let (asking, floor) = (*self.tenancy.asking.lock(), self.holder.borrow().sight().floor);
+        let is_behind = |(cursor, then): (_, Instant)| {
+            then.elapsed() > CATALOG_PATIENCE && !super::shows(&self.share.share().view.borrow(), cursor)
+        };
         match self.is_in_touch() {
             false => WritingMode::Disconnected,
             true if self.is_weak() => WritingMode::Weak,
-            true if asking.is_some_and(|since| since.elapsed() > patience()) => WritingMode::Disconnected,
+            true if asking.is_some_and(|since| since.elapsed() > patience())
+                || floor.is_some_and(is_behind) =>
+            {
+                WritingMode::Disconnected
+            }
             true => WritingMode::Connected,
         }
     }
@@ -145,8 +152,8 @@ impl Scribe {
 
     async fn catch_up(&self) -> Sight {
         let sight = self.holder.borrow().sight();
-        if let Some((cursor, then)) = sight.floor {
-            self.while_connected(timeout_at((then + CATALOG_PATIENCE).into(), self.reach(cursor))).await;
+        if let Some((cursor, _)) = sight.floor {
+            self.while_connected(self.reach(cursor)).await;
         }
         sight
     }
@@ -163,8 +170,8 @@ impl Scribe {
         // In one order at all sites, so that no two wait for each other. A new brood is nobody else's.
         objects.sort_unstable();
         let is_brood = |object: &u64| brood_of(*object) == Some(*object);
-        let _ahead =
-            Vec::from_iter(objects.iter().filter(|it| is_brood(it)).map(|&brood| self.want(brood, true)));
+        let ahead = objects.iter().filter(|it| is_brood(it)).filter_map(|&brood| self.want(brood, true));
+        let _ahead = Vec::from_iter(ahead.filter(|ticket| !ticket.initialized()));
         let mut tickets = Vec::<Ticket>::new();
         for object in objects {
             if !tickets.iter().any(|ticket| self.holder.borrow().covers(ticket, object)) {
@@ -270,24 +277,25 @@ impl Scribe {
                 );
             }
             tokio::select! {
-                Some(Ok((serial, sent, told))) = calls.join_next() => match told {
-                    Ok(Told::Notice(notice)) => {
-                        self.holder.send_modify(|holder| holder.on_notice(Instant::now(), serial, sent, notice));
-                        if self.epoch().is_some() {
-                            *self.tenancy.asking.lock() = None;
-                        }
-                        backoff.reset();
-                        self.locks.wake.notify_one();
-                    }
-                    other => {
-                        other.inspect_err(|error| tracing::debug!("no lease on {}: {error}", self.share.share().name)).ok();
-                        self.change_holder(|holder| holder.repeat());
-                        next = Instant::now() + backoff.next_delay();
-                    }
-                },
-                () = self.tenancy.wake.notified() => {}
-                () = sleep(if self.epoch().is_some() && now >= next { LONGEST_RETRY / 4 } else { TICK }) => {}
-            }
+                           Some(Ok((serial, sent, told))) = calls.join_next() => match told {
+                               Ok(Told::Notice(notice)) => {
+                                   self.holder.send_modify(|holder| holder.on_notice(Instant::now(), serial, sent, notice));
+                                   if self.epoch().is_some() {
+                                       *self.tenancy.asking.lock() = None;
+                                   }
+                                   backoff.reset();
+                                   self.locks.wake.notify_one();
+                               }
+                               // A later one has overtaken it.
+            Ok(Told::NotNow(())) if !calls.is_empty() => {}
+            other => { other.inspect_err(|error| tracing::debug!("no lease on {}: {error}", self.share.share().name)).ok();
+                                   self.change_holder(|holder| holder.repeat());
+                                   next = Instant::now() + backoff.next_delay();
+                               }
+                           },
+                           () = self.tenancy.wake.notified() => {}
+                           () = sleep(if self.epoch().is_some() && now >= next { LONGEST_RETRY / 4 } else { TICK }) => {}
+                       }
         }
     }
 
@@ -299,8 +307,7 @@ impl Scribe {
     /// Ends its tasks. It spares the other sites a wait for its term to end, if it has nothing for them to wait for.
     pub(super) async fn retire(&self) {
         self.stopping.cancel();
-        let is_clean =
-            self.journal.try_read().is_some_and(|journal| journal.is_empty()) && self.locks.is_empty();
+        let is_clean = !self.has_changes() && self.locks.is_empty();
         if is_clean && self.epoch().is_some() && self.is_in_touch() {
             self.leave().await;
         }

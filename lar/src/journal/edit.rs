@@ -266,7 +266,7 @@ impl Journal {
         self.anchor(lens, folder)?;
         self.anchor(lens, file)?;
         let twin = self.records.names[&file.id].name.clone();
-        self.add(author, Name { id, base: None, place, ..twin });
+        self.add(author, Name { id, base: None, place, has_replaced: false, ..twin });
         Ok(())
     }
 
@@ -313,6 +313,7 @@ impl Journal {
             Refusal::Invalid,
         )?;
         self.check_room(0)?;
+        let replaces = victim.is_some();
         if let Some(victim) = victim {
             self.check_removable(lens, &victim, is_folder)?;
             self.remove(lens, author, &victim)?;
@@ -321,7 +322,9 @@ impl Journal {
         self.anchor(lens, moved)?;
         self.touch(moved.parent);
         self.touch(to.id);
-        self.alter(author, moved.id, |name| name.place = place);
+        self.alter(author, moved.id, |name| {
+            (name.place, name.has_replaced) = (place, name.has_replaced || replaces)
+        });
         self.records.prune(vec![moved.id, moved.parent]);
         Ok(())
     }
@@ -450,6 +453,7 @@ impl Journal {
         if draft.is_some() && record.draft != draft {
             if record.draft.is_none() {
                 record.body.base.set_content(seen.content());
+                self.records.change_name(inode.id, |record| record.name.version = inode.version);
             }
             self.records.retired.extend(std::mem::replace(&mut record.draft, draft));
         }
@@ -475,7 +479,8 @@ impl Journal {
                     } else {
                         Name { base: listed.base, place: listed.place, ..name.clone() }
                     };
-                    let (number, version, seen) = (listed.number, listed.version, listed.seen);
+                    let number = if self.records.keeps_number(id) { name.number } else { listed.number };
+                    let (version, seen) = (listed.version, listed.seen);
                     if has_draft(name) { placed } else { Name { number, version, seen, ..placed } }
                 }
                 None => Name::anchor(&listed),

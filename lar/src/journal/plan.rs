@@ -127,7 +127,7 @@ impl Journal {
     /// The bytes that have to cross before an entry's new name can.
     pub fn weight(&self, id: u64) -> u64 {
         let bodies = self
-            .closure(id)
+            .closure(id, &BTreeSet::new())
             .into_iter()
             .filter_map(|id| self.records.bodies.get(&self.records.names[&id].name.number));
         bodies.map(BodyRecord::size).sum()
@@ -172,12 +172,17 @@ impl Journal {
         former.into_iter().find(|it| it.is_removed && it.id != name.id && !it.is_folder)
     }
 
-    /// The changes that an entry's change cannot be made without, and itself.
-    fn closure(&self, id: u64) -> BTreeSet<u64> {
+    /// The changes that an entry's change cannot be made without, and itself, as far as they are not `chosen`.
+    fn closure(&self, id: u64, chosen: &BTreeSet<u64>) -> BTreeSet<u64> {
         let (records, mut closure, mut open) = (&self.records, BTreeSet::new(), vec![id]);
         let is_changed = |id: &u64| records.names.get(id).is_some_and(|it| it.name.is_changed());
         while let Some(id) = open.pop() {
-            let Some(name) = records.names.get(&id).map(|it| &it.name).filter(|_| closure.insert(id)) else {
+            let Some(name) = records
+                .names
+                .get(&id)
+                .map(|it| &it.name)
+                .filter(|_| !chosen.contains(&id) && closure.insert(id))
+            else {
                 continue;
             };
             open.extend(records.numbered(name.number).map(|it| it.name.id));
@@ -235,7 +240,8 @@ impl Journal {
             {
                 continue;
             }
-            let closure = &self.closure(id) - &chosen;
+            // Once the batch is full, only parcels are left to be found.
+            let closure = if is_full { BTreeSet::from([id]) } else { self.closure(id, &chosen) };
             let (mut carriages, mut inlined, mut is_ready) = (BTreeMap::new(), inline_bytes, !is_full);
             for record in closure.iter().map(|id| &self.records.names[id]) {
                 let number = record.name.number;
@@ -324,14 +330,8 @@ impl Journal {
 
     /// With `None`, it has not arrived, and is to be sent again.
     pub fn on_shipped(&mut self, parcel: &Parcel, content: Option<Content>) {
-        let is_its =
-            |record: &&mut BodyRecord| record.shipment.as_ref().is_some_and(|it| it.draft == parcel.draft);
-        let record = match self.records.bodies.get_mut(&parcel.number).filter(is_its) {
-            Some(record) => Some(record),
-            // The origin may have given the file another number meanwhile.
-            None => self.records.bodies.values_mut().find(is_its),
-        };
-        if let Some(record) = record {
+        let is_wanted = self.is_wanted(parcel);
+        if let Some(record) = self.records.bodies.get_mut(&parcel.number).filter(|_| is_wanted) {
             record.shipment =
                 record.shipment.take().filter(|_| content.is_some()).map(|it| Shipment { content, ..it });
         }
@@ -350,7 +350,7 @@ impl Journal {
                 continue;
             };
             let mut name = record.name.clone();
-            name.is_exclusive = name.base.is_none() && self.awaited.contains_key(&id);
+            name.is_exclusive = name.base.is_none() && !name.has_replaced && self.awaited.contains_key(&id);
             if !chosen.contains(&id) {
                 let Some(place) = name.base.clone() else { continue };
                 (name.place, name.is_removed) = (place, false);

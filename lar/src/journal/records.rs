@@ -206,6 +206,11 @@ impl Records {
         within(&self.by_number, number, 0).map(|id| &self.names[&id])
     }
 
+    /// Whether a record's number stands, whatever links the origin has made or removed meanwhile.
+    pub(super) fn keeps_number(&self, id: u64) -> bool {
+        self.names.get(&id).is_some_and(|it| it.overrides() || self.bodies.contains_key(&it.name.number))
+    }
+
     /// Each name that has something to send, with the age and the bytes of that.
     pub(super) fn changes(&self) -> impl Iterator<Item = (u64, Age, u64)> {
         self.names.iter().filter_map(|(id, record)| {

@@ -1,6 +1,6 @@
 //! Takes in the origin's answer to a batch. What was sent becomes the base of whatever has been changed since.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Instant;
 
 use super::records::Setback;
@@ -56,11 +56,11 @@ impl Journal {
         self.records.names.values_mut().for_each(|record| record.is_sealed = false);
         let fates = || batch.names.iter().zip(&settlement.fates).zip(&sent).filter(|it| *it.1).map(|it| it.0);
         let refused = Vec::from_iter(fates().filter(|it| !it.1.refusal.is_empty()));
+        let refused_numbers = HashSet::<u64>::from_iter(refused.iter().map(|it| it.0.number));
         let mut left = Vec::from_iter(batch.names.iter().map(|name| name.id));
         for (name, _) in fates().filter(|it| it.1.refusal.is_empty()) {
             // Another of its names may have been the one to carry it.
-            let body =
-                bodies.get(&name.number).filter(|_| refused.iter().all(|it| it.0.number != name.number));
+            let body = bodies.get(&name.number).filter(|_| !refused_numbers.contains(&name.number));
             self.accept(name, body.copied(), &sealed);
         }
         refused.into_iter().for_each(|(name, fate)| self.reject(name, fate, sealed.serial));
@@ -96,9 +96,12 @@ impl Journal {
             if record.name.is_removed {
                 record.name.place = sent.place.clone();
             }
-            body.into_iter().for_each(|body| record.name.seen = body.traits.clone());
+            record.name.has_replaced &= record.name.place != sent.place;
         });
         let Some(sent) = body else { return };
+        for id in Vec::from_iter(self.records.numbered(sent.number).map(|it| it.name.id)) {
+            self.records.change_name(id, |record| record.name.seen = sent.traits.clone());
+        }
         let Some(mut record) = self.records.take_body(sent.number) else { return };
         record.body.base = sent.traits.clone();
         if record.body.draft == sent.draft {
@@ -120,7 +123,10 @@ impl Journal {
             .is_some_and(|it| it.size() > 0 || (it.draft.is_some() && sent.base.is_some()));
         let holds_nothing = !has_data && self.records.placed_in(id, 0).next().is_none();
         let is_awaited = self.awaited.contains_key(&id);
+        let is_replaced =
+            record.name.is_removed && self.records.placed_at(&record.name.place).next().is_some();
         let is_undone = match record.name.base {
+            _ if record.name.has_replaced || is_replaced => false,
             None => is_awaited && holds_nothing,
             Some(_) => !has_data && (is_awaited || fate.is_denied),
         };
@@ -196,7 +202,7 @@ impl Journal {
         (record.name.id, record.name.number, record.name.version) = (fate.id, fate.number, fate.version);
         records.put_name(record);
         if let Some(mut body) = records.take_body(number) {
-            body.body.number = fate.number;
+            (body.body.number, body.shipment) = (fate.number, None);
             records.put_body(body);
         }
         for twin in Vec::from_iter(records.numbered(number).map(|it| it.name.id)) {

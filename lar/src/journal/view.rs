@@ -141,8 +141,11 @@ impl Journal {
                 if record.overrides() {
                     (inode.parent, inode.name) = (record.name.place.parent, record.name.place.name.clone());
                 }
+                if self.records.keeps_number(id) {
+                    inode.number = record.name.number;
+                }
                 if self.records.bodies.get(&record.name.number).is_some_and(|it| it.draft.is_some()) {
-                    (inode.number, inode.version) = (record.name.number, record.name.version);
+                    inode.version = record.name.version;
                 }
                 inode
             }

@@ -126,6 +126,8 @@ pub struct Origin {
     doubted: BTreeSet<Key>,
     /// The files that branches have locked in this run. They keep their inodes and their handles.
     locked: BTreeSet<Key>,
+    /// The inbox that has the rest of a file which is half rewritten.
+    torn: Option<Inbox>,
     next_full_scan: Instant,
     /// Set while the folder is unusable or a deletion is held.
     frozen: Option<String>,
@@ -154,6 +156,7 @@ impl Origin {
             changes: Changes::default(),
             doubted: BTreeSet::new(),
             locked: BTreeSet::new(),
+            torn: None,
             next_full_scan: Instant::now(),
             frozen: None,
             unhashed: [0; 2],
@@ -256,6 +259,7 @@ impl Origin {
         if scan == Scan::Verify {
             self.check_index()?;
         }
+        self.finish_rewriting()?;
         let top =
             Folder::open(&self.settings.path).doing(format_args!("open {}", shown(&self.settings.path)))?;
         self.index.begin()?;

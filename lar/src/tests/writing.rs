@@ -443,3 +443,38 @@ fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
         assert!(owed.is_subset(&kept), "seed {seed}: lost {:?}", owed.difference(&kept));
     }
 }
+
+#[test]
+fn a_batch_that_could_lead_out_of_the_folder_or_confuse_kinds_is_unsound() {
+    let mut world = World::new(&["north"], Policy::Origin);
+    let top = Setting { modified: Some(Some(1)), ..Setting::default() };
+    for step in
+        [Step::Mkdir("a".into()), Step::Create("a/x".into()), Step::Append("a/x".into(), "text".into())]
+    {
+        world.perform(0, &step).unwrap();
+    }
+    let Site { listing, store, journal, .. } = &mut world.sites[0];
+    let (reader, generation) = (store.reader().unwrap(), listing.position().cursor.unwrap().generation);
+    let edit = Edit::Set { id: TOP_INODE, setting: top, changed: None };
+    journal
+        .edit(&Lens { reader: &reader, generation, as_placed: false }, &Author::default(), &edit, 0)
+        .unwrap();
+    let flushes = [journal.flush(None, u64::MAX)];
+    let demand = Demand { flushes: &flushes, is_open: true, is_local: &|_, _| false, now: Instant::now() };
+    let sound = journal.plan(&demand).unwrap().sealed.unwrap().batch;
+    assert!(sound.is_sound());
+    let lies: [fn(&mut Batch); 5] = [
+        |it| {
+            (it.names[0].place.name, it.names[0].base.as_mut().unwrap().name) = ("../x".into(), "../x".into())
+        },
+        |it| it.names[1].place.name = "..".into(),
+        |it| it.names[2].number = it.names[1].number,
+        |it| it.names[2].id = it.names[1].id,
+        |it| it.bodies[0].draft = 1,
+    ];
+    for (number, lie) in lies.into_iter().enumerate() {
+        let mut batch = Batch::clone(&sound);
+        lie(&mut batch);
+        assert!(!batch.is_sound(), "{number}");
+    }
+}

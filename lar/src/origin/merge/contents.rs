@@ -142,7 +142,7 @@ impl<'a> Merge<'a> {
     }
 
     /// Only what the branch has changed is changed.
-    fn merged_attributes(&self, Body { base, traits, draft, .. }: &Body, held: &Held) -> Attributes {
+    fn merged_attributes(&self, Body { base, traits, draft, writer, .. }: &Body, held: &Held) -> Attributes {
         let mut attributes = held.node.attributes;
         if traits.mode != base.mode {
             attributes.mode = traits.mode & if held.node.is_folder() { 0o3777 } else { 0o1777 };
@@ -154,7 +154,7 @@ impl<'a> Merge<'a> {
             attributes.mode &= !0o6000;
         }
         let is_the_same = held.node.content().is_none_or(|content| content == base.content());
-        if *draft != 0 || (traits.modified != base.modified && is_the_same) {
+        if *draft != 0 || (traits.modified != base.modified && is_the_same && writer.is_some()) {
             attributes.modified = Time::from_nanoseconds(traits.modified);
         }
         attributes
@@ -261,6 +261,10 @@ impl<'a> Merge<'a> {
         let (wanted, content) = (self.merged_attributes(body, &held), body.traits.content());
         let (is_at_rest, has_bytes) =
             (self.is_at_rest(&held)?, body.draft != 0 && held.node.content() != Some(content));
+        // It may be a hard link of a file that this batch has changed already.
+        if has_bytes && held.node.content() != Some(body.base.content()) {
+            return Err(changed_meanwhile());
+        }
         let stat = if self.staged.contains_key(&name.number) {
             self.place_staged(name.number, held.parent, &held.name, Some(&held))?
         } else {
@@ -269,13 +273,7 @@ impl<'a> Merge<'a> {
                 if source.is_none() && (content.size > 0 || !is_at_rest) {
                     return Err(changed_meanwhile());
                 }
-                self.origin.rewrite(
-                    self.terms.inbox,
-                    &self.top,
-                    &self.path(held.key)?,
-                    source.as_ref(),
-                    content.size,
-                )?;
+                self.origin.rewrite(self.terms.inbox, &self.top, &held, source.as_ref(), content.size)?;
             }
             let handle = self.folder(held.parent)?.handle(&held.name).doing("open it")?;
             let stat = Stat::of(&handle).doing("examine it")?;

@@ -228,6 +228,19 @@ impl Inbox {
         }
     }
 
+    /// Notes that a batch is being made, and says whether it was already. A loss of power may forget that.
+    pub(super) fn begin(&self, site: &str, sequence: u64) -> bool {
+        let (name, mark) = (format!("{site}.begun"), sequence.to_be_bytes());
+        let was_begun = self.note(&name) == mark;
+        // Not by truncating it, after which some file systems write it out at once.
+        let file = self
+            .folder()
+            .ok()
+            .and_then(|it| it.open_file(name.as_bytes(), OFlags::WRONLY | OFlags::CREATE).ok());
+        file.map(|file| file.write_all_at(&mark, 0));
+        was_begun
+    }
+
     /// A small record that outlasts a loss of power. It is empty if there is none.
     pub fn note(&self, name: &str) -> Vec<u8> {
         std::fs::read(self.0.join(name)).unwrap_or_default()

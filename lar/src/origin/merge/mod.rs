@@ -10,6 +10,7 @@ mod placing;
 mod rewriting;
 mod sorting;
 
+use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
 
@@ -25,7 +26,7 @@ use crate::change::{Batch, Body, Fate, Name, Settlement};
 use crate::chunker::Digest;
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Error, Result};
-use crate::folder::{Folder, Stat};
+use crate::folder::{Folder, Stat, set_mode};
 use crate::path::{shown, split};
 use crate::progress::Summary;
 use crate::ranges::ClaimedFile;
@@ -98,6 +99,12 @@ struct Merge<'a> {
     /// By id: the row that it has lost to another's changes.
     rivals: HashMap<u64, Key>,
     made: HashSet<Key>,
+    /// The numbers of the files that are to get a further name.
+    linked: HashSet<u64>,
+    /// The folders that an agent which is not root has made writable for now, each with its mode.
+    opened: Option<RefCell<Vec<(Folder, u32)>>>,
+    /// Whether a crash has cut an attempt at this batch short.
+    is_replay: bool,
     /// The folders whose entries, and the rows whose attributes, are to be synced.
     touched: BTreeSet<Key>,
     conflicts: Vec<String>,
@@ -119,7 +126,7 @@ impl Origin {
             let refusal = Settlement { sequence: last.sequence, ..Settlement::default() };
             return Ok(if last.hash == hash { last } else { refusal });
         }
-        self.recover(terms.inbox)?;
+
         self.scan(Scan::Known, &mut on_commit)?;
         let top =
             Folder::open(&self.settings.path).doing(format_args!("open {}", shown(&self.settings.path)))?;
@@ -156,7 +163,9 @@ impl Origin {
         let top =
             Folder::open(&self.settings.path).doing(format_args!("open {}", shown(&self.settings.path)))?;
         let held = self.index.held(Key(id as i64))?.filter(|held| held.node.file().is_some());
-        let Some(held) = held.filter(|_| self.frozen.is_none() && self.history.settled) else {
+        let Some(held) =
+            held.filter(|_| self.frozen.is_none() && self.torn.is_none() && self.history.settled)
+        else {
             return Ok(());
         };
         if self.stat_of(&top, &held)?.is_none_or(|stat| stat.stamp == held.stamp) {
@@ -266,6 +275,9 @@ impl<'a> Merge<'a> {
             leaving: HashMap::new(),
             rivals: HashMap::new(),
             made: HashSet::new(),
+            linked: HashSet::new(),
+            opened: Some(RefCell::default()),
+            is_replay: terms.inbox.begin(terms.site_key, batch.sequence),
             touched: BTreeSet::new(),
             conflicts: Vec::new(),
         }
@@ -277,10 +289,13 @@ impl<'a> Merge<'a> {
             return Ok(Default::default());
         }
         batch.names.iter().try_for_each(|name| self.resolve(name, is_current, 0).map(drop))?;
-        let work = self.sort(batch)?;
+        let mut work = self.sort(batch)?;
+        let folders = std::mem::take(&mut work.folders);
         let made = self.stage_all(&work).and_then(|()| self.make(work));
         self.unstage();
+        self.close_folders();
         made?;
+        self.each(&folders, Self::dress_folder)?;
         self.sync()?;
         let fates = batch.names.iter().map(|name| self.fate(name)).collect::<Result<Vec<_>>>()?;
         for body in batch.bodies.iter().filter(|body| body.draft != 0) {
@@ -311,8 +326,7 @@ impl<'a> Merge<'a> {
             removals.push((std::cmp::Reverse(self.origin.index.held_path(*key)?), *name));
         }
         removals.sort_by(|a, b| a.0.cmp(&b.0));
-        self.each(&Vec::from_iter(removals.into_iter().map(|it| it.1)), Self::remove)?;
-        self.each(&work.folders, Self::dress_folder)
+        self.each(&Vec::from_iter(removals.into_iter().map(|it| it.1)), Self::remove)
     }
 
     /// For those that have met no snag so far.
@@ -335,8 +349,9 @@ impl<'a> Merge<'a> {
             Snag::Taken => Fate { refusal: "the name is taken".into(), is_taken: true, ..Fate::default() },
             Snag::Failed(refusal) => Fate { refusal, ..Fate::default() },
         };
-        // What it was to replace stays too.
-        let stays = |other: &Name| other.id == name.id || (other.is_removed && other.place == name.place);
+        // What it was to replace, or to be a link to, stays too.
+        let is_bound = |other: &Name| other.place == name.place || other.number == name.number;
+        let stays = |other: &Name| other.id == name.id || (other.is_removed && is_bound(other));
         for (_, other) in self.leaving.extract_if(|_, other| stays(other)) {
             self.snags.insert(other.id, fate.clone());
         }
@@ -366,8 +381,26 @@ impl<'a> Merge<'a> {
 
     fn folder(&self, key: Key) -> Step<Folder> {
         let folder = self.top.descend(&self.path(key)?).doing("open its folder")?;
-        let is_the_one = self.held(key)?.is_same_inode(&Stat::of(&folder).doing("examine its folder")?);
-        if is_the_one { Ok(folder) } else { Err(changed_meanwhile()) }
+        let (held, stat) = (self.held(key)?, Stat::of(&folder).doing("examine its folder")?);
+        if !held.is_same_inode(&stat) {
+            return Err(changed_meanwhile());
+        }
+        // A branch's folder may have got its mode in an earlier batch than its files.
+        let mode = stat.attributes.mode;
+        if let Some(opened) =
+            self.opened.as_ref().filter(|_| held.claimant.is_some() && mode & 0o700 != 0o700)
+        {
+            let own = folder.descend(b"").and_then(|own| set_mode(&own, mode | 0o700).map(|()| own));
+            opened.borrow_mut().push((own.doing("open its folder")?, mode));
+        }
+        Ok(folder)
+    }
+
+    fn close_folders(&mut self) {
+        for (folder, mode) in self.opened.take().unwrap_or_default().into_inner() {
+            // It has just been changed the other way.
+            let _ = set_mode(&folder, mode);
+        }
     }
 
     /// Whether the disk has just what the row says. If not, somebody is at work on it.

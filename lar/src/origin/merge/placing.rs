@@ -157,6 +157,7 @@ impl<'a> Merge<'a> {
             victim.map(|_| folder.remove(own)).transpose().doing("replace it")?;
             match twin {
                 Some(twin) => {
+                    self.check_link(&name.author, &twin)?;
                     let from = self.folder(twin.parent)?;
                     rustix::fs::linkat(&from, &twin.name[..], &folder, own, AtFlags::empty())
                         .doing("link it")?;
@@ -193,6 +194,7 @@ impl<'a> Merge<'a> {
         }
         self.check_place(name, &name.author, parent, &name.place.name)?;
         let held = self.held(key)?;
+        self.check_depth(&held, parent)?;
         if (held.parent, &held.name) != (parent, &name.place.name)
             && let Room::At(own, victim) = self.make_room(name, parent, &name.place.name, false)?
         {
@@ -201,6 +203,21 @@ impl<'a> Merge<'a> {
         }
         self.leaving.remove(&key);
         Ok(true)
+    }
+
+    /// A move takes all that is beneath a folder along.
+    fn check_depth(&self, held: &Held, parent: Key) -> Step {
+        let depth = |key| self.path(key).map(|path| crate::selection::names(&path).len());
+        let below = "WITH RECURSIVE beneath (key, depth) AS (
+            SELECT ?, 1 UNION ALL SELECT held.key, depth + 1 FROM held JOIN beneath ON parent = beneath.key)
+            SELECT max(depth) FROM beneath";
+        let sinks = held.node.is_folder() && depth(parent)? > depth(held.parent)?;
+        if sinks
+            && depth(parent)? + self.origin.index.numbers::<1>(below, [held.key.0])?[0] as usize > MAX_DEPTH
+        {
+            return Err(Snag::Denied(format!("it would be more than {MAX_DEPTH} folders deep")));
+        }
+        Ok(())
     }
 
     fn rename(&mut self, mut held: Held, parent: Key, name: &[u8], victim: Option<&Held>) -> Step {
@@ -233,7 +250,11 @@ impl<'a> Merge<'a> {
             true => folder.remove_folder(&held.name).doing("remove it")?,
             false => folder.remove(&held.name).map(|()| true).doing("remove it")?,
         };
-        if is_gone { self.forget(&held) } else { Ok(()) }
+        match is_gone {
+            true => self.forget(&held),
+            false if held.name != name.place.name => self.report(held.parent, &held.name),
+            false => Ok(()),
+        }
     }
 
     /// Of something that is gone from the disk.
@@ -260,19 +281,12 @@ impl<'a> Merge<'a> {
         let occupant = self.origin.index.held_at(parent, wished)?.filter(|held| held.is_same_kind(&stat));
         let is_at_rest = occupant.as_ref().map_or(Ok(false), |held| self.is_at_rest(held))?;
         let leaver = occupant.as_ref().and_then(|held| self.leaving.get(&held.key).copied());
+        let is_replaceable = |leaver: &Name| {
+            leaver.is_removed && !name.is_folder && !leaver.is_folder && !self.linked.contains(&leaver.number)
+        };
         match (&occupant, leaver) {
-            (Some(held), Some(leaver))
-                if leaver.is_removed && !name.is_folder && !leaver.is_folder && is_at_rest =>
-            {
+            (Some(held), Some(leaver)) if is_replaceable(leaver) && is_at_rest => {
                 return Ok(Room::At(wished.into(), Some(held.clone().into())));
-            }
-            (Some(held), Some(leaver))
-                if leaver.is_removed && name.is_folder && leaver.is_folder && is_new =>
-            {
-                // What was in it goes all the same.
-                self.leaving.remove(&held.key);
-                self.made.insert(held.key);
-                return Ok(Room::Same(held.key));
             }
             // If it turns out not to leave after all, it has lost a conflict.
             (Some(held), Some(leaver)) if is_at_rest || !leaver.is_removed => {
@@ -289,8 +303,10 @@ impl<'a> Merge<'a> {
             Kind::Symlink(target) => *target == name.target,
         };
         match occupant.filter(|_| is_at_rest) {
+            Some(held) if is_new && (self.is_replay || !name.is_exclusive) && is_same(self, &held) => {
+                return Ok(Room::Same(held.key));
+            }
             _ if name.is_exclusive => return Err(Snag::Taken),
-            Some(held) if is_new && is_same(self, &held) => return Ok(Room::Same(held.key)),
             Some(held) => {
                 let time = self
                     .bodies
@@ -311,7 +327,13 @@ impl<'a> Merge<'a> {
             let copy = Conflict { original: wished.into(), site: self.terms.site_name.into(), count }
                 .name(name.is_folder);
             match self.origin.index.held_at(parent, &copy)? {
-                Some(held) if is_new && !name.is_folder && is_same(self, &held) => {
+                Some(held)
+                    if self.is_replay
+                        && is_new
+                        && !name.is_folder
+                        && !self.leaving.contains_key(&held.key)
+                        && is_same(self, &held) =>
+                {
                     return Ok(Room::Same(held.key));
                 }
                 None if self.folder(parent)?.stat(&copy).doing("examine its place")?.is_none() => {

@@ -16,6 +16,7 @@ use crate::error::{Doing, Result};
 use crate::folder::{Folder, Stamp, Stat, absent_as_none, copy_data};
 use crate::origin::Origin;
 use crate::path::{escape, split};
+use crate::state::Held;
 
 const INTENT: &str = "rewrite";
 const BYTES: &[u8] = b"rewrite.bytes";
@@ -57,39 +58,61 @@ fn overwrite(file: &File, source: &File) -> io::Result<()> {
 }
 
 impl Origin {
+    /// If it fails in the middle, nothing is published until a scan has finished it.
     pub(super) fn rewrite(
         &mut self,
         inbox: &Inbox,
         top: &Folder,
-        path: &[u8],
+        held: &Held,
         source: Option<&File>,
         size: u64,
     ) -> Result<()> {
-        let (file, folder) = (open(top, path).doing("open it")?, inbox.folder()?);
-        let stat = Stat::of(&file).doing("examine it")?;
-        let prepare = || {
-            let growth = size.saturating_sub(stat.stamp.size);
-            match rustix::fs::fallocate(&file, FallocateFlags::KEEP_SIZE, stat.stamp.size, growth) {
-                Err(error @ (rustix::io::Errno::NOSPC | rustix::io::Errno::DQUOT)) => {
-                    return Err(error.into());
-                }
-                _ => folder.remove(BYTES)?,
-            }
+        self.finish_rewriting()?;
+        let (path, folder) = (self.index.held_path(held.key)?.unwrap_or_default(), inbox.folder()?);
+        let file = open(top, &path).doing("open it")?;
+        let keep = || {
+            folder.remove(BYTES)?;
             let bytes = folder.open_file(BYTES, OFlags::RDWR | OFlags::CREATE)?;
             source.iter().try_for_each(|source| copy_data(source, &bytes, size))?;
             bytes.sync_data().map(|()| bytes)
         };
-        let bytes = prepare().doing("write it")?;
-        let time = LEAST_TIME + Duration::from_secs(size / LEAST_BYTES_PER_SECOND);
+        let (bytes, time) =
+            (keep().doing("write it")?, LEAST_TIME + Duration::from_secs(size / LEAST_BYTES_PER_SECOND));
         let deadline = (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + time).as_nanos() as i64;
-        inbox
-            .keep_note(INTENT, &Intent { path: path.into(), stamp: stat.stamp, deadline }.encode_to_vec())?;
-        overwrite(&file, &bytes).doing("write it")?;
-        inbox.keep_note(INTENT, &[]).and_then(|()| folder.remove(BYTES).doing("tidy the inbox"))
+        inbox.keep_note(INTENT, &Intent { path, stamp: held.stamp, deadline }.encode_to_vec())?;
+        let prepare = || {
+            if Stat::of(&file)?.stamp != held.stamp {
+                return Err(io::Error::other("it is being changed there"));
+            }
+            match rustix::fs::fallocate(
+                &file,
+                FallocateFlags::KEEP_SIZE,
+                held.stamp.size,
+                size.saturating_sub(held.stamp.size),
+            ) {
+                Err(error @ (rustix::io::Errno::NOSPC | rustix::io::Errno::DQUOT)) => Err(error.into()),
+                _ => Ok(()),
+            }
+        };
+        let prepared = prepare().doing("write it");
+        if prepared.is_ok() {
+            self.torn = Some(inbox.clone());
+            overwrite(&file, &bytes).doing("write it")?;
+            self.torn = None;
+        }
+        forget(inbox).and(prepared)
     }
 
     /// Finishes what a crash has interrupted. Call it before the first scan.
     pub fn recover(&mut self, inbox: &Inbox) -> Result<()> {
+        self.finish(inbox, false)
+    }
+
+    pub(in crate::origin) fn finish_rewriting(&mut self) -> Result<()> {
+        self.torn.clone().map(|inbox| self.finish(&inbox, true)).transpose().map(|_| self.torn = None)
+    }
+
+    fn finish(&self, inbox: &Inbox, is_known: bool) -> Result<()> {
         let intent = Intent::decode(&inbox.note(INTENT)[..]).unwrap_or_default();
         if intent.path.is_empty() {
             return Ok(());
@@ -100,12 +123,57 @@ impl Origin {
                 return Ok(());
             };
             let stamp = Stat::of(&file)?.stamp;
-            let is_torn = stamp.same_inode(&intent.stamp)
-                && stamp != intent.stamp
-                && stamp.change_key() <= intent.deadline;
-            if is_torn { overwrite(&file, &folder.file(BYTES)?.0) } else { Ok(()) }
+            let is_torn = is_known || (stamp != intent.stamp && stamp.change_key() <= intent.deadline);
+            if is_torn && stamp.same_inode(&intent.stamp) {
+                overwrite(&file, &folder.file(BYTES)?.0)
+            } else {
+                Ok(())
+            }
         };
-        finish().doing(format_args!("finish writing {}", escape(&intent.path)))?;
-        inbox.keep_note(INTENT, &[]).and_then(|()| folder.remove(BYTES).doing("tidy the inbox"))
+        finish().doing(format_args!("finish writing {}", escape(&intent.path))).and_then(|()| forget(inbox))
+    }
+}
+
+fn forget(inbox: &Inbox) -> Result<()> {
+    inbox.keep_note(INTENT, &[]).and_then(|()| inbox.folder()?.remove(BYTES).doing("tidy the inbox"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::origin::{OriginSettings, Scan};
+
+    #[test]
+    fn a_file_that_a_crash_has_left_half_written_is_finished_before_it_is_published() {
+        let scratch = tempfile::tempdir().unwrap();
+        let (path, inbox) = (scratch.path().join("source"), Inbox::new(&scratch.path().join("inbox")));
+        fs::create_dir(&path).and_then(|()| fs::write(path.join("file"), "old old old")).unwrap();
+        let stamp = Stat::of(File::open(path.join("file")).unwrap()).unwrap().stamp;
+        let intent = Intent { path: b"file".into(), stamp, deadline: i64::MAX };
+        inbox
+            .keep_note("rewrite.bytes", b"new new")
+            .and_then(|()| inbox.keep_note(INTENT, &intent.encode_to_vec()))
+            .unwrap();
+        fs::write(path.join("file"), "new old").unwrap();
+        let (filter, charter, confirm_command) = Default::default();
+        let (source, rescan) = (path.clone(), Duration::from_secs(60));
+        let settings = OriginSettings {
+            path,
+            filter,
+            rescan,
+            watch: false,
+            max_deletion_percent: 100,
+            confirm_command,
+            charter,
+        };
+        let (mut origin, _) =
+            Origin::open(&scratch.path().join("index"), settings, Default::default()).unwrap();
+        origin.recover(&inbox).and_then(|()| origin.scan(Scan::Full, drop)).unwrap();
+        assert_eq!(fs::read(source.join("file")).unwrap(), b"new new");
+        fs::write(source.join("file"), "later").unwrap();
+        origin.recover(&inbox).unwrap();
+        assert_eq!(fs::read(source.join("file")).unwrap(), b"later");
     }
 }

@@ -8,6 +8,7 @@
 
 use super::{Merge, Policy, Snag, Step};
 use crate::change::{Author, Batch, Body, ENTER, NOBODY, Name, WRITE};
+use crate::conflict::Conflict;
 use crate::entry::Kind;
 use crate::error::Result;
 use crate::path::MAX_DEPTH;
@@ -102,7 +103,8 @@ impl<'a> Merge<'a> {
             }
         }
         // Without its bytes, a file that has gone cannot be made again.
-        let can_be_made = !is_lost || has_bytes || twins.iter().all(|name| name.base.is_none());
+        let can_be_made =
+            !is_lost || has_bytes || (body.is_some() && twins.iter().all(|name| name.base.is_none()));
         let is_arriving = |name: &&&Name| {
             !name.is_removed && !self.keys.contains_key(&name.id) && (has_bytes || name.base.is_none())
         };
@@ -111,6 +113,7 @@ impl<'a> Merge<'a> {
             // It was written through a hard link that has then been removed.
             arrivals.push(carrier.map_or(twins[0], |it| it.0));
         }
+        self.linked.extend(arrivals.first().filter(|_| !is_lost).map(|name| name.number));
         work.arrivals.extend(arrivals);
         Ok(())
     }
@@ -125,12 +128,17 @@ impl<'a> Merge<'a> {
         let is_at = |place: &crate::change::Place| {
             self.keys.get(&place.parent) == Some(&held.parent) && place.name == held.name
         };
+        // An earlier attempt may have put it out of another's way.
+        let aside = Conflict::parse(&held.name)
+            .filter(|it| it.site == self.terms.own_name && it.original == base.name);
+        let is_at_base =
+            is_at(base) || (aside.is_some() && self.keys.get(&base.parent) == Some(&held.parent));
         let is_leaving = match &held.node.kind {
             _ if !name.is_removed => {
                 !is_at(&name.place)
-                    && (is_at(base) || self.branch_wins(name.time, held.stamp.change_key().into()))
+                    && (is_at_base || self.branch_wins(name.time, held.stamp.change_key().into()))
             }
-            _ if !is_at(base) => false,
+            _ if !is_at_base => false,
             Kind::File(file) => file.content == name.seen.content() && self.is_at_rest(&held)?,
             Kind::Symlink(target) => *target == name.target && self.is_at_rest(&held)?,
             Kind::Folder => true,
@@ -176,6 +184,14 @@ impl<'a> Merge<'a> {
             || author.owns(attributes.uid)
             || author.may(WRITE | ENTER, &attributes);
         if is_allowed { Ok(()) } else { Err(denied("write to its folder")) }
+    }
+
+    /// As with Linux's protected_hardlinks.
+    pub(super) fn check_link(&self, author: &Author, twin: &Held) -> Step {
+        let (author, attributes) = (self.author(author), &twin.node.attributes);
+        let is_allowed =
+            author.owns(attributes.uid) || (author.may(WRITE, attributes) && attributes.mode & 0o6000 == 0);
+        if is_allowed { Ok(()) } else { Err(denied("link to it")) }
     }
 
     fn check_body(&self, body: &Body, held: &Held) -> Step {
