@@ -252,10 +252,9 @@ fn writing(status: &WritingStatus) -> Vec<String> {
         lines.extend((more > 0).then(|| format!("    and {more} more")));
     }
     lines.extend(some(status.local_changes, "name").map(|names| format!("  kept at this site: {names}")));
-    lines.extend(
-        some(status.conflicts, "conflict")
-            .map(|count| format!("  {count} so far, which `longhaul conflicts` lists")),
-    );
+    lines.extend(some(status.conflicts, "conflict").map(|count| {
+        format!("  {count} since the agent started; `longhaul conflicts` lists those that are left")
+    }));
     lines
 }
 

@@ -1,11 +1,17 @@
 //! Lists conflict copies and resolves them. The list is also the JSON of `longhaul conflicts`.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
-use longhaul_engine::{Caller, ConflictCopy, Engine, Fault, Volume};
-use longhaul_lar::{Conflict, Edit, Form, escape};
+use longhaul_engine::{Caller, ConflictCopy, Engine, Fault, Node, Volume};
+use longhaul_lar::{Conflict, Edit, Form, Refusal, escape};
 use serde::{Deserialize, Serialize};
 
 use super::Reply;
+
+/// A name is cut to 255 bytes, between characters.
+const SHORTENED_FROM_BYTES: usize = 251;
+const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Listed {
@@ -56,27 +62,39 @@ pub(super) async fn resolve(engine: &Engine, volume: &Volume, path: Vec<u8>, kee
     let Some(Conflict { original, .. }) = Conflict::parse(name) else {
         return Reply::Refused(format!("{label} is not a conflict copy; give a path that `conflicts` lists"));
     };
-    let attempt = async || {
-        let volume = engine.volume(volume.name())?;
-        let above = volume.resolve(&Caller::Trusted, folder, false).await?;
-        let (folder, is_folder) =
-            (above.inode.id, volume.lookup(&Caller::Trusted, &above, name).await?.inode.form == Form::Folder);
-        let edit = match keep {
-            Keep::Current => Edit::Remove { folder, name: name.into(), is_folder },
-            Keep::Copy => {
-                Edit::Rename { folder, name: name.into(), to_folder: folder, to_name: original.clone() }
-            }
-        };
-        volume.change(&Caller::Trusted, &above, edit, true).await
-    };
-    loop {
-        return match attempt().await {
-            Err(Fault::Busy) => continue,
-            Ok(_) => Reply::Changed(1),
-            Err(Fault::ReadOnly) => {
-                Reply::Failed(format!("{label}: the share is read-only here; resolve it at the origin"))
-            }
-            Err(fault) => Reply::Failed(format!("{label}: {fault}")),
-        };
+    if keep == Keep::Copy && name.len() > SHORTENED_FROM_BYTES {
+        return Reply::Failed(format!("{label}: its name may have been shortened, so rename it by hand"));
     }
+    let attempt = async || {
+        let (volume, caller) = (engine.volume(volume.name())?, &Caller::Trusted);
+        let above = volume.resolve(caller, folder, false).await?;
+        let is_folder = |node: Node| node.inode.form == Form::Folder;
+        let (folder, copy) = (above.inode.id, is_folder(volume.lookup(caller, &above, name).await?));
+        let remove = |name: &[u8], is_folder| Edit::Remove { folder, name: name.into(), is_folder };
+        let rename = Edit::Rename { folder, name: name.into(), to_folder: folder, to_name: original.clone() };
+        let edits = match (keep, volume.lookup(caller, &above, &original).await.map(is_folder)) {
+            (Keep::Current, Err(Fault::NotFound)) if name.len() <= SHORTENED_FROM_BYTES => {
+                return Err(Fault::Unavailable("it is the only version left".into()));
+            }
+            (Keep::Current, _) => vec![remove(name, copy)],
+            (Keep::Copy, Ok(current)) if current != copy => vec![remove(&original, current), rename],
+            (Keep::Copy, _) => vec![rename],
+        };
+        for edit in edits {
+            volume.change(caller, &above, edit, true).await?;
+        }
+        Ok(())
+    };
+    let why = loop {
+        match attempt().await {
+            Ok(()) => return Reply::Changed(1),
+            Err(Fault::Busy) => tokio::time::sleep(RETRY).await,
+            Err(Fault::ReadOnly) => break "the share is read-only here; resolve it at the origin".into(),
+            Err(Fault::Refused(Refusal::NotEmpty)) => {
+                break "the version to be given up is a folder; empty it first".into();
+            }
+            Err(fault) => break fault.to_string(),
+        }
+    };
+    Reply::Failed(format!("{label}: {why}"))
 }

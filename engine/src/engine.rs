@@ -24,7 +24,7 @@ use crate::settings::{Settings, ShareSettings};
 use crate::share::Share;
 use crate::status::{CastOutcome, Eviction, Outcome, Status, Whereabouts};
 use crate::subscription::Subscription;
-use crate::writing::{Scribe, off_network};
+use crate::writing::{Scribe, off_network, stranded};
 
 /// Strangers are logged no more often than this, so that they cannot flood the log.
 const STRANGER_LOG_INTERVAL: Duration = Duration::from_secs(60);
@@ -44,6 +44,8 @@ struct Inner {
     /// Each with the scribe that writes to it from here.
     shares: parking_lot::RwLock<BTreeMap<String, Arc<Scribe>>>,
     reconfiguring: tokio::sync::Mutex<()>,
+    /// Of journals that no share has.
+    warnings: parking_lot::Mutex<Vec<String>>,
 }
 
 #[derive(Clone)]
@@ -119,6 +121,7 @@ impl Engine {
 
             shares: parking_lot::RwLock::default(),
             reconfiguring: tokio::sync::Mutex::default(),
+            warnings: parking_lot::Mutex::default(),
         }));
         engine.reconfigure(settings).await;
         tokio::spawn(admit(endpoint, engine.0.server.clone()));
@@ -157,6 +160,10 @@ impl Engine {
         }
         let (running, journals) =
             (shares.read().clone(), settings.journals.clone().unwrap_or(state.join("journal")));
+        // With the origin's key, so that no change goes to another share of the same name.
+        let journal_of = |share: &Running| {
+            journals.join(format!("{}.{:.12}", share.share().name, server.origin_of(share)))
+        };
         for (name, scribe) in running {
             let stays = match (&scribe.share, settings.shares.get(&name)) {
                 (Running::Publication(share), Some(ShareSettings::Publish(new))) => share.reconfigure(new),
@@ -187,8 +194,7 @@ impl Engine {
                     Running::Subscription(Subscription::start(name, state, settings, own, origin, fetcher))
                 }
             };
-            // With the origin's key, so that no change goes to another share of the same name.
-            let path = journals.join(format!("{name}.{:.12}", server.origin_of(&share)));
+            let path = journal_of(&share);
             let (server, has_readers) = (server.clone(), settings.has_readers);
             let start = move || Ok(Scribe::start(share, server, &path, has_readers));
             if let Ok(scribe) = off_network(start).await {
@@ -205,8 +211,12 @@ impl Engine {
                 share.expect_readers(settings.has_readers);
             }
         }
+        let in_use = Vec::from_iter(running.values().map(journal_of));
         // Only now, so that a share that restarts is never said not to exist.
         server.shares.send_replace(running);
+        let stranded = off_network(move || Ok(stranded(&journals, &in_use))).await.unwrap_or_default();
+        stranded.iter().for_each(|warning| tracing::warn!("{warning}"));
+        *self.0.warnings.lock() = stranded;
     }
 
     pub fn status(&self) -> Status {
@@ -223,7 +233,14 @@ impl Engine {
         Status {
             peers,
             shares: self.0.shares.read().values().map(status).collect(),
-            warnings: self.0.endpoint.warnings().into_iter().chain(self.0.fetcher.cache.problem()).collect(),
+            warnings: self
+                .0
+                .endpoint
+                .warnings()
+                .into_iter()
+                .chain(self.0.fetcher.cache.problem())
+                .chain(self.0.warnings.lock().clone())
+                .collect(),
             bandwidth: self.0.fetcher.governor.status(),
             cache: self.0.fetcher.cache.status(),
         }

@@ -266,9 +266,12 @@ pub(crate) struct Fate {
     /// The refusal is for lack of permission, and not for a passing fault.
     #[prost(bool, tag = "5")]
     pub(crate) is_denied: bool,
-    /// The refusal is of an exclusive name that was not free.
+    /// The refusal is of an exclusive name that was not free, or of removing a folder that was not empty.
     #[prost(bool, tag = "6")]
     pub(crate) is_taken: bool,
+    /// The refusal is only of the name, and the body has been changed.
+    #[prost(bool, tag = "7")]
+    pub(crate) has_body: bool,
 }
 
 /// The origin's answer to a batch. It gives the same whenever that comes again.
@@ -295,5 +298,14 @@ impl Settlement {
     /// Whether the origin has done nothing with the batch.
     pub fn is_void(&self) -> bool {
         self.fates.is_empty()
+    }
+
+    /// The first refusal that is for a fault at the origin.
+    pub fn fault(&self) -> Option<&str> {
+        self.fates
+            .iter()
+            .filter(|it| !it.is_denied && !it.is_taken)
+            .map(|it| &*it.refusal)
+            .find(|it| !it.is_empty())
     }
 }

@@ -52,6 +52,7 @@ const CASES: &[[&str; 4]] = &[
         "-f.txt +g.txt=O +g.conflict-north-1.txt=f",
         "-f.txt +g.txt=f +g.conflict-hq-1.txt=O",
     ],
+    ["f.txt>g.txt", "-f.txt", "-f.txt", ""],
     ["f.txt=B f.txt>m.txt", "f.txt=O", "+f.txt=O +m.txt=B", ""],
     ["f.txt>d/f.txt", "-d/in.txt -d/", "-f.txt -d/in.txt +d/f.txt=f", ""],
     ["d>b", "d>o", "-d/ -d/in.txt +o/ +o/in.txt=i", "-d/ -d/in.txt +b/ +b/in.txt=i"],
@@ -163,9 +164,13 @@ fn each_pair_of_changes_comes_out_right_when_the_origin_wins_and_conflicts_are_r
         .run(&["conflicts", "data/8/f.txt", "--keep", "copy"])
         .exits(2)
         .complains("is not a conflict copy");
+    let resolve = |keep| offices["hq"].run(&["conflicts", "data/3/n.conflict-north-1", "--keep", keep]);
+    resolve("current").exits(1).complains("is a folder; empty it first");
+    resolve("copy").exits(0);
+    offices.source().assert_holds("3/n/b", "B");
     offices.source().assert_holds("0/n.txt", "B");
     offices.source().assert_holds("8/f.txt", "O");
-    assert_eq!(list("hq", "data").as_array().unwrap().len(), count - 2);
+    assert_eq!(list("hq", "data").as_array().unwrap().len(), count - 3);
 }
 
 #[test]

@@ -200,3 +200,17 @@ fn a_share_can_turn_read_only_while_disconnected() {
     offices.mend("north");
     nfs.mkdir("new").unwrap();
 }
+
+#[test]
+fn changes_wait_while_the_origins_folder_is_away_and_both_ends_say_so() {
+    let offices = Offices::new(Offices::ONE).open(|source| source.write("file", "old"));
+    let away = offices.world.path("away");
+    std::fs::rename(offices.source().root(), &away).unwrap();
+    offices.mount("north").save("file", "new").unwrap();
+    for (name, words) in [("north", "the origin refused"), ("hq", "changes from north wait in its journal")] {
+        until("it says why", || offices[name].writing().problem.is_some_and(|it| it.contains(words)));
+    }
+    std::fs::rename(&away, offices.source().root()).unwrap();
+    offices.await_at_origin("file", "new");
+    until("it has forgotten that", || offices["hq"].writing().problem.is_none());
+}

@@ -114,9 +114,16 @@ fn only_writers_write_and_the_origin_has_the_last_word() {
     }
     assert_eq!(offices.mount("north").create("unpublished.iso").err(), Some(NFS3ERR_ACCES));
 
+    let mut nfs = offices.mount("north");
+    nfs.save("disc", "just written").unwrap();
+    assert_eq!(nfs.rename("disc", "disc.iso"), Err(NFS3ERR_ACCES));
+    offices.source().assert_holds("disc", "just written");
+    nfs.mkdir("images").unwrap();
+    offices.source().write("images/hidden.iso", "");
+    assert_eq!(nfs.rmdir("images"), Err(NFS3ERR_NOTEMPTY));
+
     offices.subscribe("north", "weak = true");
     offices["north"].reconfigure();
-    let mut nfs = offices.mount("north");
     nfs.save("folder/file", "new").and_then(|_| nfs.remove("folder/kept")).unwrap();
     offices.source().chmod("folder/file", 0o644);
     offices.source().chmod("folder", 0o755);
@@ -137,6 +144,11 @@ fn only_writers_write_and_the_origin_has_the_last_word() {
     offices.source().assert_holds("folder/file", "new");
 
     nfs.save("folder/file", "regretted").unwrap();
+    offices["north"].unset("subscribe.data");
+    offices["north"].reconfigure();
+    offices["north"].run(&["status"]).prints("has unsent changes to a share that is no longer configured");
+    offices.subscribe("north", "weak = true");
+    offices["north"].reconfigure();
     offices["north"].run(&["discard", "data/folder"]).exits(0).prints("discarded 1 change");
     assert_eq!(nfs.text("folder/file").unwrap(), "new");
 }

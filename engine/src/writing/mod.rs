@@ -12,7 +12,7 @@ mod sending;
 mod shipping;
 mod tenancy;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
@@ -58,7 +58,7 @@ pub(crate) struct Scribe {
     /// By number, so that a file is copied into the journal once however many writes wait for that.
     pub(crate) copying: Transient<u64, tokio::sync::Mutex<()>>,
     pub(crate) runs: Mutex<crate::files::Runs>,
-    /// Something has been written without a lease, and the journal has not been empty since.
+    /// Something has been written without a lease, and the journal has not drained since.
     is_reintegrating: AtomicBool,
     sent_bytes: AtomicU64,
     conflicts: AtomicU64,
@@ -274,9 +274,27 @@ impl Scribe {
             locks: self.locks.count() as u64,
             conflicts: self.conflicts.load(Relaxed),
             sent_bytes: self.sent_bytes.load(Relaxed),
-            problem: self.fault.clone().or(sending).or_else(|| self.locks.problem()),
+            problem: self.fault.clone().or(sending).or_else(|| self.locks.problem()).or_else(|| match &self
+                .share
+            {
+                Running::Publication(origin) => origin.registry.fault(),
+                Running::Subscription(_) => None,
+            }),
         });
     }
+}
+
+/// A warning for each journal in a folder that has unsent changes and is not among those `in_use`. It may block.
+pub(crate) fn stranded(folder: &Path, in_use: &[PathBuf]) -> Vec<String> {
+    let paths = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    let others = paths.filter(|path| !in_use.contains(path) && path.join("records.db").exists());
+    let warning = |path: PathBuf| {
+        format!(
+            "{} has unsent changes to a share that is no longer configured; put that back to send them",
+            path.display()
+        )
+    };
+    others.filter(|path| !Journal::open(path).is_ok_and(|journal| journal.is_empty())).map(warning).collect()
 }
 
 fn shows(view: &View, cursor: Cursor) -> bool {

@@ -76,23 +76,31 @@ impl Post<'_> {
             is_own.then_some(&writers.own_name).or(peer).cloned()
         };
         let (registry, may_write) = (&self.origin.registry, name.is_some());
-        let name = name.ok_or_else(|| Error::Refused("this site is not among the share's `writers`".into()));
-        match ask
-            .ok_or_else(|| Error::Refused("it does not know this letter; upgrade longhaul there".into()))?
-        {
-            Ask::CheckIn(check_in) => registry.check_in(self.origin, site, may_write, check_in).await,
-            Ask::Locks(locks) => {
-                if locks.claims.iter().any(|claim| claim.is_exclusive) {
-                    name?;
-                }
-                registry.lock(self.origin, site, locks).await
+        let unknown = || Error::Refused("it does not know this letter; upgrade longhaul there".into());
+        let told = match (ask.ok_or_else(unknown)?, &name) {
+            (Ask::CheckIn(check_in), _) => {
+                return registry.check_in(self.origin, site, may_write, check_in).await;
             }
-            Ask::Offer(offer) => name.map(|_| self.offer(site, offer, class))?.await,
-            Ask::Piece(piece) => {
-                Ok(Told::Misfits(Misfits { parts: name.map(|_| self.piece(site, piece, class))?.await? }))
+            (Ask::Locks(locks), _) if may_write || locks.claims.iter().all(|claim| !claim.is_exclusive) => {
+                return registry.lock(self.origin, site, locks).await;
             }
-            Ask::Commit(commit) => self.commit(site, name?, commit).await.map(Told::Settlement),
+            (Ask::Offer(offer), Some(_)) => self.offer(site, offer, class).await,
+            (Ask::Piece(piece), Some(_)) => {
+                self.piece(site, piece, class).await.map(|parts| Told::Misfits(Misfits { parts }))
+            }
+            (Ask::Commit(commit), Some(name)) => {
+                self.commit(site, name.clone(), commit).await.map(Told::Settlement)
+            }
+            _ => return Err(Error::Refused("this site is not among the share's `writers`".into())),
+        };
+        match (name, &told) {
+            (Some(name), Ok(Told::Settlement(settlement))) => {
+                registry.set_fault(&name, settlement.fault().map(Into::into))
+            }
+            (Some(name), Err(Error::Share(why))) => registry.set_fault(&name, Some(why.clone())),
+            _ => {}
         }
+        told
     }
 
     async fn with_inbox<T: Send + 'static>(

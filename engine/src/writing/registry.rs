@@ -2,7 +2,7 @@
 //!
 //! Only the list of those sites is stored. After a restart they are waited for, and say what they hold.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -44,6 +44,8 @@ pub(crate) struct Registry {
     grantor: watch::Sender<Grantor>,
     stored: tokio::sync::Mutex<(BTreeSet<PeerId>, Duration)>,
     locks: Mutex<HashMap<(PeerId, u64), Holding>>,
+    /// By name: why a site's last changes could not be made here.
+    faults: Mutex<BTreeMap<String, String>>,
     /// By epoch: the last letter about a holding that has been dropped.
     floors: Mutex<HashMap<(PeerId, u64), u64>>,
 }
@@ -69,6 +71,7 @@ impl Registry {
             grantor,
             stored: (absent, former_term).into(),
             locks: Mutex::default(),
+            faults: Mutex::default(),
             floors: Mutex::default(),
         }
     }
@@ -80,6 +83,21 @@ impl Registry {
             change(grantor);
             grantor.fingerprint() != before
         });
+    }
+
+    pub(super) fn set_fault(&self, site: &str, fault: Option<String>) {
+        let mut faults = self.faults.lock();
+        match fault.map(|why| format!("changes from {site} wait in its journal: {why}")) {
+            Some(fault) if faults.insert(site.into(), fault.clone()).as_ref() != Some(&fault) => {
+                tracing::warn!("{fault}")
+            }
+            Some(_) => {}
+            None => drop(faults.remove(site)),
+        }
+    }
+
+    pub(super) fn fault(&self) -> Option<String> {
+        self.faults.lock().values().next().cloned()
     }
 
     pub(crate) fn set_term(&self, term: Duration) {

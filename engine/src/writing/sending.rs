@@ -140,6 +140,11 @@ impl Scribe {
             (self.is_in_touch() && generation.is_some(), self.mode() != WritingMode::Weak);
         let plan = move |journal: &mut Journal| {
             own.tell_waiters(journal);
+            if own.is_reintegrating.load(Relaxed)
+                && journal.is_drained(&|path, is_folder| rules.is_local(path, is_folder))
+            {
+                own.is_reintegrating.store(false, Relaxed);
+            }
             if journal.is_empty() || !is_in_touch {
                 return Ok((!journal.is_empty()).then(|| (Plan::default(), Class::Low)));
             }
@@ -166,7 +171,6 @@ impl Scribe {
             return Ok(None);
         }
         let Some((Plan { parcels, pressing, sealed }, urgency)) = self.with_journal(plan).await? else {
-            self.is_reintegrating.store(false, Relaxed);
             self.set_problem(None);
             return Ok(None);
         };

@@ -183,6 +183,13 @@ impl Journal {
         named.chain(self.records.bodies.iter().map(|(number, it)| (*number, it.size())))
     }
 
+    /// Whether all that is left stays here, or has been refused.
+    pub fn is_drained(&self, is_local: &dyn Fn(&[u8], bool) -> bool) -> bool {
+        self.records
+            .changes()
+            .all(|(id, ..)| self.records.names[&id].setback.is_some() || self.is_local(id, is_local))
+    }
+
     pub fn unsent(&self, is_local: &dyn Fn(&[u8], bool) -> bool, max_paths: usize) -> Unsent {
         let mut unsent =
             Unsent { used_bytes: self.used_bytes(), undone: self.undone.clone(), ..Unsent::default() };

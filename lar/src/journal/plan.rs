@@ -408,6 +408,7 @@ impl Journal {
             let draft = self.records.bodies.get(&number).and_then(|it| it.draft.as_ref());
             draft.filter(|draft| draft.id() == sent).inspect(|draft| draft.freeze());
         }
+        self.records.in_batch = sealed.batch.names.iter().map(|name| name.id).collect();
         self.sealed = Some(sealed);
     }
 }

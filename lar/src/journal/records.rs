@@ -102,6 +102,8 @@ pub(super) struct Records {
     pub(super) names: BTreeMap<u64, NameRecord>,
     pub(super) bodies: BTreeMap<u64, BodyRecord>,
     pub(super) stored_bytes: u64,
+    /// The ids in the sealed batch. What it says may become the base of a name that has moved on since.
+    pub(super) in_batch: BTreeSet<u64>,
     /// Each with an id. The first two have only what is not removed.
     by_place: BTreeSet<(Place, u64)>,
     by_parent: BTreeSet<(u64, u64)>,
@@ -235,6 +237,7 @@ impl Records {
         while let Some(id) = ids.pop() {
             let Some(Name { number, .. }) = self.names.get(&id).map(|it| &it.name) else { continue };
             let is_needed = self.bodies.contains_key(number)
+                || self.in_batch.contains(&id)
                 || self.numbered(*number).any(NameRecord::overrides)
                 || self.placed_in(id, 0).chain(self.based_in(id)).next().is_some();
             if let Some(record) = (!is_needed).then(|| self.take_name(id)).flatten() {

@@ -45,6 +45,7 @@ impl Journal {
     pub fn settle(&mut self, settlement: &Settlement) -> Result<()> {
         let Some(sealed) = self.sealed.take() else { return Ok(()) };
         self.sequence = self.sequence.max(settlement.sequence.min(u64::MAX / 2));
+        self.records.in_batch.clear();
         let batch = &sealed.batch;
         let bodies = HashMap::<u64, &Body>::from_iter(batch.bodies.iter().map(|body| (body.number, body)));
         for body in &batch.bodies {
@@ -56,12 +57,16 @@ impl Journal {
         self.records.names.values_mut().for_each(|record| record.is_sealed = false);
         let fates = || batch.names.iter().zip(&settlement.fates).zip(&sent).filter(|it| *it.1).map(|it| it.0);
         let refused = Vec::from_iter(fates().filter(|it| !it.1.refusal.is_empty()));
-        let refused_numbers = HashSet::<u64>::from_iter(refused.iter().map(|it| it.0.number));
+        let mut unmade =
+            HashSet::<u64>::from_iter(refused.iter().filter(|it| !it.1.has_body).map(|it| it.0.number));
         let mut left = Vec::from_iter(batch.names.iter().map(|name| name.id));
-        for (name, _) in fates().filter(|it| it.1.refusal.is_empty()) {
-            // Another of its names may have been the one to carry it.
-            let body = bodies.get(&name.number).filter(|_| !refused_numbers.contains(&name.number));
-            self.accept(name, body.copied(), &sealed);
+        for (name, fate) in fates() {
+            if fate.refusal.is_empty() {
+                self.accept_name(name, sealed.serial);
+            }
+            if let Some(body) = bodies.get(&name.number).filter(|_| unmade.insert(name.number)) {
+                self.accept_body(body, &sealed);
+            }
         }
         refused.into_iter().for_each(|(name, fate)| self.reject(name, fate, sealed.serial));
         for name in &batch.names {
@@ -86,19 +91,21 @@ impl Journal {
         self.save_sealed()
     }
 
-    fn accept(&mut self, sent: &Name, body: Option<&Body>, sealed: &Sealed) {
+    fn accept_name(&mut self, sent: &Name, serial: u64) {
         if sent.is_removed {
             self.records.take_name(sent.id);
         }
         self.records.change_name(sent.id, |record| {
             (record.name.base, record.setback) = (Some(sent.place.clone()), None);
-            record.age = record.age.after(sealed.serial);
+            record.age = record.age.after(serial);
             if record.name.is_removed {
                 record.name.place = sent.place.clone();
             }
             record.name.has_replaced &= record.name.place != sent.place;
         });
-        let Some(sent) = body else { return };
+    }
+
+    fn accept_body(&mut self, sent: &Body, sealed: &Sealed) {
         for id in Vec::from_iter(self.records.numbered(sent.number).map(|it| it.name.id)) {
             self.records.change_name(id, |record| record.name.seen = sent.traits.clone());
         }
@@ -139,6 +146,7 @@ impl Journal {
             return self.records.change_name(id, |record| record.setback = setback);
         }
         let refusal = match fate {
+            Fate { is_taken: true, .. } if sent.is_removed => Refusal::NotEmpty,
             Fate { is_taken: true, .. } => Refusal::Exists,
             Fate { is_denied: true, .. } => Refusal::Denied,
             _ => Refusal::Failed(reason.clone()),

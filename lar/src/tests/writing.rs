@@ -371,6 +371,7 @@ impl World {
         let (version, tree) =
             (self.origin().0.summary().unwrap().cursor, tree_on_disk(&self.path("source"), ""));
         for site in 0..self.sites.len() {
+            self.sites[site].parcels.clear();
             self.follow(site);
             assert_eq!(brief(&self.tree(site)), brief(&tree), "seed {seed}");
             assert!(

@@ -286,6 +286,7 @@ impl<'a> Merge<'a> {
             self.touched.insert(held.key);
             Stat::of(&handle).doing("examine it")?
         };
+        self.updated.insert(name.number);
         held.claimant = held.claimant.and(claimant(&wanted));
         if is_at_rest {
             self.republish(held, &stat, has_bytes.then(|| self.digests[&content]))

@@ -60,6 +60,7 @@ pub struct MergeTerms<'a> {
 enum Snag {
     Denied(String),
     Taken,
+    NotEmpty,
     Failed(String),
     /// The index cannot be used, which ends the whole batch.
     Fatal(Error),
@@ -99,7 +100,8 @@ struct Merge<'a> {
     /// By id: the row that it has lost to another's changes.
     rivals: HashMap<u64, Key>,
     made: HashSet<Key>,
-    /// The numbers of the files that are to get a further name.
+    /// The numbers of the rows that have got their new bodies, and of those that are to get a further name.
+    updated: HashSet<u64>,
     linked: HashSet<u64>,
     /// The folders that an agent which is not root has made writable for now, each with its mode.
     opened: Option<RefCell<Vec<(Folder, u32)>>>,
@@ -275,6 +277,7 @@ impl<'a> Merge<'a> {
             leaving: HashMap::new(),
             rivals: HashMap::new(),
             made: HashSet::new(),
+            updated: HashSet::new(),
             linked: HashSet::new(),
             opened: Some(RefCell::default()),
             is_replay: terms.inbox.begin(terms.site_key, batch.sequence),
@@ -347,6 +350,12 @@ impl<'a> Merge<'a> {
             Snag::Fatal(error) => return Err(error),
             Snag::Denied(refusal) => Fate { refusal, is_denied: true, ..Fate::default() },
             Snag::Taken => Fate { refusal: "the name is taken".into(), is_taken: true, ..Fate::default() },
+            Snag::NotEmpty => Fate {
+                refusal: "it is not empty at the origin".into(),
+                is_taken: true,
+                is_denied: true,
+                ..Fate::default()
+            },
             Snag::Failed(refusal) => Fate { refusal, ..Fate::default() },
         };
         // What it was to replace, or to be a link to, stays too.
@@ -361,7 +370,7 @@ impl<'a> Merge<'a> {
 
     fn fate(&mut self, name: &Name) -> Result<Fate> {
         if let Some(snag) = self.snags.get(&name.id) {
-            return Ok(snag.clone());
+            return Ok(Fate { has_body: self.updated.contains(&name.number), ..snag.clone() });
         }
         let held = self.keys.get(&name.id).map(|key| self.origin.index.held(*key)).transpose()?.flatten();
         let known_as =

@@ -28,8 +28,11 @@ impl<'a> Merge<'a> {
         if let Some(key) = self.keys.get(&id) {
             return Ok(*key);
         }
-        let name = self.names.get(&id).copied().filter(|name| name.is_folder && depth < MAX_DEPTH);
-        let name = name.ok_or_else(|| Snag::Failed("its folder is unknown at the origin".into()))?;
+        // What has lost track of its folder is kept at the top.
+        let Some(name) = self.names.get(&id).copied().filter(|name| name.is_folder && depth < MAX_DEPTH)
+        else {
+            return Ok(Key::TOP);
+        };
         if let Some(fate) = self.snags.get(&id) {
             return Err(if fate.is_denied { Snag::Denied } else { Snag::Failed }(fate.refusal.clone()));
         }
@@ -253,6 +256,7 @@ impl<'a> Merge<'a> {
         match is_gone {
             true => self.forget(&held),
             false if held.name != name.place.name => self.report(held.parent, &held.name),
+            false if held.node.is_folder() => Err(Snag::NotEmpty),
             false => Ok(()),
         }
     }

@@ -6,6 +6,8 @@
 //! | moved it | it stays removed | both are done | the policy picks the name |
 //! | removed it | | it stays | it stays |
 
+use std::collections::{BTreeMap, HashSet};
+
 use super::{Merge, Policy, Snag, Step};
 use crate::change::{Author, Batch, Body, ENTER, NOBODY, Name, WRITE};
 use crate::conflict::Conflict;
@@ -67,14 +69,13 @@ impl<'a> Merge<'a> {
             }
         }
         self.each(&names, |merge, name| merge.sort_name(name, &mut work))?;
-        // What a refused change was to replace may have been sorted after it.
-        for name in names.iter().filter(|name| !name.is_removed) {
-            let Some(fate) = self.snags.get(&name.id).cloned() else { continue };
-            for (_, victim) in
-                self.leaving.extract_if(|_, other| other.is_removed && other.place == name.place)
-            {
-                self.snags.insert(victim.id, fate.clone());
-            }
+        // A file is not given up for one that does not come.
+        let coming = HashSet::<u64>::from_iter(work.moves.iter().chain(&work.arrivals).map(|name| name.id));
+        let is_in_vain = |name: &&Name| !coming.contains(&name.id) || self.snags.contains_key(&name.id);
+        let moved = batch.names.iter().filter(|name| name.is_changed() && !name.is_removed);
+        let places = BTreeMap::from_iter(moved.filter(is_in_vain).map(|name| (&name.place, name.id)));
+        for (_, victim) in self.leaving.extract_if(|_, it| it.is_removed && places.contains_key(&it.place)) {
+            self.snags.extend(self.snags.get(&places[&victim.place]).cloned().map(|fate| (victim.id, fate)));
         }
         Ok(work)
     }
