@@ -294,9 +294,11 @@ impl Journal {
         }
         to_ship.retain(|number, _| carried.get(number).is_none_or(|it| *it == Carriage::Later));
         if chosen.is_empty() {
-            // Anchors may be left over from before a folder was moved at the origin.
+            // Anchors from before and after a move at the origin may be left, and may even hold each other.
             if self.records.changes().next().is_none() {
-                self.records.prune(self.records.names.keys().copied().collect());
+                for id in Vec::from_iter(self.records.names.keys().copied()) {
+                    self.records.take_name(id);
+                }
                 self.save()?;
             }
         } else {

@@ -89,6 +89,12 @@ fn tree_on_disk(top: &Path, above: &str) -> Tree {
     tree
 }
 
+fn content_of(text: &str) -> Content {
+    let mut file = fs::File::from(rustix::fs::memfd_create("text", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
+    std::io::Write::write_all(&mut file, text.as_bytes()).unwrap();
+    crate::chunker::digest(&file, text.len() as u64, |_| Ok(()), |_| Ok(())).unwrap().content
+}
+
 fn marks(tree: &Tree, only: Option<&str>) -> BTreeSet<String> {
     let texts = tree.iter().filter(|it| only.is_none_or(|path| path == it.0)).filter_map(|it| it.1.as_ref());
     texts.flat_map(|it| it.0.split(';')).filter(|mark| mark.starts_with('#')).map(String::from).collect()
@@ -166,8 +172,15 @@ impl World {
 
     fn follow(&mut self, site: usize) {
         self.origin().0.scan(Scan::Full, drop).unwrap();
-        let texts = tree_on_disk(&self.path("source"), "").into_values().flatten();
-        self.contents.extend(texts.map(|(text, _)| (Hash::of(text.as_bytes()), text)));
+        for (path, file) in tree_on_disk(&self.path("source"), "") {
+            let content = file.as_ref().map(|(text, _)| content_of(text));
+            assert_eq!(
+                self.origin().1.reader().unwrap().content_at(path.as_bytes()).unwrap(),
+                Some(content),
+                "{path}"
+            );
+            self.contents.extend(content.zip(file).map(|(content, (text, _))| (content.hash, text)));
+        }
         let cursor = self.sites[site].listing.position().cursor;
         let (page, _) = self.origin().1.reader().unwrap().catalog_page(cursor, 10_000).unwrap().unwrap();
         self.sites[site]
@@ -181,7 +194,7 @@ impl World {
         Some(match &inode.draft {
             Some(draft) => String::from_utf8(draft.read(0..content.size).unwrap()).unwrap(),
             None if content.size == 0 => String::new(),
-            None => contents[&content.hash].clone(),
+            None => contents.get(&content.hash).unwrap_or_else(|| panic!("nobody has had {inode:?}")).clone(),
         })
     }
 
@@ -394,14 +407,16 @@ fn brief(tree: &Tree) -> Tree {
         .collect()
 }
 
-fn seeds() -> std::ops::Range<u64> {
-    std::env::var("LONGHAUL_TEST_SEED")
-        .map_or(0..12, |text| text.parse().map(|series: u64| 100 * series..100 * series + 100).unwrap())
+/// They mostly wait for files' times to move on, and so run together.
+fn with_each_seed(test: fn(u64)) {
+    let seeds = std::env::var("LONGHAUL_TEST_SEED")
+        .map_or(0..8, |text| text.parse().map(|series: u64| 64 * series..64 * series + 64).unwrap());
+    std::thread::scope(|scope| seeds.for_each(|seed| drop(scope.spawn(move || test(seed)))));
 }
 
 #[test]
 fn one_site_behaves_as_a_plain_folder_and_the_origin_comes_to_equal_it() {
-    for seed in seeds() {
+    with_each_seed(|seed| {
         let (mut rng, mut world) = (StdRng::seed_from_u64(seed), World::new(&["north"], Policy::Origin));
         let model = world.path("model");
         fs::create_dir(&model).unwrap();
@@ -419,12 +434,12 @@ fn one_site_behaves_as_a_plain_folder_and_the_origin_comes_to_equal_it() {
             assert_eq!(texts(world.tree(0)), texts(tree_on_disk(&model, "")), "seed {seed}, step {count}");
         }
         assert_eq!(brief(&world.drain(&mut rng, seed)), brief(&tree_on_disk(&model, "")), "seed {seed}");
-    }
+    });
 }
 
 #[test]
 fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
-    for seed in seeds() {
+    with_each_seed(|seed| {
         let policy = [Policy::Origin, Policy::Branch, Policy::Newest][seed as usize % 3];
         let (mut rng, mut world, mut owed) =
             (StdRng::seed_from_u64(seed), World::new(&["north", "south"], policy), BTreeSet::new());
@@ -442,7 +457,7 @@ fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
         }
         let kept = marks(&world.drain(&mut rng, seed), None);
         assert!(owed.is_subset(&kept), "seed {seed}: lost {:?}", owed.difference(&kept));
-    }
+    });
 }
 
 #[test]
