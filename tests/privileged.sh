@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# The tests that need root or system packages, and one short race in the WAN lab. Arguments go to the test runner.
+# The tests that need root or system packages, and one short race in the WAN lab. Arguments go to the test runner,
+# except for --prepare, which only installs what they need.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -22,6 +23,7 @@ fi
 
 # Tests that run in a network namespace cannot download anything.
 tests/kernel-nfs/mount-and-run --prepare
+[ "${1:-}" != --prepare ] || exit 0
 
 # In a mount namespace of their own, so that no mount outlives a test that is interrupted.
 # With --workspace, cargo reuses what `cargo test --workspace` built, the binary included.

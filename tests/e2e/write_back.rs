@@ -59,11 +59,14 @@ fn it_passes_through_a_relay_that_is_no_writer() {
 fn it_keeps_to_a_limit_and_waits_out_a_pause_unless_somebody_reads() {
     let offices = Offices::new(Offices::TWO).open(|_| {});
     let mut nfs = offices.mount("north");
-    offices["north"].run(&["limit", "16 Mbit/s"]).exits(0);
-    let began = Instant::now();
-    nfs.save("limited", noise(1, 4 * MIB)).unwrap();
-    offices["north"].sync();
-    assert!(began.elapsed().as_secs_f64() > 1.5, "4 MiB take 2.1 s at that rate");
+    for (seed, name) in [(4, "north"), (5, "hq")] {
+        offices[name].run(&["limit", "16 Mbit/s"]).exits(0);
+        let began = Instant::now();
+        nfs.save(name, noise(seed, 4 * MIB)).unwrap();
+        offices["north"].sync();
+        assert!(began.elapsed().as_secs_f64() > 1.5, "4 MiB take 2.1 s at the rate that {name} has set");
+        offices[name].run(&["resume"]).exits(0);
+    }
 
     offices["north"].run(&["pause"]).exits(0);
     offices["north"]

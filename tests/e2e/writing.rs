@@ -134,13 +134,20 @@ fn only_writers_write_and_the_origin_has_the_last_word() {
     offices.source().assert_holds("folder/file", "old");
 
     offices.source().chmod("folder/file", 0o666);
+    nfs.mkdir("unwanted").unwrap();
     offices.publish("writers = ['south']");
     offices["hq"].reconfigure();
-    assert!(offices["north"].sync_except(&["folder/file"]).outstanding[0].reason.contains("`writers`"));
+    assert!(
+        offices["north"].sync_except(&["folder/file", "unwanted"]).outstanding[0]
+            .reason
+            .contains("`writers`")
+    );
     offices.source().assert_holds("folder/file", "old");
+    offices["north"].run(&["discard", "data/unwanted"]).exits(0);
     offices.publish("");
     offices["hq"].reconfigure();
     offices["north"].sync();
+    assert!(!offices.source().has("unwanted"));
     offices.source().assert_holds("folder/file", "new");
 
     nfs.save("folder/file", "regretted").unwrap();

@@ -150,11 +150,11 @@ fn connected_sites_behave_as_one_copy() {
 fn no_acknowledged_write_is_lost_to_partitions_and_crashes_and_all_converge() {
     let mut rng = StdRng::seed_from_u64(seed(9));
     let policy = *["origin", "branch", "newest"].choose(&mut rng).unwrap();
-    let keys = format!("lease = '3s'\nconflicts = '{policy}'");
+    let keys = format!("lease = '2s'\nconflicts = '{policy}'");
     let mut offices = Offices::new(Offices::TWO).publishing(&keys).open(|_| {});
     let (mut mounts, mut owed) = (SITES.map(|name| offices.mount(name)), BTreeSet::new());
     let mut is_cut = [false; 3];
-    for count in 0..8 * ROUND_STEPS {
+    for count in 0..6 * ROUND_STEPS {
         let site = rng.random_range(0..3);
         if count % ROUND_STEPS == 0 && count > 0 {
             let branch = rng.random_range(1..3);

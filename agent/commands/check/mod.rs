@@ -66,6 +66,10 @@ fn as_toml(config: &Config) -> String {
         }
     }
     for (name, share) in &config.publish {
+        let writers = match writer_names(&share.settings).is_empty() {
+            true => "\n# no writers: it is read-only everywhere".into(),
+            false => writing::as_toml(&writing::of_origin(&share.settings)),
+        };
         tables.push(format!(
             "[{}]\npath = {}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nwatch = {}\nlend = {}\nmax_deletion = \"{}%\"{}",
             heading("publish", name),
@@ -76,10 +80,9 @@ fn as_toml(config: &Config) -> String {
             time(share.settings.rescan),
             share.settings.watch,
             share.settings.lend,
-            share.settings.max_deletion_percent, jobs::priorities_as_toml(&share.settings.priorities)) + &match writer_names(&share.settings).is_empty() {
-            true => "\n# no writers: it is read-only everywhere".into(),
-            false => writing::as_toml(&writing::of_origin(&share.settings)),
-        });
+            share.settings.max_deletion_percent,
+            jobs::priorities_as_toml(&share.settings.priorities) + &writers
+        ));
     }
     for (name, share) in &config.subscribe {
         let mirror = match &share.settings.mirror {

@@ -21,7 +21,11 @@ fn windows(rules: &WriteRules) -> Value {
 }
 
 fn with_rules(own: Value, rules: &WriteRules) -> Map<String, Value> {
-    let rules = json!({ "write_through": rules.through, "write_through_window": windows(rules), "keep_local": rules.local });
+    let rules = json!({
+        "write_through": rules.through,
+        "write_through_window": windows(rules),
+        "keep_local": rules.local,
+    });
     [own, rules].into_iter().filter_map(|part| part.as_object().cloned()).flatten().collect()
 }
 

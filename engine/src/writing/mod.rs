@@ -4,6 +4,7 @@
 //! [letters](letters), which the origin's [`Registry`] and inbox answer.
 
 mod letters;
+mod lock_table;
 mod locks;
 mod post;
 mod registry;
@@ -19,7 +20,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use letters::{Ask, Told};
 pub(crate) use letters::{Letter, Response};
-pub use locks::{LockHolder, LockOwner};
+pub use lock_table::{LockHolder, LockOwner};
 use longhaul_lar::{Cursor, Journal, Unsent, printable};
 use parking_lot::{Mutex, RwLock};
 pub(crate) use post::deliver;
@@ -54,7 +55,7 @@ pub(crate) struct Scribe {
     tenancy: Tenancy,
     holder: watch::Sender<Holder>,
     sending: sending::Sending,
-    locks: locks::Table,
+    locks: lock_table::Table,
     /// By number, so that a file is copied into the journal once however many writes wait for that.
     pub(crate) copying: Transient<u64, tokio::sync::Mutex<()>>,
     pub(crate) runs: Mutex<crate::files::Runs>,
@@ -91,7 +92,7 @@ impl Scribe {
             )),
             tenancy: Tenancy::new(has_readers),
             sending: sending::Sending::default(),
-            locks: locks::Table::load(journal.locks()),
+            locks: lock_table::Table::load(journal.locks()),
             is_reintegrating: (!journal.is_empty()).into(),
             journal: journal.into(),
             stopping: share.share().stopping.child_token(),

@@ -1,7 +1,6 @@
 //! Keeps a site's lease on a share for as long as that is in use, and says what follows from having it or not.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use longhaul_lar::brood_of;
@@ -16,7 +15,7 @@ use super::letters::{Ask, Told};
 use crate::class::Class;
 use crate::engine::Running;
 use crate::error::Error;
-use crate::leases::{MAX_LEASES, Sight, Ticket};
+use crate::leases::{MAX_LEASES, Notice, Sight, Ticket};
 use crate::status::WritingMode;
 
 /// The lease is given up when the share has not been used for this long.
@@ -37,21 +36,24 @@ const MAX_CHECK_INS_AT_ONCE: usize = 8;
 const MAX_FLUSHED_MEMBER_BYTES: u64 = 256 << 10;
 /// A weak link has to be this much better than its limits to count as good again.
 const RECOVERY: f64 = 0.75;
+/// Loss is measured only by sending. So writes that it holds back are let go for the last part of each such cycle.
+const WEAK_CYCLE_SECONDS: u64 = 140;
+const TRIAL_SECONDS: u64 = 20;
 
 pub(super) struct Tenancy {
     started: Instant,
     used: Mutex<Option<Instant>>,
     /// Since when it has been asking in vain.
     asking: Mutex<Option<Instant>>,
-    is_link_weak: AtomicBool,
+    weak_since: Mutex<Option<Instant>>,
     pub(super) wake: Notify,
 }
 
 impl Tenancy {
     /// With readers it checks in at once, so that the origin need not wait for an earlier run's lease to end.
     pub(super) fn new(has_readers: bool) -> Self {
-        let (started, (asking, is_link_weak, wake)) = (Instant::now(), Default::default());
-        Self { started, used: has_readers.then_some(started).into(), asking, is_link_weak, wake }
+        let (started, (asking, weak_since, wake)) = (Instant::now(), Default::default());
+        Self { started, used: has_readers.then_some(started).into(), asking, weak_since, wake }
     }
 }
 
@@ -63,13 +65,16 @@ impl Scribe {
     fn is_weak(&self) -> bool {
         let (rules, Running::Subscription(share)) = (self.rules(), &self.share) else { return false };
         rules.own.weak.unwrap_or_else(|| {
-            let was_weak = self.tenancy.is_link_weak.load(Relaxed);
-            let Some(path) = share.herald().map(|link| link.stats()) else { return was_weak };
-            let leeway = if was_weak { RECOVERY } else { 1.0 };
-            let is_weak = path.min_rtt > rules.own.weak_rtt.mul_f64(leeway)
-                || path.loss * 100.0 > f64::from(rules.own.weak_loss_percent) * leeway;
-            self.tenancy.is_link_weak.store(is_weak, Relaxed);
-            is_weak
+            let Some(path) = share.herald().map(|link| link.stats()) else { return false };
+            let mut since = self.tenancy.weak_since.lock();
+            let leeway = if since.is_some() { RECOVERY } else { 1.0 };
+            let is_slow = path.min_rtt > rules.own.weak_rtt.mul_f64(leeway);
+            let is_lossy = path.loss * 100.0 > f64::from(rules.own.weak_loss_percent) * leeway;
+            *since = (is_slow || is_lossy).then(|| since.unwrap_or_else(Instant::now));
+            is_slow
+                || since.is_some_and(|it| {
+                    (it.elapsed().as_secs() % WEAK_CYCLE_SECONDS) + TRIAL_SECONDS < WEAK_CYCLE_SECONDS
+                })
         })
     }
 
@@ -277,26 +282,31 @@ impl Scribe {
                 );
             }
             tokio::select! {
-                           Some(Ok((serial, sent, told))) = calls.join_next() => match told {
-                               Ok(Told::Notice(notice)) => {
-                                   self.holder.send_modify(|holder| holder.on_notice(Instant::now(), serial, sent, notice));
-                                   if self.epoch().is_some() {
-                                       *self.tenancy.asking.lock() = None;
-                                   }
-                                   backoff.reset();
-                                   self.locks.wake.notify_one();
-                               }
-                               // A later one has overtaken it.
-            Ok(Told::NotNow(())) if !calls.is_empty() => {}
-            other => { other.inspect_err(|error| tracing::debug!("no lease on {}: {error}", self.share.share().name)).ok();
-                                   self.change_holder(|holder| holder.repeat());
-                                   next = Instant::now() + backoff.next_delay();
-                               }
-                           },
-                           () = self.tenancy.wake.notified() => {}
-                           () = sleep(if self.epoch().is_some() && now >= next { LONGEST_RETRY / 4 } else { TICK }) => {}
-                       }
+                       Some(Ok((serial, sent, told))) = calls.join_next() => match told {
+                Ok(Told::Notice(notice)) => {
+                    self.on_notice(serial, sent, notice);
+                    backoff.reset();
+                }
+                // A later one has overtaken it.
+                Ok(Told::NotNow(())) if !calls.is_empty() => {}
+                other => {
+                    tracing::debug!("no lease on {}: {:?}", self.share.share().name, other.err());
+                    self.change_holder(|holder| holder.repeat());
+                    next = Instant::now() + backoff.next_delay();
+                }
+            },
+            () = self.tenancy.wake.notified() => {}
+                       () = sleep(if self.epoch().is_some() && now >= next { LONGEST_RETRY / 4 } else { TICK }) => {}
+                   }
         }
+    }
+
+    fn on_notice(&self, serial: u64, sent: Instant, notice: Notice) {
+        self.holder.send_modify(|holder| holder.on_notice(Instant::now(), serial, sent, notice));
+        if self.epoch().is_some() {
+            *self.tenancy.asking.lock() = None;
+        }
+        self.locks.wake.notify_one();
     }
 
     async fn leave(&self) {

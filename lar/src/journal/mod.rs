@@ -7,10 +7,13 @@
 mod disk;
 mod draft;
 mod edit;
+mod naming;
 mod plan;
 mod records;
+mod sealing;
 mod settle;
 mod view;
+mod writing;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -19,8 +22,9 @@ use std::time::Instant;
 use disk::Disk;
 pub use draft::Draft;
 pub use edit::{Edit, Edited, Making, Setting};
-pub use plan::{Demand, Flush, Parcel, Plan, Sealed};
+pub use plan::{Demand, Flush, Parcel, Plan};
 use records::Records;
+pub use sealing::Sealed;
 pub use view::Lens;
 
 use crate::catalog::Reports;

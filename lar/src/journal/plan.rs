@@ -4,14 +4,14 @@
 //! that they depend on, and only once their content is at the origin or is small enough to go along.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use prost::Message;
 
 use super::records::{Age, BodyRecord, Shipment};
+use super::sealing::{Carriage, Sealed};
 use super::{Draft, Journal};
-use crate::change::{Batch, Body, Name, brood_of};
+use crate::change::{Name, brood_of};
 use crate::content::Content;
 use crate::error::Result;
 
@@ -57,22 +57,6 @@ pub struct Parcel {
     pub path: Vec<u8>,
 }
 
-#[derive(Clone)]
-pub struct Sealed {
-    pub batch: Arc<Batch>,
-    /// The small files that go with it.
-    pub inline: Vec<(Content, Vec<u8>)>,
-    /// For the whole batch, and for the bodies that are in an earlier state.
-    pub(super) serial: u64,
-    pub(super) serials: BTreeMap<u64, u64>,
-}
-
-impl Sealed {
-    pub(super) fn recovered(batch: Batch) -> Self {
-        Self { batch: Arc::new(batch), inline: Vec::new(), serial: 0, serials: BTreeMap::new() }
-    }
-}
-
 #[derive(Default)]
 pub struct Plan {
     /// Report on each with [`Journal::on_shipped`].
@@ -81,15 +65,6 @@ pub struct Plan {
     pub pressing: BTreeSet<u64>,
     /// Send it until there is an answer, and [settle](Journal::settle) that.
     pub sealed: Option<Sealed>,
-}
-
-/// How a file's bytes get into a batch.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Carriage {
-    Shipped,
-    Inline,
-    /// They do not: only its name does, as that of an empty file.
-    Later,
 }
 
 impl Flush {
@@ -210,6 +185,9 @@ impl Journal {
         if plan.sealed.is_some() {
             // It may be that saving it has failed.
             return self.save_sealed().map(|()| plan);
+        }
+        if !demand.is_open && demand.flushes.is_empty() {
+            return Ok(plan);
         }
         // Each with whether a flush waits for it, and whether its bytes are wanted.
         let mut seeds = Vec::new();
@@ -343,75 +321,6 @@ impl Journal {
     pub fn is_wanted(&self, parcel: &Parcel) -> bool {
         let shipment = self.records.bodies.get(&parcel.number).and_then(|it| it.shipment.as_ref());
         shipment.is_some_and(|it| it.draft == parcel.draft)
-    }
-
-    fn assemble(&mut self, chosen: &BTreeSet<u64>, carried: &BTreeMap<u64, Carriage>) -> Result<Sealed> {
-        let (mut names, mut open) = (BTreeMap::new(), Vec::from_iter(chosen.iter().copied()));
-        while let Some(id) = open.pop() {
-            let Some(record) = self.records.names.get(&id).filter(|_| !names.contains_key(&id)) else {
-                continue;
-            };
-            let mut name = record.name.clone();
-            name.is_exclusive = name.base.is_none() && !name.has_replaced && self.awaited.contains_key(&id);
-            if !chosen.contains(&id) {
-                let Some(place) = name.base.clone() else { continue };
-                (name.place, name.is_removed) = (place, false);
-            }
-            open.extend(name.parents());
-            names.insert(id, name);
-        }
-        let (mut bodies, mut inline, mut serials) = (Vec::new(), Vec::new(), BTreeMap::new());
-        for number in BTreeSet::from_iter(chosen.iter().map(|id| self.records.names[id].name.number)) {
-            let Some(record) = self.records.bodies.get(&number) else { continue };
-            let mut body: Body = record.body.clone();
-            match (carried.get(&number), &record.draft, &record.shipment) {
-                (Some(Carriage::Inline), Some(draft), _) => {
-                    draft.freeze();
-                    let (content, bytes) = (draft.digest()?.0, draft.read(0..draft.size())?);
-                    body.traits.set_content(content);
-                    inline.extend((content.size > 0).then_some((content, bytes)));
-                }
-                (
-                    Some(Carriage::Shipped),
-                    draft,
-                    Some(Shipment { draft: shipped, traits, serial, content: Some(content) }),
-                ) => {
-                    if Some(shipped) != draft.as_ref() {
-                        (body.draft, body.traits) = (shipped.id(), traits.clone());
-                        serials.insert(number, *serial);
-                    }
-                    body.traits.set_content(*content);
-                }
-                (carriage, ..) => {
-                    body.draft = 0;
-                    body.traits.set_content(body.base.content());
-                    serials.extend(carriage.map(|_| (number, 0)));
-                }
-            }
-            bodies.push(body);
-        }
-        self.sequence = (self.sequence + 1).max(super::now() as u64 / 1000);
-        let batch = Batch {
-            sequence: self.sequence,
-            generation: self.generation,
-            names: names.into_values().collect(),
-            bodies,
-        };
-        Ok(Sealed { batch: Arc::new(batch), inline, serial: self.serial, serials })
-    }
-
-    pub(super) fn seal(&mut self, sealed: Sealed) {
-        let bodies = BTreeMap::from_iter(sealed.batch.bodies.iter().map(|body| (body.number, body.draft)));
-        for name in sealed.batch.names.iter().filter(|it| it.is_changed() || bodies.contains_key(&it.number))
-        {
-            self.records.names.entry(name.id).and_modify(|record| record.is_sealed = true);
-        }
-        for (number, sent) in bodies {
-            let draft = self.records.bodies.get(&number).and_then(|it| it.draft.as_ref());
-            draft.filter(|draft| draft.id() == sent).inspect(|draft| draft.freeze());
-        }
-        self.records.in_batch = sealed.batch.names.iter().map(|name| name.id).collect();
-        self.sealed = Some(sealed);
     }
 }
 

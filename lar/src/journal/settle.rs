@@ -170,8 +170,11 @@ impl Journal {
             path.is_empty() || own == path || own.starts_with(&beneath)
         };
         let ids = Vec::from_iter(self.records.changes().map(|it| it.0).filter(is_meant));
-        if ids.iter().any(|id| self.records.names[id].is_sealed) {
-            return Ok(None);
+        match ids.iter().map(|id| &self.records.names[id]).find(|record| record.is_sealed) {
+            Some(record) if record.setback.is_none() => return Ok(None),
+            // The origin refuses the whole batch, perhaps for good.
+            Some(_) => self.settle(&Settlement::default())?,
+            None => {}
         }
         ids.iter().for_each(|id| self.undo(*id));
         self.records.prune(self.records.names.keys().copied().collect());

@@ -9,7 +9,7 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::OFlags;
 
@@ -33,6 +33,8 @@ const MAX_OLD_BYTES: u64 = MAX_CHUNK_BYTES + 2 * SLACK_BYTES;
 /// The old version's chunks are known this far on each side of those that are offered.
 const REACH_BYTES: u64 = 1 << 30;
 const MAX_PLACES_TRIED: usize = 4;
+/// What one offer may spend on a chunk index that is behind, as a large share's is at first.
+const INDEXING_TIME: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
 pub struct Inbox(PathBuf);
@@ -129,7 +131,8 @@ impl Inbox {
         }
         let store = reader.store();
         let mut finder = Finder::new(store.reader()?, true);
-        while content.has_manifest() && !finder.catch_up()? {}
+        let deadline = Instant::now() + INDEXING_TIME;
+        while content.has_manifest() && !finder.catch_up()? && Instant::now() < deadline {}
         let (mut lacks, mut shift, mut bytes) = (Vec::new(), 0, Vec::new());
         for (index, chunk) in (0..).zip(chunks) {
             let Some(hash) = chunk.hash else { continue };
