@@ -11,7 +11,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::watch;
 
 use crate::control::{AgentStatus, Listener, Server};
-use crate::edge::{Edge, EdgeSettings};
+use crate::edge::{Edge, EdgeSettings, Notebook};
 use crate::exit::failure;
 use crate::home::Home;
 use crate::jobs::{Definition, JobState, Jobs};
@@ -63,19 +63,20 @@ impl Agent {
     ) -> anyhow::Result<Self> {
         let lock = home.claim()?;
         let (overrides, ledger) = (saved::load(&home.overrides())?, saved::load(&home.jobs())?);
-        let pinned = saved::load(&home.pins())?;
+        let (pinned, notebook) = (saved::load(&home.pins())?, Notebook::load(home.webdav())?);
         // Bound first, so that a command which arrives while the engine starts waits for its answer.
         let listener = Listener::bind(&home.socket())?;
         let id = identity.id();
         let engine =
             start_engine(identity, listen, &home.state(), limits::in_force(&settings, &overrides)).await?;
         let (edge, pins) =
-            (Arc::new(Edge::new(engine.clone())), Pins::start(engine.clone(), home.pins(), pinned));
+            (Arc::new(Edge::new(engine.clone(), notebook)), Pins::start(engine.clone(), home.pins(), pinned));
         if let Some(problem) = edge.reconfigure(doors).await.pop() {
             engine.shutdown().await;
             return Err(failure(problem));
         }
-        let jobs = Jobs::start(engine.clone(), home.jobs(), ledger, &settings, definitions);
+        let jobs =
+            Jobs::start(engine.clone(), edge.proxy().clone(), home.jobs(), ledger, &settings, definitions);
         let limits = Limits::new(engine.clone(), home.overrides(), settings, overrides);
         let notes = watch::Sender::new(notes);
         let view =
@@ -108,8 +109,8 @@ impl Agent {
     /// Releases the home only once the engine has written its state.
     pub(crate) async fn stop(self) {
         self.control.stop().await;
-        self.view.edge.reconfigure(&EdgeSettings::default()).await;
         self.view.jobs.stop().await;
+        self.view.edge.reconfigure(&EdgeSettings::default()).await;
         self.view.engine.shutdown().await;
     }
 }
@@ -140,6 +141,7 @@ impl View {
             timezone,
             jobs,
             edge,
+            proxy: self.edge.proxy().status(),
             pins: self.pins.list(&engine.shares),
             engine,
         }

@@ -88,6 +88,10 @@ impl Home {
         self.folder.join("pins.json")
     }
 
+    pub(crate) fn webdav(&self) -> PathBuf {
+        self.folder().join("webdav.json")
+    }
+
     pub(crate) fn socket(&self) -> PathBuf {
         self.folder.join(SOCKET)
     }

@@ -16,10 +16,12 @@ mod lock;
 mod logging;
 mod overrides;
 mod pins;
+mod remote;
 mod report;
 mod saved;
 mod signals;
 mod ticket;
+mod web;
 
 use std::process::ExitCode;
 

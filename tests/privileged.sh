@@ -11,7 +11,8 @@ fi
 
 missing=()
 for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffutils mkfs.xfs:xfsprogs python3:python3 \
-    nfs-ls:libnfs-utils qemu-system-x86_64:qemu-system-x86 cpio:cpio depmod:kmod; do
+    nfs-ls:libnfs-utils qemu-system-x86_64:qemu-system-x86 cpio:cpio depmod:kmod litmus:litmus rclone:rclone curl:curl \
+    nginx:nginx-light smbd:samba smbclient:smbclient; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
 done
 dpkg-query --status busybox-static >/dev/null 2>&1 || missing+=(busybox-static)
@@ -19,6 +20,17 @@ dpkg-query --status busybox-static >/dev/null 2>&1 || missing+=(busybox-static)
 if [ ${#missing[@]} != 0 ] || ! apt-cache show linux-image-cloud-amd64 >/dev/null 2>&1; then
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
+fi
+
+# Debian has no S3 server.
+tools=$(realpath -m "${CARGO_TARGET_DIR:-target}/tools")
+PATH=$PATH:$tools/bin
+if ! command -v minio >/dev/null; then
+    if ! command -v micromamba >/dev/null; then
+        echo "tests/privileged.sh needs minio on the PATH, or micromamba to install it with" >&2
+        exit 2
+    fi
+    micromamba create --quiet --yes --prefix "$tools" --channel conda-forge minio-server
 fi
 
 # Tests that run in a network namespace cannot download anything.

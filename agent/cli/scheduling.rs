@@ -76,9 +76,13 @@ impl LimitArgs {
 
 #[derive(Args)]
 pub(crate) struct FetchArgs {
-    /// A share that this agent subscribes to, or a file or folder in it
-    #[arg(value_name = "SHARE[/PATH]")]
-    pub(crate) target: OsString,
+    /// A share that this agent subscribes to, or a file or folder in it; or a URL, for the proxy
+    #[arg(value_name = "SHARE[/PATH]", required_unless_present = "urls")]
+    pub(crate) target: Option<OsString>,
+
+    /// Bring the URLs in this file, one a line, into the proxy's cache; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with = "target")]
+    pub(crate) urls: Option<PathBuf>,
 
     /// interactive, urgent, high, normal or low
     #[arg(long, default_value = "high", value_parser = priorities::class)]

@@ -1,5 +1,6 @@
 //! `fetch`: hands the agent a job, and waits for it. The job does not need the command.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
@@ -7,6 +8,7 @@ use longhaul_engine::{Action, Counters, ShareState, ShareStatus};
 
 use crate::cli::FetchArgs;
 use crate::control;
+use crate::edge::Url;
 use crate::errand::{self, Task};
 use crate::exit::{Done, usage};
 use crate::home::Home;
@@ -63,11 +65,19 @@ pub(crate) async fn run(home: &Home, args: FetchArgs) -> anyhow::Result<Done> {
 }
 
 fn order(args: &FetchArgs) -> Result<Order, String> {
-    let (share, path) = SharePath::with_share(&args.target)?;
+    let bits_per_second = args.rate.unwrap_or_default().bits_per_second();
+    let (paced, target) = (
+        Order { priority: args.priority, bits_per_second, ..Order::default() },
+        args.target.clone().unwrap_or_default(),
+    );
+    if let Some(urls) = urls(args, &target.to_string_lossy())? {
+        return Ok(Order { urls: Some(urls), ..paced });
+    }
+    let (share, path) = SharePath::with_share(&target)?;
     let mut paths = Vec::from_iter((!path.is_top()).then_some(path));
     // Read here, since the agent has neither this working folder nor this standard input.
     if let Some(list) = &args.list {
-        paths.extend(jobs::read_list(if list.as_os_str() == "-" { "/dev/stdin".as_ref() } else { list })?);
+        paths.extend(jobs::read_list(or_stdin(list))?);
         if paths.is_empty() {
             return Err("the list names no paths; for the whole share, leave out --list".to_owned());
         }
@@ -87,10 +97,38 @@ fn order(args: &FetchArgs) -> Result<Order, String> {
         depth: args.depth,
         min_bytes: args.min_size,
         max_bytes: args.max_size,
-        priority: args.priority,
-        bits_per_second: args.rate.unwrap_or_default().bits_per_second(),
+        ..paced
     };
     order.check().map(|()| order)
+}
+
+fn or_stdin(file: &Path) -> &Path {
+    if file.as_os_str() == "-" { "/dev/stdin".as_ref() } else { file }
+}
+
+/// `None` if it is files that are asked for.
+fn urls(args: &FetchArgs, target: &str) -> Result<Option<Vec<String>>, String> {
+    let urls = match &args.urls {
+        Some(list) => jobs::read_urls(or_stdin(list))?,
+        None if target.starts_with("http://") || target.starts_with("https://") => {
+            vec![Url::parse(target)?.to_string()]
+        }
+        None => return Ok(None),
+    };
+    let selects = args.list.is_some() || args.depth.is_some() || args.min_size.or(args.max_size).is_some();
+    match urls.is_empty() {
+        _ if selects
+            || args.refresh
+            || args.invalidate
+            || args.pin
+            || !args.patterns.include.is_empty()
+            || !args.patterns.exclude.is_empty() =>
+        {
+            Err("URLs take only --priority, --rate, --no-wait, --timeout and --json".into())
+        }
+        true => Err("the list has no URLs".into()),
+        false => Ok(Some(urls)),
+    }
 }
 
 /// The job's files as if they were a share. What was already here does not count as progress.

@@ -35,7 +35,7 @@ pub(crate) async fn run(args: SendArgs) -> anyhow::Result<Done> {
     let (identity, guest) = (Identity::generate(), Identity::generate());
     let share = PublishSettings {
         writers: Default::default(),
-        path,
+        source: longhaul_lar::Source::Folder(path),
         to: Readers::Only(vec![guest.id()]),
         filter,
         rescan: DEFAULT_RESCAN,

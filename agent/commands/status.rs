@@ -47,6 +47,7 @@ fn lines(status: &AgentStatus) -> Vec<String> {
     let doors =
         [("NFS", status.edge.nfs), ("portmapper", status.edge.portmapper), ("HTTP", status.edge.http)];
     lines.extend(doors.into_iter().filter_map(|(name, address)| Some(format!("  {name} on {}", address?))));
+    lines.extend(status.proxy.iter().flat_map(proxy));
     lines.push(String::new());
     if status.engine.peers.is_empty() {
         lines.push("no peers are configured".to_owned());
@@ -76,6 +77,18 @@ fn lines(status: &AgentStatus) -> Vec<String> {
 }
 
 /// `None` while nothing uses it.
+fn proxy(status: &crate::edge::ProxyStatus) -> Vec<String> {
+    let crate::edge::ProxyStatus { hits, peer_hits, revalidated, fetched, stale, passed, peers } = status;
+    let counts = format!(
+        "  proxy: {hits} from the cache, {peer_hits} from peers, {revalidated} revalidated, {stale} stale, {fetched} fetched, {passed} passed on"
+    );
+    let peers = peers.iter().map(|peer| match &peer.reason {
+        Some(why) => format!("    {}: {why}", peer.name),
+        None => format!("    {} holds {}", peer.name, units::bytes(peer.bytes)),
+    });
+    [counts].into_iter().chain(peers).collect()
+}
+
 fn cache(status: &Status) -> Option<String> {
     let (used, size) = (status.cache.used_bytes, status.cache.size_bytes);
     let pinned = Some(status.cache.pinned_bytes).filter(|&it| it > 0).map(|it| {
@@ -311,6 +324,7 @@ mod tests {
             timezone: None,
             jobs: Vec::new(),
             edge: Default::default(),
+            proxy: None,
             pins: Vec::new(),
             engine: Status {
                 peers: vec![peer],

@@ -3,9 +3,11 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use ipnet::IpNet;
+use longhaul_transport::PeerId;
 
-use super::table::{Keys, Problem, Table};
-use super::{shares, values};
+use super::peers::Peers;
+use super::table::{Field, Keys, Problem, Table};
+use super::{proxy, shares, values};
 use crate::edge::{Clients, Credentials, DEFAULT_LOCK_EXPIRY, Door, EdgeSettings, HttpSettings, NfsSettings};
 use crate::home::Home;
 
@@ -28,14 +30,16 @@ const NFS_KEYS: Keys = Keys {
 };
 
 const HTTP_KEYS: Keys = Keys {
-    known: &["listen", "allow", "certificate", "key", "token_file"],
-    unsupported: &["proxy_hosts"],
+    known: &["listen", "allow", "certificate", "key", "token_file", "host_names", "proxy_hosts"],
+    unsupported: &[],
     mistaken: &[
         ("port", "listen"),
         ("bind", "listen"),
         ("address", "listen"),
         ("clients", "allow"),
         ("hosts", "allow"),
+        ("proxy", "proxy_hosts"),
+        ("server_name", "host_names"),
         ("cert", "certificate"),
         ("tls", "certificate"),
         ("token", "token_file"),
@@ -44,13 +48,14 @@ const HTTP_KEYS: Keys = Keys {
     ],
 };
 
-/// `agent` is where peers connect.
+/// `agent` is where peers connect. Also returns the peers that the proxy trusts.
 pub(super) fn read(
     top: &Table<'_>,
     agent: SocketAddr,
+    peers: &Peers,
     home: &Home,
     warnings: &mut Vec<String>,
-) -> Result<EdgeSettings, Problem> {
+) -> Result<(EdgeSettings, Vec<PeerId>), Problem> {
     let (mut settings, mut taken) = (EdgeSettings::default(), vec![(agent, "the agent's own `listen`")]);
     let mut take = |table: &Table<'_>, address, user| match taken.iter().find(|it| clash(it.0, address)) {
         Some((_, other)) => {
@@ -66,10 +71,13 @@ pub(super) fn read(
         take(&table, nfs.door.listen, "NFS")?;
         nfs.portmapper.map(|address| take(&table, address, "the portmapper")).transpose()?;
     }
-    if let Some(table) = top.table("http", &HTTP_KEYS)? {
-        take(&table, settings.http.insert(http(&table, home, warnings)?).door.listen, "HTTP")?;
+    let table = top.table("http", &HTTP_KEYS)?;
+    if let Some(table) = &table {
+        take(table, settings.http.insert(http(table, home, warnings)?).door.listen, "HTTP")?;
     }
-    Ok(settings)
+    let (proxy, trusted) =
+        proxy::read(top, table.and_then(|table| table.get("proxy_hosts")), peers, warnings)?;
+    Ok((EdgeSettings { proxy, ..settings }, trusted))
 }
 
 fn clash(a: SocketAddr, b: SocketAddr) -> bool {
@@ -104,6 +112,12 @@ fn http(table: &Table<'_>, home: &Home, warnings: &mut Vec<String>) -> Result<Ht
             ]),
             None => None,
         },
+        host_names: table
+            .get("host_names")
+            .iter()
+            .flat_map(Field::items)
+            .map(|item| item.parse(host_name))
+            .collect::<Result<_, _>>()?,
         token_file: table.optional("token_file", |field| shares::path(field, home))?,
     };
     Credentials::load(&settings).map_err(|error| table.problem(format_args!("{error:#}")))?;
@@ -140,6 +154,14 @@ fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) ->
     }
     let reserved_ports = table.optional("reserved_ports", |field| field.boolean())?.unwrap_or(false);
     Ok(Door { listen, clients: allow.map_or_else(Clients::loopback, Clients), reserved_ports })
+}
+
+fn host_name(text: &str) -> Result<String, String> {
+    match !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+    {
+        true => Ok(text.trim_end_matches('.').to_ascii_lowercase()),
+        false => Err(format!("{text:?} is not a name with no port, such as \"files.example.com\"")),
+    }
 }
 
 fn network(text: &str) -> Result<IpNet, String> {

@@ -6,16 +6,18 @@ use longhaul_engine::{Action, Class};
 use super::shares::{self, Shares};
 use super::table::{Field, Keys, Problem, Table, closest};
 use super::{bandwidth, calendar, priorities, quantities, values};
+use crate::edge::ProxySettings;
 use crate::home::Home;
 use crate::jobs::{self, Definition, Order, SharePath, When};
 
 const KEYS: Keys = Keys {
     known: &[
-        "name", "share", "action", "path", "include", "exclude", "list", "depth", "min_size", "max_size",
-        "priority", "rate", "cron", "at", "timezone",
+        "name", "share", "urls", "url_list", "action", "path", "include", "exclude", "list", "depth",
+        "min_size", "max_size", "priority", "rate", "cron", "at", "timezone",
     ],
     unsupported: &[],
     mistaken: &[
+        ("url", "urls"),
         ("schedule", "cron"),
         ("every", "cron"),
         ("when", "cron"),
@@ -33,6 +35,7 @@ const KEYS: Keys = Keys {
 pub(super) fn read(
     top: &Table<'_>,
     shares: &Shares<'_>,
+    proxy: &ProxySettings,
     zone: &TimeZone,
     home: &Home,
     warnings: &mut Vec<String>,
@@ -47,8 +50,11 @@ pub(super) fn read(
         if definitions.iter().any(|other| other.name == name) {
             return Err(field.problem(format_args!("an earlier job is called {name:?} too")));
         }
-        let order = order(&table, shares, home)?;
-        if let Some(Err(why)) = order.list.as_deref().map(jobs::read_list) {
+        let is_of_urls = table.get("urls").or(table.get("url_list")).is_some();
+        let order = if is_of_urls { web_order(&table, proxy, home)? } else { order(&table, shares, home)? };
+        let check =
+            |list| if is_of_urls { jobs::read_urls(list).map(drop) } else { jobs::read_list(list).map(drop) };
+        if let Some(Err(why)) = order.list.as_deref().map(check) {
             warnings.push(format!("job `{name}` cannot run as things are: {why}"));
         }
         definitions.push(Definition { name, order, when: when(&table, zone)? });
@@ -59,11 +65,10 @@ pub(super) fn read(
 fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, Problem> {
     let action = table.optional("action", |field| field.parse(action))?.unwrap_or_default();
     let share = table
-        .require("share", "the subscription to work on")?
+        .require("share", "the subscription to work on, unless it has `urls`")?
         .parse(|name| subscription(name, action, shares))?;
     let (include, exclude, _) = shares::filter(table)?;
     let size = |key| table.optional(key, |field| field.parse(quantities::size));
-    let rate = table.optional("rate", |field| field.parse(quantities::moving_limit))?;
     let order = Order {
         share,
         action,
@@ -74,11 +79,39 @@ fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, P
         depth: table.optional("depth", |field| field.parse(quantities::depth))?,
         min_bytes: size("min_size")?,
         max_bytes: size("max_size")?,
-        priority: table.optional("priority", |field| field.parse(priorities::class))?.unwrap_or(Class::High),
-        bits_per_second: rate.unwrap_or_default().bits_per_second(),
+        ..paced(table)?
     };
     order.check().map_err(|why| table.problem(format_args!("cannot be done: {why}")))?;
     Ok(order)
+}
+
+fn paced(table: &Table<'_>) -> Result<Order, Problem> {
+    let rate = table.optional("rate", |field| field.parse(quantities::moving_limit))?;
+    let priority = table.optional("priority", |field| field.parse(priorities::class))?.unwrap_or(Class::High);
+    Ok(Order { priority, bits_per_second: rate.unwrap_or_default().bits_per_second(), ..Order::default() })
+}
+
+fn web_order(table: &Table<'_>, proxy: &ProxySettings, home: &Home) -> Result<Order, Problem> {
+    let of_files = ["share", "action", "path", "list", "include", "exclude", "depth", "min_size", "max_size"];
+    if let Some(field) = of_files.iter().find_map(|key| table.get(key)) {
+        return Err(field.problem("it does not apply to a job of URLs"));
+    }
+    if proxy.hosts.is_empty() {
+        return Err(
+            table.problem("has URLs, but there is no proxy to keep them; it needs `proxy_hosts` in [http]")
+        );
+    }
+    let urls = table
+        .get("urls")
+        .iter()
+        .flat_map(Field::items)
+        .map(|item| super::proxy::url(&item, proxy))
+        .collect::<Result<_, _>>()?;
+    Ok(Order {
+        urls: Some(urls),
+        list: table.optional("url_list", |field| shares::path(field, home))?,
+        ..paced(table)?
+    })
 }
 
 fn subscription(name: &str, action: Action, shares: &Shares<'_>) -> Result<String, String> {

@@ -12,7 +12,9 @@ mod jobs;
 mod multicast;
 mod peers;
 pub(crate) mod priorities;
+mod proxy;
 pub(crate) mod quantities;
+mod remote;
 mod shares;
 mod table;
 #[cfg(test)]
@@ -50,6 +52,7 @@ const KEYS: Keys = Keys {
         "multicast",
         "nfs",
         "http",
+        "proxy",
         "job",
     ],
     unsupported: &["admin"],
@@ -79,6 +82,7 @@ pub(crate) struct Config {
     pub(crate) edge: EdgeSettings,
     pub(crate) jobs: Vec<Definition>,
     journals: PathBuf,
+    stash_peers: Vec<PeerId>,
     /// What is allowed, but is probably not what the administrator wants.
     pub(crate) warnings: Vec<String>,
 }
@@ -116,7 +120,8 @@ impl Config {
         let (bandwidth, exempt_lan) = bandwidth::of_agent(&top, &mut warnings)?;
         let peers = peers::read(&top, own_id, &bandwidth.zone, &mut warnings)?;
         let shares = shares::read(&top, writing::Site { name: &name, zone: &bandwidth.zone }, &peers, home)?;
-        let jobs = jobs::read(&top, &shares, &bandwidth.zone, home, &mut warnings)?;
+        let (edge, stash_peers) = edge::read(&top, listen, &peers, home, &mut warnings)?;
+        let jobs = jobs::read(&top, &shares, &edge.proxy, &bandwidth.zone, home, &mut warnings)?;
         warnings.extend(shares.warnings);
         let cache = cache::read(&top, &shares.folders, home, &mut warnings)?;
         Ok(Self {
@@ -129,7 +134,8 @@ impl Config {
             bandwidth,
             exempt_lan,
             multicast: multicast::read(&top, listen.port())?,
-            edge: edge::read(&top, listen, home, &mut warnings)?,
+            edge,
+            stash_peers,
             jobs,
             journals: home.journals(),
             warnings,
@@ -148,7 +154,8 @@ impl Config {
             clock: crate::clock::from_environment(),
             cache: self.cache.clone(),
             multicast: self.multicast.clone(),
-            has_readers: self.edge != EdgeSettings::default(),
+            has_readers: self.edge.nfs.is_some() || self.edge.http.is_some(),
+            stash_peers: self.stash_peers.clone(),
             journals: Some(self.journals.clone()),
         }
     }

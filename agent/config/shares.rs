@@ -5,21 +5,30 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use longhaul_engine::{Freshness, PublishSettings, Readers, ShareSettings, SourcePolicy, SubscribeSettings};
-use longhaul_lar::Filter;
+use longhaul_lar::{Filter, Source};
 
 use super::folders::{self, Folder, Use};
 use super::peers::{self, Peers};
 use super::table::{Field, Keys, Problem, Table};
 use super::writing::{self, Site};
-use super::{freshness, priorities, values};
+use super::{freshness, priorities, remote, values};
 use crate::home::Home;
+use crate::remote::RemoteSettings;
 
 pub(crate) const DEFAULT_RESCAN: Duration = Duration::from_secs(10 * 60);
+/// A service tells of no changes.
+const DEFAULT_POLL: Duration = Duration::from_secs(60);
 pub(crate) const DEFAULT_MAX_DELETION_PERCENT: u8 = 50;
 
 const PUBLISH_KEYS: Keys = Keys {
     known: &[
         "path",
+        "url",
+        "endpoint",
+        "region",
+        "credentials",
+        "owner",
+        "umask",
         "to",
         "include",
         "exclude",
@@ -38,6 +47,13 @@ const PUBLISH_KEYS: Keys = Keys {
     ],
     unsupported: &[],
     mistaken: &[
+        ("source", "url"),
+        ("bucket", "url"),
+        ("user", "credentials"),
+        ("password", "credentials"),
+        ("access_key_id", "credentials"),
+        ("secret_access_key", "credentials"),
+        ("poll", "rescan"),
         ("write", "writers"),
         ("writable", "writers"),
         ("policy", "conflicts"),
@@ -104,6 +120,7 @@ const MIRROR_KEYS: &[&str] =
 #[derive(Debug, PartialEq)]
 pub(crate) struct Publish {
     pub(crate) settings: PublishSettings,
+    pub(crate) remote: Option<RemoteSettings>,
     pub(crate) to: Vec<String>,
     pub(crate) include: Vec<String>,
     pub(crate) exclude: Vec<String>,
@@ -146,12 +163,24 @@ pub(super) fn read<'a>(
 ) -> Result<Shares<'a>, Problem> {
     let mut shares = Shares::default();
     for (name, table) in top.named_tables("publish", &PUBLISH_KEYS)? {
-        let field = table.require("path", "the folder to publish")?;
-        let share = publish(&table, path(&field, home)?, site, peers, home.confirm_command(&name))?;
+        let (remote, source) = match remote::read(&name, &table, home, &mut shares.warnings)? {
+            Some((remote, source)) => (Some(remote), source),
+            None => {
+                let field =
+                    table.require("path", "the folder to publish, unless it has the `url` of a service")?;
+                if field.text()?.contains("://") {
+                    return Err(field.problem("it takes a folder; a bucket or a server is a `url`"));
+                }
+                let folder = path(&field, home)?;
+                shares.folders.push(Folder::new(&name, Use::Published, &folder, field));
+                (None, Source::Folder(folder))
+            }
+        };
+        let share = publish(&table, source, remote, site, peers, home.confirm_command(&name))?;
         if share.to.is_empty() {
             shares.warnings.push(format!("nobody may read share `{name}`, since its `to` is empty"));
         }
-        shares.folders.push(Folder::new(&name, Use::Published, &share.settings.path, field));
+
         shares.publish.insert(name, share);
     }
     for (name, table) in top.named_tables("subscribe", &SUBSCRIBE_KEYS)? {
@@ -174,7 +203,8 @@ pub(super) fn read<'a>(
 
 fn publish(
     table: &Table<'_>,
-    path: PathBuf,
+    source: Source,
+    remote: Option<RemoteSettings>,
     site: Site<'_>,
     peers: &Peers,
     confirm_command: String,
@@ -193,18 +223,18 @@ fn publish(
     let max_deletion = table.optional("max_deletion", |field| field.parse(values::percentage))?;
     let readers = if to.iter().any(|name| name == "*") { Readers::AnyPeer } else { Readers::Only(ids) };
     let settings = PublishSettings {
-        path,
+        source,
         writers: writing::of_origin(table, site, peers, &readers)?,
         to: readers,
         filter,
-        rescan: rescan(table)?,
-        watch: table.optional("watch", Field::boolean)?.unwrap_or(true),
-        lend: table.optional("lend", Field::boolean)?.unwrap_or(true),
+        rescan: rescan(table, if remote.is_some() { DEFAULT_POLL } else { DEFAULT_RESCAN })?,
+        watch: table.optional("watch", Field::boolean)?.unwrap_or(remote.is_none()),
+        lend: table.optional("lend", Field::boolean)?.unwrap_or(remote.is_none()),
         max_deletion_percent: max_deletion.unwrap_or(DEFAULT_MAX_DELETION_PERCENT),
         priorities: priorities::read(table)?,
         confirm_command,
     };
-    Ok(Publish { settings, to, include, exclude })
+    Ok(Publish { settings, remote, to, include, exclude })
 }
 
 fn subscribe(
@@ -234,7 +264,7 @@ fn subscribe(
         setuid: table.optional("setuid", Field::boolean)?.unwrap_or(false),
         automatic: table.optional("automatic", Field::boolean)?.unwrap_or(true),
         priorities: priorities::read(table)?,
-        rescan: rescan(table)?,
+        rescan: rescan(table, DEFAULT_RESCAN)?,
         confirm_command,
     };
     Ok(Subscribe { settings, freshness_patterns, from: from.parse(values::name)?, include, exclude })
@@ -249,8 +279,8 @@ fn futility(name: &str, share: &SubscribeSettings, peers: &Peers) -> Option<Stri
     (share.mirror.is_none() && !share.lend).then(|| format!("nothing of share `{name}` is kept, since {why}"))
 }
 
-fn rescan(table: &Table<'_>) -> Result<Duration, Problem> {
-    Ok(table.optional("rescan", |field| field.parse(values::duration))?.unwrap_or(DEFAULT_RESCAN))
+fn rescan(table: &Table<'_>, default: Duration) -> Result<Duration, Problem> {
+    Ok(table.optional("rescan", |field| field.parse(values::duration))?.unwrap_or(default))
 }
 
 pub(super) fn filter(table: &Table<'_>) -> Result<(Vec<String>, Vec<String>, Filter), Problem> {

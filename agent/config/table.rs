@@ -180,6 +180,19 @@ impl<'a> Field<'a> {
         Table { entries, path: self.path.clone(), offset: Some(self.value.span().start) }.with_only(keys)
     }
 
+    /// Of a table whose keys are the user's own.
+    pub(super) fn entries(&self, expected: &str) -> Result<Vec<(String, Field<'a>)>, Problem> {
+        let entries = self.value.get_ref().as_table().ok_or_else(|| self.mismatch(expected))?.iter();
+        Ok(entries
+            .map(|(key, value)| {
+                (
+                    key.get_ref().to_string(),
+                    Field { value, path: format!("{}.{}", self.path, key.get_ref().escape_debug()) },
+                )
+            })
+            .collect())
+    }
+
     pub(super) fn boolean(&self) -> Result<bool, Problem> {
         self.value.get_ref().as_bool().ok_or_else(|| self.mismatch("true or false, without quotes"))
     }

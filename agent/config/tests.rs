@@ -105,7 +105,7 @@ fn every_key_reaches_the_settings() {
         }
     );
     let scans = &config.publish["scans"].settings;
-    assert_eq!(scans.path, site.root.path().canonicalize().unwrap().join("etc/scäns"));
+    assert_eq!(scans.source.folder().unwrap(), site.root.path().canonicalize().unwrap().join("etc/scäns"));
     assert_eq!(scans.to, Readers::Only(vec![id(1)]));
     assert_eq!(
         (scans.rescan, scans.watch, scans.max_deletion_percent),
@@ -255,7 +255,7 @@ fn a_cast_needs_a_real_group_and_a_rate() {
 #[test]
 fn features_that_this_version_lacks_are_refused() {
     let site = Site::new();
-    for (rest, line) in [("[admni]", 4), ("[http]\nproxy_hosts = []", 5), ("[admin]", 4)] {
+    for (rest, line) in [("[admni]", 4), ("[admin]", 4)] {
         site.refuses(&format!("{START}{rest}\n"), line, "not supported by this version");
     }
 }

@@ -126,6 +126,7 @@ pub(crate) struct AgentStatus {
     /// Only those with a run that is unfinished.
     pub(crate) jobs: Vec<JobStatus>,
     pub(crate) edge: Addresses,
+    pub(crate) proxy: Option<crate::edge::ProxyStatus>,
     /// The paths that are pinned in the cache.
     pub(crate) pins: Vec<String>,
     #[serde(flatten)]

@@ -12,7 +12,10 @@ use std::time::Duration;
 
 use door::Listener;
 pub(crate) use door::{Clients, Door};
-pub(crate) use http::Credentials;
+pub(crate) use http::proxy::{
+    DEFAULT_NOT_FOUND, Host, Preload, Proxy, ProxySettings, ProxyStatus, Rule, Url,
+};
+pub(crate) use http::{Credentials, Notebook};
 use longhaul_engine::Engine;
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +25,7 @@ pub(crate) const DEFAULT_LOCK_EXPIRY: Duration = Duration::from_secs(300);
 pub(crate) struct EdgeSettings {
     pub(crate) nfs: Option<NfsSettings>,
     pub(crate) http: Option<HttpSettings>,
+    pub(crate) proxy: ProxySettings,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -38,6 +42,8 @@ pub(crate) struct HttpSettings {
     /// The certificate and its key.
     pub(crate) tls: Option<[PathBuf; 2]>,
     pub(crate) token_file: Option<PathBuf>,
+    /// Under which it takes changes, besides its addresses and the name of the machine. In lower case.
+    pub(crate) host_names: Vec<String>,
 }
 
 /// Where it listens, with real ports even if the configuration says 0.
@@ -57,14 +63,15 @@ pub(crate) struct Edge {
 }
 
 impl Edge {
-    pub(crate) fn new(engine: Engine) -> Self {
-        let (nfs, http) = (nfs::Server::start(engine.clone()), Arc::new(http::Server::new(engine)));
+    pub(crate) fn new(engine: Engine, notebook: Notebook) -> Self {
+        let (nfs, http) = (nfs::Server::start(engine.clone()), Arc::new(http::Server::new(engine, notebook)));
         Self { nfs, http, listeners: Default::default(), status: Default::default() }
     }
 
     /// Clients that are still allowed at an unchanged address are not disturbed. Returns what could not be done.
     pub(crate) async fn reconfigure(&self, settings: &EdgeSettings) -> Vec<String> {
         let [nfs, portmapper, http] = &mut *self.listeners.lock().await;
+        self.http.proxy.reconfigure(settings.proxy.clone());
         let own = settings.http.clone();
         let credentials =
             tokio::task::spawn_blocking(move || own.as_ref().map(Credentials::load).transpose()).await;
@@ -100,6 +107,10 @@ impl Edge {
         let problems = Vec::from_iter(results.into_iter().filter_map(Result::err));
         *self.status.lock() = (Addresses { nfs, portmapper, http }, problems.clone());
         problems
+    }
+
+    pub(crate) fn proxy(&self) -> &Arc<Proxy> {
+        &self.http.proxy
     }
 
     /// With what the last reload could not do.

@@ -222,6 +222,7 @@ impl Record {
             (self.priority, self.bits_per_second) = (self.order.priority, self.order.bits_per_second);
         } else {
             self.order.paths = Vec::new();
+            self.order.urls.iter_mut().for_each(Vec::clear);
         }
     }
 }

@@ -14,7 +14,7 @@ mod when;
 
 pub(crate) use self::ledger::{Instruction, Ledger};
 pub(crate) use self::order::{Definition, Order, no_mirror, verb};
-pub(crate) use self::paths::{SharePath, read_list};
+pub(crate) use self::paths::{SharePath, read_list, read_urls};
 pub(crate) use self::record::{Ending, JobState, JobStatus};
 pub(crate) use self::runner::Jobs;
 pub(crate) use self::when::When;

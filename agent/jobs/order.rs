@@ -20,6 +20,8 @@ pub(crate) struct Definition {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Order {
     pub(crate) share: String,
+    /// If present, it is for the proxy and has no share, and its list has URLs too.
+    pub(crate) urls: Option<Vec<String>>,
     pub(crate) action: Action,
     /// With neither these nor a list, the whole share.
     pub(crate) paths: Vec<SharePath>,
@@ -79,6 +81,13 @@ impl Order {
 
     /// Such as `media/video and 2 more`.
     pub(crate) fn target(&self) -> String {
+        if let Some(urls) = &self.urls {
+            return match (&urls[..], &self.list) {
+                ([one], None) => one.clone(),
+                ([first, rest @ ..], None) => format!("{first} and {} more", rest.len()),
+                _ => "URLs by list".into(),
+            };
+        }
         match (&self.paths[..], &self.list) {
             ([], None) => self.share.clone(),
             ([], Some(_)) => format!("{} by list", self.share),

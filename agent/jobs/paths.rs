@@ -111,18 +111,28 @@ impl TryFrom<Spelling> for SharePath {
 }
 
 pub(crate) fn read_list(file: &Path) -> Result<Vec<SharePath>, String> {
+    read_lines(file, SharePath::new)
+}
+
+pub(crate) fn read_urls(file: &Path) -> Result<Vec<String>, String> {
+    read_lines(file, |line| {
+        crate::edge::Url::parse(&String::from_utf8_lossy(line.trim_ascii())).map(|url| url.to_string())
+    })
+}
+
+fn read_lines<T>(file: &Path, parse: fn(&[u8]) -> Result<T, String>) -> Result<Vec<T>, String> {
     let mut bytes = Vec::new();
     match File::open(file).and_then(|file| file.take(MAX_LIST_BYTES + 1).read_to_end(&mut bytes)) {
         Ok(length) if length as u64 > MAX_LIST_BYTES => {
             Err(format!("it is larger than {} MiB; name folders, or use patterns", MAX_LIST_BYTES >> 20))
         }
-        Ok(_) => parse_list(&bytes),
+        Ok(_) => parse_lines(&bytes, parse),
         Err(error) => Err(error.to_string()),
     }
     .map_err(|why| format!("cannot use the list {}: {why}", escape(file.as_os_str().as_encoded_bytes())))
 }
 
-fn parse_list(bytes: &[u8]) -> Result<Vec<SharePath>, String> {
+fn parse_lines<T>(bytes: &[u8], parse: fn(&[u8]) -> Result<T, String>) -> Result<Vec<T>, String> {
     let wide = text::as_utf16(bytes).transpose().map_err(|error| error.to_string())?;
     let bytes = wide.as_ref().map_or(bytes, String::as_bytes);
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
@@ -133,7 +143,7 @@ fn parse_list(bytes: &[u8]) -> Result<Vec<SharePath>, String> {
         if paths.len() == MAX_LIST_PATHS {
             return Err(format!("it has more than {MAX_LIST_PATHS} paths; name folders, or use patterns"));
         }
-        paths.push(SharePath::new(line).map_err(|why| format!("line {number}: {why}"))?);
+        paths.push(parse(line).map_err(|why| format!("line {number}: {why}"))?);
     }
     Ok(paths)
 }
@@ -141,6 +151,10 @@ fn parse_list(bytes: &[u8]) -> Result<Vec<SharePath>, String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse_list(bytes: &[u8]) -> Result<Vec<SharePath>, String> {
+        parse_lines(bytes, SharePath::new)
+    }
 
     #[test]
     fn a_list_saved_on_windows_reads_like_a_clean_one() {

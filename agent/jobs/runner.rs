@@ -17,7 +17,8 @@ use tracing::{info, warn};
 
 use super::ledger::Failure;
 use super::record::Record;
-use super::{Definition, Instruction, JobStatus, Ledger, Order, no_mirror, verb};
+use super::{Definition, Instruction, JobStatus, Ledger, Order, no_mirror, read_urls, verb};
+use crate::edge::{Preload, Proxy};
 use crate::exit::{failure, usage};
 use crate::saved;
 
@@ -30,6 +31,7 @@ pub(crate) struct Jobs(Arc<Inner>);
 
 struct Inner {
     engine: Engine,
+    proxy: Arc<Proxy>,
     clock: Clock,
     file: PathBuf,
     state: Mutex<State>,
@@ -54,7 +56,12 @@ struct State {
 struct Attempt {
     task: AbortHandle,
     /// Once the list has been read.
-    job: Option<Arc<Job>>,
+    job: Option<Work>,
+}
+
+enum Work {
+    Files(Arc<Job>),
+    Urls(Arc<Preload>),
 }
 
 impl Drop for Attempt {
@@ -66,6 +73,7 @@ impl Drop for Attempt {
 impl Jobs {
     pub(crate) fn start(
         engine: Engine,
+        proxy: Arc<Proxy>,
         file: PathBuf,
         ledger: Ledger,
         settings: &Settings,
@@ -73,6 +81,7 @@ impl Jobs {
     ) -> Self {
         let jobs = Self(Arc::new(Inner {
             engine,
+            proxy,
             clock: settings.clock.clone(),
             file,
             state: Mutex::new(State { ledger, ..State::default() }),
@@ -100,7 +109,12 @@ impl Jobs {
     /// Starts a `fetch`. The receiver is told when its first attempt ends.
     pub(crate) fn submit(&self, order: Order) -> anyhow::Result<(String, oneshot::Receiver<JobStatus>)> {
         self.change(|state, now| {
-            let Some(&mirrored) = state.subscriptions.get(&order.share) else {
+            if order.urls.is_some() && !self.0.proxy.is_on() {
+                return Err(usage("the agent has no proxy to keep URLs; it needs `proxy_hosts` in [http]"));
+            }
+            let Some(mirrored) =
+                state.subscriptions.get(&order.share).copied().or(order.urls.as_ref().map(|_| false))
+            else {
                 let names = Vec::from_iter(state.subscriptions.keys().map(String::as_str)).join(", ");
                 let known = if names.is_empty() { "none" } else { &names };
                 return Err(usage(format_args!(
@@ -203,6 +217,15 @@ impl Jobs {
     }
 
     async fn attempt(&self, serial: u64, id: &str, order: Order) -> Result<JobProgress, Failure> {
+        if let Some(mut urls) = order.urls {
+            let listed =
+                tokio::task::spawn_blocking(move || order.list.as_deref().map_or(Ok(Vec::new()), read_urls))
+                    .await;
+            urls.extend(listed.unwrap_or_else(|it| Err(it.to_string())).map_err(Failure::Passing)?);
+            let preload = Arc::new(Preload::new(self.0.proxy.clone()));
+            self.0.state.lock().adopt(serial, id, Work::Urls(preload.clone()));
+            return preload.run(urls).await.map_err(Failure::Passing);
+        }
         let only_path = order.paths.len() == 1 && order.list.is_none();
         let settings = match order.list {
             Some(_) => tokio::task::spawn_blocking(|| order.into_settings())
@@ -212,11 +235,7 @@ impl Jobs {
         };
         let Some(settings) = settings.map_err(Failure::Passing)? else { return Ok(JobProgress::default()) };
         let job = Arc::new(self.0.engine.job(settings));
-        {
-            let mut state = self.0.state.lock();
-            state.attempts.entry(serial).and_modify(|attempt| attempt.job = Some(job.clone()));
-            state.steer(id);
-        }
+        self.0.state.lock().adopt(serial, id, Work::Files(job.clone()));
         match job.run().await {
             Ok(JobProgress { files: 0, outstanding, .. }) if only_path && outstanding.len() == 1 => {
                 Err(Failure::Lasting(outstanding[0].reason.clone()))
@@ -244,19 +263,31 @@ impl Jobs {
 }
 
 impl State {
-    fn job(&self, record: &Record) -> Option<&Job> {
-        self.attempts.get(&record.attempt()?)?.job.as_deref()
+    fn adopt(&mut self, serial: u64, id: &str, work: Work) {
+        self.attempts.entry(serial).and_modify(|attempt| attempt.job = Some(work));
+        self.steer(id);
+    }
+
+    fn job(&self, record: &Record) -> Option<&Work> {
+        self.attempts.get(&record.attempt()?)?.job.as_ref()
     }
 
     fn status(&self, record: &Record) -> JobStatus {
-        record.status(self.job(record).map(Job::progress))
+        record.status(self.job(record).map(|work| match work {
+            Work::Files(job) => job.progress(),
+            Work::Urls(preload) => preload.progress(),
+        }))
     }
 
     fn steer(&self, id: &str) {
         if let Some(record) = self.ledger.find(id)
             && let Some(job) = self.job(record)
         {
-            job.steer(record.priority, record.bits_per_second.map(Rate::from_bits_per_second));
+            let rate = record.bits_per_second.map(Rate::from_bits_per_second);
+            match job {
+                Work::Files(job) => job.steer(record.priority, rate),
+                Work::Urls(preload) => preload.steer(record.priority, rate),
+            }
         }
     }
 

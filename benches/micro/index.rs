@@ -16,7 +16,7 @@ const FILES: usize = 10_000;
 /// An origin that has scanned `folder`, with its index in a folder of its own.
 fn scanned(folder: &Path) -> (Origin, Store, TempDir) {
     let settings = OriginSettings {
-        path: folder.into(),
+        source: longhaul_lar::Source::Folder(folder.into()),
         filter: Filter::default(),
         rescan: Duration::from_secs(3600),
         watch: false,

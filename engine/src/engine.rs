@@ -22,8 +22,10 @@ use crate::publication::Publication;
 use crate::serve::Server;
 use crate::settings::{Settings, ShareSettings};
 use crate::share::Share;
-use crate::status::{CastOutcome, Eviction, Outcome, Status, Whereabouts};
+use crate::stash::{self, Shelf, Stash, is_stash};
+use crate::status::{CastOutcome, Eviction, Outcome, ShareStatus, Status, Whereabouts};
 use crate::subscription::Subscription;
+use crate::workers::Workers;
 use crate::writing::{Scribe, off_network, stranded};
 
 /// Strangers are logged no more often than this, so that they cannot flood the log.
@@ -41,6 +43,7 @@ struct Inner {
     server: Arc<Server>,
     fetcher: Arc<Fetcher>,
     desk: Arc<Desk>,
+    shelf: Arc<Shelf>,
     /// Each with the scribe that writes to it from here.
     shares: parking_lot::RwLock<BTreeMap<String, Arc<Scribe>>>,
     reconfiguring: tokio::sync::Mutex<()>,
@@ -73,6 +76,21 @@ impl Running {
         match self {
             Self::Publication(it) => it.lends(),
             Self::Subscription(it) => it.lends(),
+        }
+    }
+
+    /// For reading content.
+    pub(crate) fn workers_or<'a>(&'a self, shared: &'a Workers) -> &'a Workers {
+        match self {
+            Self::Publication(it) => it.workers.as_ref().unwrap_or(shared),
+            Self::Subscription(_) => shared,
+        }
+    }
+
+    pub(crate) fn status(&self) -> ShareStatus {
+        match self {
+            Self::Publication(it) => it.status(),
+            Self::Subscription(it) => it.status(),
         }
     }
 
@@ -112,11 +130,13 @@ impl Engine {
         })?;
         let endpoint = Endpoint::bind(listen, &identity)?;
         let governor = Governor::start();
+        let fetcher = Fetcher::new(governor.clone());
         let engine = Self(Arc::new(Inner {
             state: state.into(),
             endpoint: endpoint.clone(),
-            server: Server::new(identity, governor.clone()),
-            fetcher: Fetcher::new(governor),
+            server: Server::new(identity, governor),
+            shelf: Shelf::new(fetcher.clone()),
+            fetcher,
             desk: Arc::default(),
 
             shares: parking_lot::RwLock::default(),
@@ -134,7 +154,8 @@ impl Engine {
     }
 
     /// Peers and shares whose settings are unchanged are not disturbed.
-    pub async fn reconfigure(&self, settings: Settings) {
+    pub async fn reconfigure(&self, mut settings: Settings) {
+        settings.shares.extend(stash::shares(self.0.server.id(), &settings.stash_peers, &self.0.shelf));
         let Inner { state, endpoint, server, fetcher, shares, reconfiguring, .. } = &*self.0;
         let peers = &server.peers;
         let _alone = reconfiguring.lock().await;
@@ -223,16 +244,13 @@ impl Engine {
         let mut peers: Vec<_> = self.0.server.peers.iter().map(|peer| peer.status()).collect();
         peers.sort_by(|a, b| a.name.cmp(&b.name));
         let status = |scribe: &Arc<Scribe>| {
-            let mut status = match &scribe.share {
-                Running::Publication(share) => share.status(),
-                Running::Subscription(share) => share.status(),
-            };
+            let mut status = scribe.share.status();
             scribe.describe(&mut status);
             status
         };
         Status {
             peers,
-            shares: self.0.shares.read().values().map(status).collect(),
+            shares: self.scribes().iter().map(status).collect(),
             warnings: self
                 .0
                 .endpoint
@@ -303,11 +321,38 @@ impl Engine {
 
     /// The shares as file systems, by name. Make them anew for each request: freshness counts from then.
     pub fn volumes(&self) -> Vec<Volume> {
-        self.0.shares.read().values().map(|share| self.volume_of(share.clone())).collect()
+        self.scribes().into_iter().map(|share| self.volume_of(share)).collect()
+    }
+
+    pub fn stash(&self) -> Stash {
+        Stash { engine: self.clone(), shelf: self.0.shelf.clone() }
+    }
+
+    /// The trusted peers' stashes, by the peers' names.
+    pub(crate) fn stash_shares(&self) -> Vec<(String, Volume)> {
+        let theirs = |scribe: &Arc<Scribe>| match &scribe.share {
+            Running::Subscription(share) if is_stash(&share.share.name) => {
+                Some((share.origin.name(), self.volume_of(scribe.clone())))
+            }
+            _ => None,
+        };
+        self.0.shares.read().values().filter_map(theirs).collect()
+    }
+
+    /// Of the shares that the settings name.
+    fn scribes(&self) -> Vec<Arc<Scribe>> {
+        self.0
+            .shares
+            .read()
+            .iter()
+            .filter(|(name, _)| !is_stash(name))
+            .map(|(_, scribe)| scribe.clone())
+            .collect()
     }
 
     pub fn volume(&self, share: &str) -> Result<Volume> {
-        self.scribe(share).map(|scribe| self.volume_of(scribe))
+        let scribe = self.scribe(share).ok().filter(|_| !is_stash(share));
+        scribe.map(|scribe| self.volume_of(scribe)).ok_or_else(|| Error::NoSuchShare(share.into()))
     }
 
     /// It waits for a reload that is restarting the share.

@@ -29,6 +29,7 @@ mod settings;
 mod share;
 #[cfg(test)]
 mod simulation;
+mod stash;
 mod status;
 mod subscription;
 #[cfg(test)]
@@ -43,7 +44,7 @@ pub use class::{Class, Priorities};
 pub use clock::Clock;
 pub use engine::Engine;
 pub use error::Error;
-pub use files::{Caller, ConflictCopy, Fault, Handle, Listed, Node, Permission, Read, Usage, Volume};
+pub use files::{Caller, ConflictCopy, Fault, Handle, Listed, Node, Permission, Read, Upload, Usage, Volume};
 pub use job::{Action, Job, JobProgress, JobSettings};
 #[cfg(feature = "bench")]
 #[doc(hidden)]
@@ -53,6 +54,7 @@ pub use settings::{
     Readers, Settings, ShareSettings, SourcePolicy, SubscribeSettings, WriteRules, WriterSettings,
     WritingSettings,
 };
+pub use stash::{Borrowed, Label, Neighbour, Stash};
 pub use status::{
     BandwidthStatus, CacheStatus, CastOutcome, Counters, Eviction, Holds, MulticastStatus, Outcome,
     PathReport, PeerStatus, Reception, ReceptionState, Role, ShareState, ShareStatus, Site, Status, Transfer,

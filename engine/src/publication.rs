@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::settings::PublishSettings;
 use crate::share::{self, Finding, Reply, Share, View, paths};
 use crate::status::{Outcome, Role, ShareState, ShareStatus};
+use crate::workers::Workers;
 use crate::writing::Registry;
 
 /// How often change events are taken in.
@@ -25,6 +26,8 @@ pub(crate) struct Publication {
     settings: RwLock<PublishSettings>,
     commands: Sender<Command>,
     pub(crate) registry: Registry,
+    /// For reading from a service, so that one which is slow holds up no other share.
+    pub(crate) workers: Option<Workers>,
 }
 
 enum Command {
@@ -65,7 +68,9 @@ impl Publication {
     ) -> Arc<Self> {
         let (share, (commands, received)) = (Share::new(name, own, state), mpsc::channel());
         let registry = Registry::new(inbox, settings.writers.term);
-        let publication = Arc::new(Self { share, settings: RwLock::new(settings), commands, registry });
+        let workers = settings.source.remote().map(|remote| Workers::with_places(remote.concurrency()));
+        let publication =
+            Arc::new(Self { share, settings: RwLock::new(settings), commands, registry, workers });
         let (own, stopping) = (publication.clone(), publication.share.stopping.clone());
         tokio::spawn(stopping.run_until_cancelled_owned(async move { own.registry.keep().await }));
         let own = publication.clone();
@@ -87,12 +92,13 @@ impl Publication {
 
     pub(crate) async fn stop(&self) {
         self.share.stop();
+        self.settings.read().source.remote().inspect(|remote| remote.interrupt());
         let _ = self.commands.send(Command::Wake);
         self.share.stopped().await;
     }
 
-    pub(crate) fn folder(&self) -> PathBuf {
-        self.settings.read().path.clone()
+    pub(crate) fn folder(&self) -> Option<PathBuf> {
+        self.settings.read().source.folder().map(Path::to_owned)
     }
 
     pub(crate) fn settings(&self) -> RwLockReadGuard<'_, PublishSettings> {
@@ -155,7 +161,10 @@ impl Publication {
     }
 
     pub(crate) fn status(&self) -> ShareStatus {
-        let mut status = self.share.status(Role::Origin, &self.settings.read().path);
+        let mut status = ShareStatus {
+            path: self.settings.read().source.to_string(),
+            ..self.share.status(Role::Origin, Path::new(""))
+        };
         if let (None, Some(frozen)) = (&status.reason, &self.share.view.borrow().summary.notes.frozen) {
             (status.state, status.reason) = (ShareState::Failed, Some(frozen.clone()));
         }
@@ -170,10 +179,10 @@ fn publish(
     carried: &mut Vec<Command>,
 ) -> Result<(), LarError> {
     let (share, charter) = (&publication.share, || Charter::text(&publication.settings.read()));
-    let PublishSettings { path, filter, rescan, watch, max_deletion_percent, confirm_command, .. } =
+    let PublishSettings { source, filter, rescan, watch, max_deletion_percent, confirm_command, .. } =
         publication.settings.read().clone();
     let settings = OriginSettings {
-        path,
+        source,
         filter,
         rescan,
         watch,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use longhaul_lar::{Filter, Policy, Space};
+use longhaul_lar::{Filter, Policy, Source, Space};
 use longhaul_transport::multicast::Channel;
 use longhaul_transport::{Address, PeerId, Rate, Schedule};
 use serde::{Deserialize, Serialize};
@@ -31,6 +31,8 @@ pub struct Settings {
     pub has_readers: bool,
     /// The folder for what has been written here and is nowhere else. With `None`, it is in the state folder.
     pub journals: Option<PathBuf>,
+    /// The peers that may read our [stash](crate::Stash), and whose own we believe.
+    pub stash_peers: Vec<PeerId>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -119,7 +121,7 @@ pub enum ShareSettings {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct PublishSettings {
-    pub path: PathBuf,
+    pub source: Source,
     pub to: Readers,
     pub filter: Filter,
     /// How often the whole folder is scanned, whatever the watcher reports.

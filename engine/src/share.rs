@@ -39,7 +39,7 @@ pub(crate) struct View {
 
 impl View {
     /// Whether the catalog has been whole, so that a name which it lacks does not exist.
-    fn is_listed(&self) -> bool {
+    pub(crate) fn is_listed(&self) -> bool {
         self.store.is_some() && self.summary.cursor.is_some_and(|cursor| cursor.version >= cursor.base)
     }
 }

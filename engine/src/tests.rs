@@ -176,7 +176,7 @@ async fn no_lie_of_a_source_reaches_the_mirror_and_the_truth_is_taken_afterwards
         let path = |name: &str| scratch.path().join(name);
         let (filter, confirm_command) = (Filter::default(), String::new());
         let source = OriginSettings {
-            path: path("source"),
+            source: longhaul_lar::Source::Folder(path("source")),
             filter: filter.clone(),
             rescan: HOUR,
             watch: false,
@@ -236,7 +236,7 @@ async fn knowing_a_hash_gets_nothing_out_of_a_share_that_one_may_not_read() {
         let (path, filter) = (scratch.path().join(folder), Filter::default());
         ShareSettings::Publish(PublishSettings {
             writers: Default::default(),
-            path,
+            source: longhaul_lar::Source::Folder(path),
             to,
             filter,
             priorities: Priorities::default(),

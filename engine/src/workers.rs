@@ -19,7 +19,11 @@ impl Workers {
     pub(crate) fn new() -> Self {
         // More than the cores, since some will be waiting for the disk.
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
-        Self(Class::ALL.map(|_| Arc::new(Semaphore::new((2 * cores).clamp(4, 16)))))
+        Self::with_places((2 * cores).clamp(4, 16))
+    }
+
+    pub(crate) fn with_places(places: usize) -> Self {
+        Self(Class::ALL.map(|_| Arc::new(Semaphore::new(places))))
     }
 
     pub(crate) async fn run<T: Send + 'static>(

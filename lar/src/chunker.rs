@@ -2,15 +2,12 @@
 //!
 //! Everything here is part of the stored format: other cut points give other content names.
 
-use std::fs::File;
-use std::io;
-use std::os::unix::fs::FileExt;
-
 use fastcdc::v2020::{FastCDC, Normalization};
 
 use crate::content::{Content, Hash, MAX_CHUNK_BYTES};
 use crate::error::{Doing, Result};
 use crate::manifest::{Builder, Page};
+use crate::source::Medium;
 
 pub(crate) const CHUNKER_VERSION: u32 = 1;
 const MIN_CHUNK_BYTES: usize = 16 << 10;
@@ -27,7 +24,7 @@ pub(crate) struct Digest {
 
 /// Names the first `size` bytes of `file`. `on_read` hears of progress and may end the work.
 pub(crate) fn digest(
-    file: &File,
+    file: &impl Medium,
     size: u64,
     keep: impl FnMut(&Page) -> Result<()>,
     mut on_read: impl FnMut(u64) -> Result<()>,
@@ -44,7 +41,7 @@ pub(crate) fn digest(
     let mut buffer = vec![0; carry_room + READ_BYTES.min(size as usize)];
     let (mut offset, mut carried) = (0, 0);
     while offset < size {
-        let data = next_data(file, offset).doing("read it")?.filter(|&data| data < size);
+        let data = file.next_data(offset).doing("read it")?.filter(|&data| data < size);
         let skipped = data.map_or(size, |data| data - data % GRAIN_BYTES as u64) - offset;
         if skipped > 0 {
             cutter.cut(&buffer[carry_room - carried..carry_room], true)?;
@@ -107,16 +104,6 @@ pub fn chunk_length(data: &[u8]) -> usize {
         .1
 }
 
-/// Where stored bytes next begin, at or after `offset`.
-pub(crate) fn next_data(file: &File, offset: u64) -> io::Result<Option<u64>> {
-    match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
-        Ok(data) => Ok(Some(data)),
-        Err(rustix::io::Errno::NXIO) => Ok(None),
-        Err(rustix::io::Errno::INVAL | rustix::io::Errno::NOTSUP) => Ok(Some(offset)),
-        Err(error) => Err(error.into()),
-    }
-}
-
 pub(crate) fn is_zero(bytes: &[u8]) -> bool {
     const ZEROS: [u8; 4096] = [0; 4096];
     bytes.chunks(ZEROS.len()).all(|part| part == &ZEROS[..part.len()])
@@ -125,6 +112,7 @@ pub(crate) fn is_zero(bytes: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use std::collections::HashMap;
+    use std::os::unix::fs::FileExt;
 
     use super::*;
     use crate::manifest::{Step, Walk};

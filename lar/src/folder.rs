@@ -11,6 +11,7 @@ use rustix::io::Errno;
 
 use crate::entry::{Attributes, Time};
 use crate::path::split;
+use crate::source::Medium;
 
 const MOUNT_POINT: u64 = 1 << 63;
 
@@ -31,6 +32,19 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
+    /// For what a service holds. `identity` stands for the inode, and so is what a rename is known by. Another
+    /// `place` gives another time of change.
+    pub(crate) fn of_object(identity: u64, size: u64, seconds: i64, place: u64) -> Self {
+        let modified = (seconds as u64).wrapping_mul(1_000_000_000);
+        Self {
+            inode: identity,
+            born: 1,
+            size,
+            modified,
+            changed: modified.wrapping_add(place % 1_000_000_000),
+        }
+    }
+
     pub(crate) fn same_inode(&self, other: &Self) -> bool {
         (self.inode, self.born) == (other.inode, other.born)
     }
@@ -63,10 +77,23 @@ impl Stamp {
     }
 }
 
+/// Who keeps the attributes that a [`Stat`] has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Keeper {
+    Disk,
+    /// A branch has set them on something at a service.
+    Catalog,
+    /// They are a service's defaults.
+    Nobody,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Stat {
     pub(crate) kind: FileType,
     pub(crate) attributes: Attributes,
+    pub(crate) keeper: Keeper,
+    /// Whether another change soon could leave the stamp as it is.
+    pub(crate) is_coarse: bool,
     pub(crate) stamp: Stamp,
     /// Not part of the stamp, since it can change at each boot. A mount point's is marked, so that
     /// undoing a bind mount changes it too.
@@ -96,6 +123,8 @@ impl Stat {
                 gid: stat.stx_gid,
                 modified: Time { seconds: stat.stx_mtime.tv_sec, nanos: stat.stx_mtime.tv_nsec },
             },
+            keeper: Keeper::Disk,
+            is_coarse: false,
             stamp: Stamp {
                 inode: stat.stx_ino,
                 born: if has_birth { nanos(stat.stx_btime) } else { 0 },
@@ -282,7 +311,7 @@ pub(crate) fn absent_as_none<T>(result: io::Result<T>) -> io::Result<Option<T>> 
 pub(crate) fn copy_data(mut from: &File, mut to: &File, size: u64) -> io::Result<()> {
     use std::io::{Read, Seek, SeekFrom};
     let mut offset = 0;
-    while let Some(start) = crate::chunker::next_data(from, offset)?.filter(|&start| start < size) {
+    while let Some(start) = Medium::next_data(from, offset)?.filter(|&start| start < size) {
         let hole = rustix::fs::seek(from, rustix::fs::SeekFrom::Hole(start)).unwrap_or(size);
         offset = hole.clamp(start + 1, size);
         from.seek(SeekFrom::Start(start))?;

@@ -29,6 +29,7 @@ mod position;
 mod progress;
 mod ranges;
 mod selection;
+mod source;
 mod state;
 mod store;
 mod table;
@@ -57,11 +58,12 @@ pub use mirror::{
     Ranking, Reservation, Scope, Staged, Staging, Standing, Subscriber,
 };
 pub use origin::{Inbox, Lack, MergeTerms, Origin, OriginSettings, Policy, Scan, Slice, is_outrun};
-pub use path::{WORK_FOLDER, escape, printable};
+pub use path::{TEMPORARY_PREFIX, WORK_FOLDER, escape, printable};
 pub use position::{Cursor, Moment, Position};
 pub use progress::{Progress, Summary};
 pub use ranges::{Claim, ClaimedFile};
 pub use selection::Selection;
+pub use source::{Object, ObjectKind, Ownership, Remote, Source};
 pub use state::discard_state;
 pub use store::{Presence, Reader, Store, Suspect};
 pub use table::{Delta, Holding, MAX_TABLE_ITEMS, Mark, Table, TableCopy};

@@ -5,7 +5,7 @@ use std::fmt::Write;
 /// The folder at a mirror's top that holds its working files. No share may contain it.
 pub const WORK_FOLDER: &str = ".longhaul";
 /// Begins the name of a file that an origin is about to put in place for a branch.
-pub(crate) const TEMPORARY_PREFIX: &str = ".longhaul-incoming-";
+pub const TEMPORARY_PREFIX: &str = ".longhaul-incoming-";
 
 /// Linux's limit is 255 bytes, but some file systems count 255 UTF-16 units instead.
 const MAX_NAME_BYTES: usize = 1024;

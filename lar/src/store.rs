@@ -1,4 +1,4 @@
-//! Reads content out of a share's plain files, checking every chunk on the way.
+//! Reads content out of a share's files, checking every chunk on the way.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -13,12 +13,11 @@ use crate::catalog::{CatalogPage, Charter};
 use crate::content::{Content, Hash, MAX_CHUNK_BYTES};
 use crate::entry::EntryId;
 use crate::error::{Doing, Result};
-use crate::folder::Folder;
 use crate::manifest::{Extent, Page, Step, Walk};
 use crate::mirror::Logged;
-use crate::path::shown;
 use crate::position::{Cursor, Position};
 use crate::selection::names;
+use crate::source::{Directory, Medium, Source};
 use crate::state::{ChunkIndex, Held, Index, Key, Owner};
 
 const MAX_IDLE_CONNECTIONS: usize = 4;
@@ -28,6 +27,7 @@ const RECENT_PAGES: usize = 512;
 /// The read side of one share, for use from any thread.
 pub struct Store {
     index: PathBuf,
+    source: Source,
     pub(crate) tree: Arc<Tree>,
     pub(crate) chunks: Mutex<ChunkIndex>,
     pub(crate) names: Names,
@@ -64,10 +64,12 @@ pub enum Presence {
 }
 
 impl Store {
-    pub(crate) fn new(index: &Path, top: &Path, names: Names) -> Self {
+    pub(crate) fn new(index: &Path, source: Source, names: Names) -> Self {
         Self {
             index: index.into(),
-            tree: Tree::new(top),
+            // A service has no file to lend.
+            tree: Tree::new(source.folder().unwrap_or(Path::new(""))),
+            source,
             chunks: Mutex::new(ChunkIndex::new(index)),
             names,
             idle: Mutex::default(),
@@ -100,7 +102,7 @@ pub struct Reader<'a> {
     /// Present until the reader is dropped.
     index: Option<Index>,
     /// The last folder used; files that are asked for together mostly share one.
-    folder: Option<(Key, Folder)>,
+    folder: Option<(Key, Directory)>,
     suspects: Vec<Suspect>,
 }
 
@@ -232,7 +234,7 @@ impl<'a> Reader<'a> {
             };
             let file = self.open(&held)?;
             if let Some(file) = &file
-                && self.read_from(file, content, offset..end, out)?
+                && self.append_whole(&**file, content, offset..end, out)?
             {
                 return Ok(true);
             }
@@ -249,12 +251,7 @@ impl<'a> Reader<'a> {
         range: Range<u64>,
         out: &mut Vec<u8>,
     ) -> Result<bool> {
-        let start = out.len();
-        let is_whole = self.append(file, content, range, out)?;
-        if !is_whole {
-            out.truncate(start);
-        }
-        Ok(is_whole)
+        self.append_whole(file, content, range, out)
     }
 
     fn holders(&self, hash: Hash) -> Result<Vec<(Held, Content)>> {
@@ -263,26 +260,55 @@ impl<'a> Reader<'a> {
         Ok(shared.filter_map(|held| held.node.content().map(|content| (held, content))).collect())
     }
 
-    fn open(&mut self, held: &Held) -> Result<Option<File>> {
+    fn open(&mut self, held: &Held) -> Result<Option<Box<dyn Medium>>> {
         if self.folder.as_ref().is_none_or(|(key, _)| *key != held.parent) {
-            let top = &self.store.tree.top;
-            let top = Folder::open(top).doing(format_args!("open {}", shown(top)))?;
+            let top = self.store.source.open()?;
             let path = self.index().held_path(held.parent)?;
             self.folder = path.and_then(|path| top.descend(&path).ok()).map(|folder| (held.parent, folder));
         }
-        Ok(self.folder.as_ref().and_then(|(_, folder)| folder.file(&held.name).ok()).map(|(file, _)| file))
+        Ok(self.folder.as_ref().and_then(|(_, folder)| folder.medium(&held.name).ok()))
     }
 
-    fn append(&self, file: &File, content: Content, range: Range<u64>, out: &mut Vec<u8>) -> Result<bool> {
-        let mut walk = Walk::new(content, range.start);
+    fn append_whole(
+        &self,
+        medium: &dyn Medium,
+        content: Content,
+        range: Range<u64>,
+        out: &mut Vec<u8>,
+    ) -> Result<bool> {
+        let start = out.len();
+        let is_whole = self.append(medium, content, range, out);
+        if !matches!(is_whole, Ok(true)) {
+            out.truncate(start);
+        }
+        is_whole
+    }
+
+    fn append(
+        &self,
+        medium: &dyn Medium,
+        content: Content,
+        range: Range<u64>,
+        out: &mut Vec<u8>,
+    ) -> Result<bool> {
+        let (mut walk, mut extents) = (Walk::new(content, range.start), Vec::new());
         while walk.offset() < range.end {
             let Step::Extent(extent) = walk.next(|hash| self.page(hash))? else { return Ok(false) };
+            extents.push(extent);
+        }
+        for (at, &extent) in extents.iter().enumerate() {
+            if at == 0 || extents[at - 1].hash.is_none() {
+                let run = extents[at..].iter().take_while(|it| it.hash.is_some());
+                medium.expect(extent.offset..extent.offset + run.map(|it| it.length).sum::<u64>());
+            }
             let skip = range.start.saturating_sub(extent.offset);
             let take = (extent.length.min(range.end - extent.offset) - skip) as usize;
             let start = out.len();
             if extent.hash.is_none() {
                 out.resize(start + take, 0);
-            } else if read_chunk(file, extent, out) {
+            } else if append_chunk(medium, extent, out)
+                .doing(format_args!("read from {}", self.store.source))?
+            {
                 out.drain(start..start + skip as usize);
                 out.truncate(start + take);
             } else {
@@ -295,23 +321,11 @@ impl<'a> Reader<'a> {
 
 /// Appends what `file` holds at a chunk's place to `out`, and returns whether it is that chunk.
 pub(crate) fn read_chunk(file: &File, chunk: Extent, out: &mut Vec<u8>) -> bool {
-    let start = out.len();
-    append_exactly(file, chunk.offset, chunk.length as usize, out)
-        && Some(Hash::of(&out[start..])) == chunk.hash
+    append_chunk(file, chunk, out).unwrap_or(false)
 }
 
-#[expect(unsafe_code, reason = "zeroing the room first costs as much as reading into it")]
-fn append_exactly(file: &File, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
-    out.reserve(length);
-    let mut done = 0;
-    while done < length {
-        match rustix::io::pread(file, &mut out.spare_capacity_mut()[done..length], offset + done as u64) {
-            Ok((read, _)) if !read.is_empty() => done += read.len(),
-            Err(rustix::io::Errno::INTR) => {}
-            _ => return false,
-        }
-    }
-    // SAFETY: the first `length` bytes of the spare capacity have just been read into.
-    unsafe { out.set_len(out.len() + length) };
-    true
+fn append_chunk(medium: &dyn Medium, chunk: Extent, out: &mut Vec<u8>) -> std::io::Result<bool> {
+    let start = out.len();
+    Ok(medium.append(chunk.offset, chunk.length as usize, out)?
+        && Some(Hash::of(&out[start..])) == chunk.hash)
 }

@@ -53,7 +53,7 @@ fn files_come_whole_in_ranges_and_only_if_changed() {
         assert_eq!(ask(&[&header]).status, status, "{header}");
     }
     assert_eq!(
-        exchange(TcpStream::connect(address(&pair.branch)).unwrap(), "PUT /data/film.mp4", &[])
+        exchange(TcpStream::connect(address(&pair.branch)).unwrap(), "POST /data/film.mp4", &[])
             .unwrap()
             .status,
         405

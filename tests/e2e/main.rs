@@ -35,6 +35,8 @@ mod noticing;
 mod permissions;
 mod pins;
 mod privileged;
+mod proxy;
+mod proxy_peers;
 mod reading;
 mod reintegration;
 mod relay_access;
@@ -43,10 +45,16 @@ mod relays;
 mod reshaping;
 mod reuse;
 mod schedules;
+#[cfg(feature = "remote")]
+mod service_faults;
+#[cfg(feature = "remote")]
+mod services;
 mod signals;
 mod sources;
 mod staleness;
 mod tickets;
+mod web_programs;
+mod webdav;
 mod whereabouts;
 mod write_back;
 mod writing;

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use serde_json::{Map, Value, json};
 
+use super::web;
 use crate::config::{Subscribe, freshness};
-use crate::edge::{Door, EdgeSettings, HttpSettings, NfsSettings};
+use crate::edge::{Door, EdgeSettings, HttpSettings, NfsSettings, ProxySettings};
 
 fn allowed(door: &Door) -> Vec<String> {
     door.clients.0.iter().map(ToString::to_string).collect()
@@ -31,9 +32,14 @@ pub(super) fn as_toml(settings: &EdgeSettings) -> Vec<String> {
             .chain(["token_file"].into_iter().zip(&http.token_file));
         let lines =
             files.map(|(key, path)| format!("\n{key} = {}", toml::Value::from(&*path.to_string_lossy())));
-        format!("[http]\n{}{}", door(&http.door), String::from_iter(lines))
+        let [names, hosts] = [http.host_names.clone(), web::hosts(&settings.proxy)].map(toml::Value::from);
+        format!(
+            "[http]\n{}{}\nhost_names = {names}\nproxy_hosts = {hosts}",
+            door(&http.door),
+            String::from_iter(lines)
+        )
     });
-    nfs.chain(http).collect()
+    nfs.chain(http).chain(web::proxy_as_toml(&settings.proxy)).collect()
 }
 
 pub(super) fn nfs_as_json(nfs: &NfsSettings) -> Value {
@@ -46,13 +52,15 @@ pub(super) fn nfs_as_json(nfs: &NfsSettings) -> Value {
     })
 }
 
-pub(super) fn http_as_json(http: &HttpSettings) -> Value {
+pub(super) fn http_as_json(http: &HttpSettings, proxy: &ProxySettings) -> Value {
     let tls = |part: usize| http.tls.as_ref().map(|files| files[part].to_string_lossy());
     json!({
         "listen": http.door.listen,
         "allow": allowed(&http.door),
         "certificate": tls(0),
         "key": tls(1),
+        "host_names": http.host_names,
+        "proxy_hosts": web::hosts(proxy),
         "token_file": http.token_file.as_deref().map(Path::to_string_lossy),
     })
 }

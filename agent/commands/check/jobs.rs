@@ -14,10 +14,14 @@ pub(super) fn as_toml(Definition { name, order, when }: &Definition) -> String {
     let paths = order.paths.iter().map(|path| path.as_text().into_owned()).collect();
     let mut keys = vec![
         ("name", text(name)),
-        ("share", text(&order.share)),
-        ("action", text(jobs::verb(order.action))),
+        ("share", text(&order.share).filter(|_| order.urls.is_none())),
+        ("action", text(jobs::verb(order.action)).filter(|_| order.urls.is_none())),
+        ("urls", order.urls.clone().map(Into::into)),
         ("path", list(paths)),
-        ("list", order.list.as_ref().and_then(|path| text(&path.to_string_lossy()))),
+        (
+            if order.urls.is_some() { "url_list" } else { "list" },
+            order.list.as_ref().and_then(|path| text(&path.to_string_lossy())),
+        ),
         ("include", list(order.include.clone())),
         ("exclude", list(order.exclude.clone())),
         ("depth", order.depth.map(Into::into)),

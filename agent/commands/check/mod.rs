@@ -4,6 +4,7 @@ mod bandwidth;
 mod edge;
 mod jobs;
 mod multicast;
+mod web;
 mod writing;
 
 use std::path::Path;
@@ -71,15 +72,13 @@ fn as_toml(config: &Config) -> String {
             false => writing::as_toml(&writing::of_origin(&share.settings)),
         };
         tables.push(format!(
-            "[{}]\npath = {}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nwatch = {}\nlend = {}\nmax_deletion = \"{}%\"{}",
+            "[{}]{}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nmax_deletion = \"{}%\"{}",
             heading("publish", name),
-            text(&share.settings.path.to_string_lossy()),
+            web::source_as_toml(share),
             list(&share.to),
             list(&share.include),
             list(&share.exclude),
             time(share.settings.rescan),
-            share.settings.watch,
-            share.settings.lend,
             share.settings.max_deletion_percent,
             jobs::priorities_as_toml(&share.settings.priorities) + &writers
         ));
@@ -147,7 +146,8 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
     });
     let publish = config.publish.iter().map(|(name, share)| {
         let fields = json!({
-            "path": share.settings.path.to_string_lossy(),
+            "path": share.settings.source.folder().map(Path::to_string_lossy),
+            "remote": web::remote_as_json(share),
             "to": share.to,
             "include": share.include,
             "exclude": share.exclude,
@@ -199,7 +199,8 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
         },
         "bandwidth": bandwidth::as_json(&config.bandwidth, ("exempt_lan", Some(config.exempt_lan))),
         "nfs": config.edge.nfs.as_ref().map(edge::nfs_as_json),
-        "http": config.edge.http.as_ref().map(edge::http_as_json),
+        "http": config.edge.http.as_ref().map(|http| edge::http_as_json(http, &config.edge.proxy)),
+        "proxy": web::proxy_as_json(&config.edge.proxy),
         "multicast": multicast::as_json(&config.multicast),
         "jobs": Vec::from_iter(config.jobs.iter().map(jobs::as_json)),
         "warnings": config.warnings,

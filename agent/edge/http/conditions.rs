@@ -1,45 +1,91 @@
 //! Conditional and range requests (RFC 9110, sections 13 and 14).
 
 use std::ops::Range;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use hyper::StatusCode;
 use hyper::header::{self, HeaderMap, HeaderName};
+use longhaul_engine::Node;
+
+use super::{Response, with};
 
 /// A request for more, or for more bytes than the file has, gets the whole file.
 const MAX_RANGES: usize = 64;
 
 /// What a version of a file is known by.
+#[derive(Default)]
 pub(super) struct Validators {
     /// With its quotes.
-    pub(super) etag: String,
+    pub(super) etag: Option<String>,
     /// In whole seconds.
-    pub(super) modified: SystemTime,
+    pub(super) modified: Option<SystemTime>,
 }
 
 impl Validators {
+    pub(super) fn of(node: &Node) -> Self {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let seconds = (node.inode.modified / 1_000_000_000).clamp(0, now.into()) as u64;
+        Self {
+            etag: node.tag().map(|hash| format!("\"{hash}\"")),
+            modified: Some(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)),
+        }
+    }
+
+    pub(super) fn in_headers(response: &HeaderMap) -> Self {
+        Self {
+            etag: text(response, header::ETAG).map(String::from),
+            modified: date(response, header::LAST_MODIFIED),
+        }
+    }
+
+    pub(super) fn mark(&self, response: Response) -> Response {
+        let response = self.etag.iter().fold(response, |response, tag| with(response, header::ETAG, tag));
+        self.modified.iter().fold(response, |response, time| {
+            with(response, header::LAST_MODIFIED, httpdate::fmt_http_date(*time))
+        })
+    }
+
+    /// `node` is what the change would find.
+    pub(super) fn allow_change(node: Option<&Node>, headers: &HeaderMap) -> bool {
+        match node.map(|node| Self::of(node).precondition(headers)) {
+            None => !headers.contains_key(header::IF_MATCH),
+            // If-Modified-Since is only for reading.
+            Some(Some(StatusCode::NOT_MODIFIED)) => !headers.contains_key(header::IF_NONE_MATCH),
+            Some(status) => status.is_none(),
+        }
+    }
+
     /// The status that answers a request in the file's place, if one does.
     pub(super) fn precondition(&self, headers: &HeaderMap) -> Option<StatusCode> {
-        let matches = |name: HeaderName, weak: &str| {
+        let matches = |name: HeaderName, is_strong: bool| {
+            let own = self
+                .etag
+                .as_deref()
+                .filter(|tag| !is_strong || !tag.starts_with("W/"))
+                .map(|tag| tag.trim_start_matches("W/"));
             let tags =
                 headers.get_all(&name).iter().flat_map(|list| list.to_str().unwrap_or_default().split(','));
-            let mut tags = tags.map(|tag| tag.trim().strip_prefix(weak).unwrap_or(tag.trim()));
-            headers.contains_key(&name).then(|| tags.any(|tag| tag == "*" || tag == self.etag))
+            let mut tags =
+                tags.map(|tag| if is_strong { tag.trim() } else { tag.trim().trim_start_matches("W/") });
+            headers.contains_key(&name).then(|| tags.any(|tag| tag == "*" || Some(tag) == own))
         };
-        let date = |name| httpdate::parse_http_date(text(headers, name)?).ok();
-        let unmodified = || date(header::IF_UNMODIFIED_SINCE).map(|since| self.modified <= since);
-        if matches(header::IF_MATCH, "").or_else(unmodified) == Some(false) {
+        let unmodified = |name| Some(self.modified? <= date(headers, name)?);
+        if matches(header::IF_MATCH, true).or_else(|| unmodified(header::IF_UNMODIFIED_SINCE)) == Some(false)
+        {
             return Some(StatusCode::PRECONDITION_FAILED);
         }
-        let unmodified = || date(header::IF_MODIFIED_SINCE).map(|since| self.modified <= since);
-        (matches(header::IF_NONE_MATCH, "W/").or_else(unmodified) == Some(true))
-            .then_some(StatusCode::NOT_MODIFIED)
+        (matches(header::IF_NONE_MATCH, false).or_else(|| unmodified(header::IF_MODIFIED_SINCE))
+            == Some(true))
+        .then_some(StatusCode::NOT_MODIFIED)
     }
 
     /// `None` for the whole file. It is empty if no range can be met.
     pub(super) fn ranges(&self, headers: &HeaderMap, size: u64) -> Option<Vec<Range<u64>>> {
         // A date will not do, since two versions may have the same.
-        if headers.get(header::IF_RANGE).is_some_and(|tag| *tag != self.etag) {
+        if headers
+            .get(header::IF_RANGE)
+            .is_some_and(|tag| self.etag.as_ref().is_none_or(|own| tag != own || own.starts_with("W/")))
+        {
             return None;
         }
         parse_ranges(text(headers, header::RANGE)?, size)
@@ -48,6 +94,10 @@ impl Validators {
 
 fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
+}
+
+fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(text(headers, name)?).ok()
 }
 
 fn parse_ranges(header: &str, size: u64) -> Option<Vec<Range<u64>>> {

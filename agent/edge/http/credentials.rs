@@ -1,4 +1,4 @@
-//! The server's certificate, and the tokens that let a client read everything.
+//! The server's certificate and names, and the tokens that let a client read everything and write.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -22,12 +22,14 @@ pub(crate) struct Credentials {
     pub(super) tls: Option<TlsAcceptor>,
     /// Hashes compare in constant time.
     tokens: Vec<blake3::Hash>,
+    pub(super) host_names: Vec<String>,
 }
 
 impl Credentials {
     /// It blocks.
     pub(crate) fn load(settings: &HttpSettings) -> anyhow::Result<Self> {
         Ok(Self {
+            host_names: settings.host_names.clone(),
             tls: settings.tls.as_ref().map(|[certificate, key]| acceptor(certificate, key)).transpose()?,
             tokens: settings.token_file.as_deref().map(tokens).transpose()?.unwrap_or_default(),
         })

@@ -1,18 +1,23 @@
-//! Shares over HTTP/1.1, at `/SHARE/PATH`: files, and folders to browse.
+//! Shares over HTTP/1.1, at `/SHARE/PATH`: files, folders to browse, and WebDAV. The proxy is on the same port.
 
 mod conditions;
 mod credentials;
+mod dav;
 mod file;
 mod pages;
+pub(super) mod proxy;
+mod ranges;
+mod writers;
 
-use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 pub(crate) use credentials::Credentials;
-use http_body_util::{Channel, Either, Full};
+use dav::Dav;
+pub(crate) use dav::Notebook;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::server::conn::http1;
@@ -22,12 +27,14 @@ use longhaul_engine::{Caller, Engine, Fault, Permission};
 use longhaul_lar::Form;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
+use proxy::Proxy;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::door::Service;
 use super::reader_at;
+use crate::web::{self, Body};
 
 /// For a TLS handshake, and for the head of each request.
 const HEAD_TIME: Duration = Duration::from_secs(30);
@@ -36,11 +43,18 @@ const MAX_BUFFER_BYTES: usize = 64 << 10;
 const STALL_TIME: Duration = Duration::from_secs(300);
 const RETRY_AFTER_SECONDS: u32 = 10;
 
-type Response = hyper::Response<Either<Full<Bytes>, Channel<Bytes, Fault>>>;
+/// A client that is still sending may never see a refusal, so this much of its body is taken first.
+const MAX_DISCARDED_BYTES: usize = 16 << 20;
+const DISCARDING_TIME: Duration = Duration::from_secs(2);
+const STALE_SECONDS: HeaderName = HeaderName::from_static("longhaul-stale-seconds");
+
+type Response = hyper::Response<Body>;
 
 pub(super) struct Server {
     engine: Engine,
     credentials: Mutex<Arc<Credentials>>,
+    dav: Arc<Dav>,
+    pub(super) proxy: Arc<Proxy>,
 }
 
 impl Service for Server {
@@ -59,8 +73,9 @@ impl Service for Server {
 }
 
 impl Server {
-    pub(super) fn new(engine: Engine) -> Self {
-        Self { engine, credentials: Mutex::default() }
+    pub(super) fn new(engine: Engine, notebook: Notebook) -> Self {
+        let (dav, proxy) = (Dav::start(engine.clone(), notebook), Proxy::new(engine.stash()));
+        Self { engine, credentials: Mutex::default(), dav, proxy }
     }
 
     /// With `None`, it is about to stop listening.
@@ -68,10 +83,20 @@ impl Server {
         credentials.into_iter().for_each(|credentials| *self.credentials.lock() = Arc::new(credentials));
     }
 
-    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin, client: IpAddr) {
-        let service = hyper::service::service_fn(|request: hyper::Request<_>| {
-            let (request, _) = request.into_parts();
-            async move { Ok::<_, Infallible>(self.respond(&request, client).await) }
+    async fn converse(self: &Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin, client: IpAddr) {
+        let service = hyper::service::service_fn(|request: hyper::Request<Incoming>| {
+            let own = self.clone();
+            async move {
+                if request.uri().authority().is_some() {
+                    return Ok(own.proxy.respond(request).await);
+                }
+                let (head, body) = request.into_parts();
+                match Dav::is_change(&head) {
+                    // It is not to end with its connection.
+                    true => tokio::spawn(async move { own.respond(&head, body, client).await }).await,
+                    false => Ok(own.respond(&head, body, client).await),
+                }
+            }
         });
         let mut builder = http1::Builder::new();
         builder
@@ -82,21 +107,30 @@ impl Server {
         builder.serve_connection(TokioIo::new(stream), service).await.ok();
     }
 
-    async fn respond(&self, request: &Parts, client: IpAddr) -> Response {
+    async fn respond(&self, request: &Parts, mut body: Incoming, client: IpAddr) -> Response {
         let credentials = self.credentials.lock().clone();
-        let caller = credentials.caller(&request.headers);
-        let result = match &caller {
-            _ if ![Method::GET, Method::HEAD].contains(&request.method) => {
-                let status = if request.method == Method::OPTIONS {
-                    StatusCode::OK
-                } else {
-                    StatusCode::METHOD_NOT_ALLOWED
-                };
-                Ok(with(plain(status, "shares are read-only over HTTP"), header::ALLOW, "GET, HEAD, OPTIONS"))
+        let (caller, is_read) =
+            (credentials.caller(&request.headers), [Method::GET, Method::HEAD].contains(&request.method));
+        let check = |caller| writers::check(&request.headers, caller, client, &credentials.host_names).err();
+        let result = match (&caller, caller.as_ref().filter(|_| Dav::is_change(request)).and_then(check)) {
+            _ if is_read && request.uri.path() == "/proxy.pac" && self.proxy.is_on() => {
+                Ok(self.proxy.script(&request.headers, credentials.tls.is_some()))
             }
-            Some(caller) => self.get(request, caller, reader_at(client)).await,
-            None => Err(Fault::Denied),
+            (_, Some(writers::Objection::Browser(why))) => Ok(plain(StatusCode::FORBIDDEN, why)),
+            (_, Some(writers::Objection::NoToken)) if !credentials.has_tokens() => Ok(plain(
+                StatusCode::FORBIDDEN,
+                "a change from another host needs a token, and [http] has no `token_file`",
+            )),
+            (None, _) | (_, Some(writers::Objection::NoToken)) => Err(Fault::Denied),
+            (Some(caller), None) if is_read => self.get(request, caller, reader_at(client)).await,
+            (Some(caller), None) => {
+                self.dav.respond(request, &mut body, caller.clone(), reader_at(client)).await
+            }
         };
+        if !request.headers.contains_key(header::EXPECT) {
+            let mut rest = Limited::new(body, MAX_DISCARDED_BYTES);
+            timeout(DISCARDING_TIME, async { while let Some(Ok(_)) = rest.frame().await {} }).await.ok();
+        }
         let response = result.unwrap_or_else(|fault| match fault {
             Fault::Denied if credentials.has_tokens() => {
                 let challenge = "Basic realm=\"longhaul\", charset=\"UTF-8\"";
@@ -159,14 +193,12 @@ impl Server {
             }
         };
         let age = volume.stale_seconds().into_iter();
-        Ok(age.fold(response, |response, seconds| {
-            with(response, HeaderName::from_static("longhaul-stale-seconds"), seconds)
-        }))
+        Ok(age.fold(response, |response, seconds| with(response, STALE_SECONDS, seconds)))
     }
 }
 
 fn whole(status: StatusCode, body: String) -> Response {
-    let mut response = Response::new(Either::Left(Full::from(body)));
+    let mut response = Response::new(web::full(body));
     *response.status_mut() = status;
     response
 }

@@ -13,7 +13,7 @@ use crate::report::units;
 
 const PAGE_ENTRIES: usize = 2000;
 /// All but what RFC 3986 leaves unreserved.
-const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub(super) const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
 const STYLE: &str = ":root{color-scheme:light dark}body{font:15px system-ui,sans-serif;margin:2em}\
     h1{font-size:1.3em}table{border-collapse:collapse}td,th{padding:.25em 2em .25em 0;text-align:left}\
@@ -24,7 +24,7 @@ pub(super) fn link(name: &[u8]) -> String {
     format!("./{}", percent_encode(name, ENCODED))
 }
 
-fn html(text: &str) -> String {
+pub(super) fn html(text: &str) -> String {
     text.replace('&', "&amp;")
         .replace('<', "&lt;")
         .replace('>', "&gt;")

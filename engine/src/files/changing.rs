@@ -41,7 +41,9 @@ impl Runs {
         let is_removal = matches!(edit, Edit::Remove { .. });
         let run = self.0.entry(uid).or_insert((is_removal, 0, now));
         *run = match edit {
-            Edit::Set { .. } | Edit::Write { .. } | Edit::Rename { .. } => (run.0, run.1, now),
+            Edit::Set { .. } | Edit::Write { .. } | Edit::Fill { .. } | Edit::Rename { .. } => {
+                (run.0, run.1, now)
+            }
             _ => (is_removal, if run.0 == is_removal { run.1.saturating_add(1) } else { 1 }, now),
         };
         run.1 > BULK_RUN
@@ -84,7 +86,7 @@ impl Attempt {
             Edited::NeedsCopy(inode, bytes) => return Ok(Progress::NeedsCopy(inode, bytes)),
         };
         let inode = journal.inode(lens, id)?;
-        let is_naming = !matches!(self.edit, Edit::Set { .. } | Edit::Write { .. });
+        let is_naming = !matches!(self.edit, Edit::Set { .. } | Edit::Write { .. } | Edit::Fill { .. });
         let is_awaited = is_naming
             && (self.must_go_through || (self.may_go_through && journal.weight(id) <= MAX_THROUGH_BYTES));
         if self.is_stable && !matches!(self.edit, Edit::Write { .. }) {
@@ -328,6 +330,8 @@ impl Volume {
     }
 }
 
-async fn on_disk(work: impl FnOnce() -> Result<(), longhaul_lar::Error> + Send + 'static) -> Result<()> {
+pub(super) async fn on_disk(
+    work: impl FnOnce() -> Result<(), longhaul_lar::Error> + Send + 'static,
+) -> Result<()> {
     Ok(off_network(|| Ok(work())).await?.map_err(Refusal::from)?)
 }

@@ -13,6 +13,7 @@ mod open;
 mod reading;
 mod slabs;
 mod streams;
+mod upload;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -26,6 +27,7 @@ use parking_lot::Mutex;
 pub use reading::Read;
 use slabs::Slabs;
 use streams::Streams;
+pub use upload::Upload;
 
 use crate::class::Class;
 use crate::engine::Running;
@@ -202,6 +204,11 @@ impl Volume {
         found.ok_or(Fault::NotFound)
     }
 
+    /// That of the top is the top.
+    pub async fn folder_of(&self, node: &Node) -> Result<Node> {
+        self.find(node.inode.parent, None, true).await?.ok_or(Fault::Stale)
+    }
+
     /// With `follows`, symlinks are followed as long as they stay within the share.
     pub async fn resolve(&self, caller: &Caller, path: &[u8], follows: bool) -> Result<Node> {
         let backwards = |path: &[u8]| {
@@ -280,7 +287,7 @@ impl Volume {
                 rustix::fs::statvfs(folder).ok().map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))
             };
             Ok(match &share {
-                Running::Publication(origin) => on_disk(origin.folder()),
+                Running::Publication(origin) => origin.folder().and_then(on_disk),
                 Running::Subscription(share) => share.mirror().map_or_else(
                     || {
                         share
@@ -299,6 +306,16 @@ impl Volume {
     /// While there is no way to the origin: how long ago the catalog was last known to be current.
     pub fn stale_seconds(&self) -> Option<u64> {
         self.subscription()?.stale_seconds()
+    }
+
+    /// Whether a look at a subscription's catalog would have nothing to wait for.
+    pub(crate) fn is_at_hand(&self) -> bool {
+        self.subscription().is_some_and(|share| share.is_in_touch())
+            && self.share.share().view.borrow().is_listed()
+    }
+
+    pub(crate) fn status(&self) -> crate::ShareStatus {
+        self.share.status()
     }
 
     fn subscription(&self) -> Option<&Arc<Subscription>> {

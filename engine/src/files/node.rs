@@ -96,6 +96,12 @@ impl Node {
         self.inode.draft.as_ref().is_none_or(|draft| Some(draft.state()) == self.inode.content())
     }
 
+    /// For a file. It differs whenever the bytes do, and mostly stays when a draft has gone to the origin.
+    pub fn tag(&self) -> Option<longhaul_lar::Hash> {
+        let state = self.inode.content()?;
+        Some(self.inode.draft.as_ref().and_then(|draft| draft.content_in(state)).unwrap_or(state).hash)
+    }
+
     pub fn allows(&self, caller: &Caller, permission: Permission) -> bool {
         let (mode, bit) = (self.inode.mode, permission as u32);
         match caller {

@@ -208,11 +208,11 @@ impl Volume {
                 reader.read(content.hash, range.start, range.end - range.start, out)
             }),
         };
-        Ok(serve::read(&self.share, &self.desk.workers, class, work).await?)
+        Ok(serve::read(&self.share, self.share.workers_or(&self.desk.workers), class, work).await?)
     }
 
     /// `None` if that version is no longer to be had.
-    pub(super) async fn obtain(
+    pub(crate) async fn obtain(
         &self,
         content: Content,
         range: Range<u64>,

@@ -245,7 +245,7 @@ impl Exchange<'_> {
                 content_bytes,
             }))
         };
-        read(&self.share, &self.server.workers, class, work).await
+        read(&self.share, self.share.workers_or(&self.server.workers), class, work).await
     }
 }
 

@@ -110,7 +110,7 @@ impl Post<'_> {
         work: impl FnOnce(&Inbox, &mut Reader<'_>, &str) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let inbox = self.origin.registry.inbox.clone();
-        serve::read(self.share, &self.server.workers, class, move |reader| {
+        serve::read(self.share, self.share.workers_or(&self.server.workers), class, move |reader| {
             Ok(work(&inbox, reader, &site.to_string()))
         })
         .await?

@@ -216,8 +216,9 @@ impl Registry {
         };
         let Some(epoch) = epoch else { return Ok(Told::NotNow(())) };
         let is_open = self.locks.lock().get(&(site, id)).is_some_and(|holding| holding.file.is_some());
+        let is_test = locks.claims.is_empty();
         let mut file = match is_asking && !is_open {
-            true => origin.perform(None, move |origin, _| origin.open_for_locks(id)).await?,
+            true => origin.perform(None, move |origin, _| origin.open_for_locks(id, is_test)).await?,
             false => None,
         };
         let is_absent = is_asking && !is_open && file.is_none();

@@ -17,7 +17,7 @@ pub(crate) struct Rules {
     /// Whether anybody may write, so that readers need leases.
     pub(crate) has_writers: bool,
     pub(crate) may_write: bool,
-    pub(super) own: WritingSettings,
+    pub(crate) own: WritingSettings,
     pub(super) classifier: Classifier,
     both: Vec<WriteRules>,
     through: Vec<Filter>,

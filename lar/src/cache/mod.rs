@@ -4,6 +4,7 @@
 //! which go first, and spares those that are [pinned](pins). Nothing is synced: every chunk is checked when it is read, and a cache that does not
 //! add up is emptied.
 
+mod census;
 mod eviction;
 mod pins;
 #[cfg(test)]

@@ -33,6 +33,8 @@ struct Inner {
     /// It is being sent, so a write goes to a copy.
     is_frozen: AtomicBool,
     is_named: AtomicBool,
+    /// A state of it, and the name of its bytes then.
+    digested: parking_lot::Mutex<Option<(Content, Content)>>,
 }
 
 impl PartialEq for Draft {
@@ -67,10 +69,11 @@ impl Draft {
 
     pub(super) fn open(folder: &Arc<Folder>, id: u64, flags: OFlags) -> io::Result<Self> {
         let file = folder.open_file(name(id).as_bytes(), OFlags::RDWR | flags)?;
-        let (size, stored_bytes, is_frozen) = Default::default();
+        let (size, stored_bytes, is_frozen, digested) = Default::default();
         let (folder, writes, is_named) =
             (folder.clone(), rand::random::<u64>().into(), flags.is_empty().into());
-        let draft = Self(Arc::new(Inner { id, folder, size, stored_bytes, writes, is_frozen, is_named }));
+        let draft =
+            Self(Arc::new(Inner { id, folder, size, stored_bytes, writes, is_frozen, is_named, digested }));
         draft.measure(&file).map(|()| draft)
     }
 
@@ -166,6 +169,14 @@ impl Draft {
             pages.push(page.clone());
             Ok(())
         };
-        Ok((digest(&file, self.size(), keep, |_| Ok(()))?.content, pages))
+        let state = self.state();
+        let content = digest(&file, state.size, keep, |_| Ok(()))?.content;
+        *self.0.digested.lock() = Some((state, content));
+        Ok((content, pages))
+    }
+
+    /// The name of its bytes in that [state](Self::state), if they have been [digested](Self::digest).
+    pub fn content_in(&self, state: Content) -> Option<Content> {
+        self.0.digested.lock().filter(|(then, _)| *then == state).map(|(_, content)| content)
     }
 }

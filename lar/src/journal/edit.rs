@@ -3,9 +3,10 @@
 use bytes::Bytes;
 
 use super::records::NameRecord;
-use super::{Journal, Lens, Refusal};
+use super::{Draft, Journal, Lens, Refusal};
 use crate::browse::Inode;
 use crate::change::{Author, Name};
+use crate::content::Content;
 use crate::entry::Attributes;
 use crate::path::join;
 
@@ -13,6 +14,7 @@ pub(super) type Result<T, E = Refusal> = std::result::Result<T, E>;
 
 /// Files and folders are given by their ids.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum Edit {
     Make {
         folder: u64,
@@ -47,11 +49,20 @@ pub enum Edit {
         offset: u64,
         bytes: Bytes,
     },
+    /// Gives a file all new bytes at once, from a draft that is synced. With `of`, only if it still has that content.
+    Fill {
+        id: u64,
+        draft: Draft,
+        of: Option<Content>,
+        modified: Option<i64>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Making {
     File,
+    /// With the bytes of a draft that is synced.
+    Filled(Draft),
     Folder,
     Symlink(Vec<u8>),
 }
@@ -98,7 +109,7 @@ impl Journal {
             Edit::Rename { folder, name, to_folder, to_name } => {
                 vec![(to_folder, Some(to_name)), (folder, Some(name))]
             }
-            Edit::Set { id, .. } | Edit::Write { id, .. } => vec![(id, None)],
+            Edit::Set { id, .. } | Edit::Write { id, .. } | Edit::Fill { id, .. } => vec![(id, None)],
         };
         for (&id, name) in places {
             let inode = self.inode(lens, id)?.ok_or(Refusal::Stale)?;
@@ -137,6 +148,11 @@ impl Journal {
                 let inode = inode(id)?;
                 require(changed.is_none_or(|changed| changed == inode.changed), Refusal::Stale)?;
                 self.set(lens, author, inode, setting)
+            }
+            Edit::Fill { id, draft, of, modified } => {
+                let inode = inode(id)?;
+                require(of.is_none_or(|of| Some(of) == inode.content()), Refusal::Stale)?;
+                self.fill(lens, author, &inode, draft, *modified)
             }
             Edit::Write { id, offset, bytes } => {
                 let inode = inode(id)?;

@@ -176,6 +176,16 @@ impl Journal {
         if has_room { Ok(()) } else { Err(Refusal::NoSpace) }
     }
 
+    /// Whether a draft that is on the disk already may be kept, in the place of another.
+    pub fn check_draft(&self, draft: &Draft, instead_of: Option<&Draft>) -> Result<(), Refusal> {
+        let others = self.used_bytes().saturating_sub(instead_of.map_or(0, Draft::stored_bytes));
+        if others + draft.stored_bytes() > self.size_bytes {
+            Err(Refusal::NoSpace)
+        } else {
+            self.check_room(1)
+        }
+    }
+
     pub fn locks(&self) -> &[u8] {
         &self.locks
     }

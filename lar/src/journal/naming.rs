@@ -72,7 +72,7 @@ impl Journal {
         let own_group = if inherits { folder.gid } else { author.gids.last().copied().unwrap_or(NOBODY) };
         let gid = setting.gid.filter(|gid| author.gids.contains(gid)).unwrap_or(own_group);
         let (target, mode) = match what {
-            Making::File => (Vec::new(), setting.mode.unwrap_or(0o644)),
+            Making::File | Making::Filled(_) => (Vec::new(), setting.mode.unwrap_or(0o644)),
             Making::Folder => (Vec::new(), setting.mode.unwrap_or(0o755) | if inherits { SETGID } else { 0 }),
             Making::Symlink(target) => {
                 require(target.len() < MAX_TARGET_BYTES, Refusal::NameTooLong)?;
@@ -84,7 +84,11 @@ impl Journal {
         require(size.is_none_or(|size| size <= MAX_FILE_BYTES), Refusal::TooLarge)?;
         let draft =
             size.map(|size| self.new_draft().and_then(|it| it.resize(size).and(it.sync()).map(|()| it)));
-        let (draft, time) = (draft.transpose()?, now());
+        let draft = match what {
+            Making::Filled(draft) => self.check_draft(draft, None).map(|()| Some(draft.clone()))?,
+            _ => draft.transpose()?,
+        };
+        let time = now();
         let seen = Traits::new(
             mode_for(is_folder, mode),
             author.uid,

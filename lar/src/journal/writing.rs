@@ -104,6 +104,24 @@ impl Journal {
         })
     }
 
+    pub(super) fn fill(
+        &mut self,
+        lens: &Lens<'_>,
+        author: &Author,
+        inode: &Inode,
+        draft: &Draft,
+        modified: Option<i64>,
+    ) -> Result<Edited> {
+        Self::check_writable(author, inode, draft.size())?;
+        self.check_draft(draft, inode.draft.as_ref())?;
+        self.change_body(lens, inode, Some(draft.clone()), |record| {
+            (record.body.traits.modified, record.body.writer) =
+                (modified.unwrap_or_else(now), Some(author.clone()));
+            record.is_unstable = false;
+            Ok(())
+        })
+    }
+
     /// An owner may have opened the file before it was made read-only, and the server cannot know (RFC 1813, 4.4).
     fn check_writable(author: &Author, inode: &Inode, end: u64) -> Result<()> {
         require(inode.form != Form::Folder, Refusal::IsFolder)?;

@@ -135,7 +135,8 @@ impl Mirror {
         if let Some(held) = named.filter(|held| held.is_same_inode(stat)) {
             return Ok(Some(held.clone()));
         }
-        let renamed = self.index.held_before_rename(&self.disk.top, within.held.key, stat)?;
+        let renamed =
+            self.index.held_before_rename(|path| self.disk.top.stat_path(path), within.held.key, stat)?;
         let Some(mut held) = renamed.or_else(|| named.filter(|held| held.is_same_kind(stat)).cloned()) else {
             return Ok(None);
         };

@@ -19,7 +19,10 @@ pub struct Listing {
 impl Listing {
     pub fn open(state: &Path, origin: &str) -> Result<(Self, Store)> {
         let (index, footing) = Footing::open_index(state, &format!("listing of {origin}"))?;
-        Ok((Self { index, footing }, Store::new(state, Path::new(""), Names::Wanted)))
+        Ok((
+            Self { index, footing },
+            Store::new(state, crate::Source::Folder(Default::default()), Names::Wanted),
+        ))
     }
 
     pub fn summary(&self) -> Result<Summary> {

@@ -124,7 +124,7 @@ impl Mirror {
         let reopen = "UPDATE wanted SET state = 1, rank = iif(state = 2 OR rank = ?1, ?1, 0) WHERE state > 0";
         index.run(reopen, [ranking::INTERRUPTED])?;
         index.script(claims::SCRATCH)?;
-        let store = Store::new(state, &settings.path, Names::Wanted);
+        let store = Store::new(state, crate::Source::Folder(settings.path.clone()), Names::Wanted);
         let mut mirror = Self {
             staging: Arc::new(Staging::new(store.tree.clone(), disk.staging.clone(), disk.clone_bytes())),
             footing,

@@ -16,7 +16,7 @@ use super::disk::STAGING;
 use super::flusher::Flusher;
 use super::space::{Reservation, Space};
 use crate::basis::{Basis, Tree};
-use crate::chunker::{is_zero, next_data};
+use crate::chunker::is_zero;
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Result};
 use crate::folder::{Folder, Stat, set_mode};
@@ -166,7 +166,9 @@ impl Staged {
     pub fn holds(&self, extent: Extent) -> Result<bool> {
         let end = extent.offset + extent.length;
         if !self.resumed
-            || next_data(&self.file, extent.offset).doing("read it")?.is_none_or(|data| data >= end)
+            || crate::source::Medium::next_data(&self.file, extent.offset)
+                .doing("read it")?
+                .is_none_or(|data| data >= end)
         {
             return Ok(extent.hash.is_none());
         }
@@ -267,7 +269,9 @@ fn each_stored(
     mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
 ) -> Result<()> {
     let (mut offset, mut buffer) = (start, Vec::new());
-    while let Some(data) = next_data(file, offset).doing("read it")?.filter(|&data| data < end) {
+    while let Some(data) =
+        crate::source::Medium::next_data(file, offset).doing("read it")?.filter(|&data| data < end)
+    {
         let hole = rustix::fs::seek(file, rustix::fs::SeekFrom::Hole(data)).unwrap_or(end).max(data + 1);
         offset = end.min(hole).min(data + COPY_BYTES);
         buffer.resize((offset - data) as usize, 0);

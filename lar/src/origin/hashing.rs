@@ -18,6 +18,7 @@ use crate::error::{Doing, Error, Result};
 use crate::folder::{Folder, Stat, is_absent};
 use crate::path::{escape, join};
 use crate::progress::Progress;
+use crate::source::Directory;
 use crate::state::{Held, Index, Key, Owner};
 
 const MAX_BATCH_FILES: usize = 2048;
@@ -57,12 +58,12 @@ struct Job {
 }
 
 /// `None` if the file changed meanwhile.
-type Reading = Result<Option<(Digest, Stat)>>;
+pub(super) type Reading = Result<Option<(Digest, Stat)>>;
 type SharedReading = Arc<Mutex<Option<(Digest, Stat)>>>;
 
 impl Origin {
     /// Publishes the next batch of listed files. Returns `false` if there was none.
-    pub(super) fn hash_batch(&mut self, top: &Folder, calm: Calm) -> Result<bool> {
+    pub(super) fn hash_batch(&mut self, top: &Directory, calm: Calm) -> Result<bool> {
         let jobs = self.next_jobs()?;
         let Some(last) = jobs.last() else { return Ok(false) };
         self.index.run("DELETE FROM unhashed WHERE rowid <= ?", [last.row])?;
@@ -72,13 +73,12 @@ impl Origin {
             paths.extend(group.iter().map(|job| folder.as_ref().map(|folder| join(folder, &job.name))));
         }
         let work: Vec<_> = jobs.iter().zip(paths).filter_map(|(job, path)| Some((job, path?))).collect();
-        let (index, watcher) = (Mutex::new(&mut self.index), self.watcher.as_ref());
-        let batch = Batch { top, calm, index, progress: &self.progress, watcher, links: Mutex::default() };
-        let mut readings: Vec<Reading> =
-            work.par_iter().with_max_len(16).map(|(job, path)| batch.read(job, path)).collect();
-        if calm.awaited {
-            await_calm(top, calm.time, work.iter().map(|(_, path)| &path[..]).zip(&mut readings));
-        }
+        let readings = match top {
+            Directory::Local(top) => self.read_files(top, &work, calm),
+            Directory::Remote(prefix) => {
+                self.read_objects(top, prefix, &Vec::from_iter(work.iter().map(|(_, path)| &path[..])), calm)?
+            }
+        };
         for ((job, path), reading) in work.iter().zip(readings) {
             match reading {
                 Ok(Some((digest, stat))) => self.publish_file(job, path, digest, &stat)?,
@@ -97,6 +97,17 @@ impl Origin {
         Ok(true)
     }
 
+    fn read_files(&mut self, top: &Folder, work: &[(&Job, Vec<u8>)], calm: Calm) -> Vec<Reading> {
+        let (index, watcher) = (Mutex::new(&mut self.index), self.watcher.as_ref());
+        let batch = Batch { top, calm, index, progress: &self.progress, watcher, links: Mutex::default() };
+        let mut readings: Vec<Reading> =
+            work.par_iter().with_max_len(16).map(|(job, path)| batch.read(job, path)).collect();
+        if calm.awaited {
+            await_calm(top, calm.time, work.iter().map(|(_, path)| &path[..]).zip(&mut readings));
+        }
+        readings
+    }
+
     fn next_jobs(&self) -> Result<Vec<Job>> {
         let query = "SELECT rowid, parent, name, size, doubted FROM unhashed ORDER BY rowid LIMIT ?";
         let mut jobs = self.index.all(query, [MAX_BATCH_FILES], |row| {
@@ -108,7 +119,8 @@ impl Origin {
             bytes += job.size;
             bytes >= MAX_BATCH_BYTES
         });
-        jobs.truncate(full.map_or(usize::MAX, |last| rayon::current_num_threads().max(last + 1)));
+        let threads = super::objects::widely(&self.pool, rayon::current_num_threads);
+        jobs.truncate(full.map_or(usize::MAX, |last| threads.max(last + 1)));
         Ok(jobs)
     }
 
@@ -121,7 +133,8 @@ impl Origin {
             return Ok(());
         }
         let differs = old.is_some_and(|old| old.content != digest.content);
-        let silently = differs && before.as_ref().is_some_and(|held| held.stamp == stat.stamp);
+        let is_new_stamp = before.as_ref().is_none_or(|held| held.stamp != stat.stamp);
+        let silently = differs && !is_new_stamp && !stat.is_coarse;
         if silently {
             tracing::warn!(
                 "{} changed without a new size or time; it is published, and mirrors keep the old version aside",
@@ -148,15 +161,17 @@ impl Origin {
             unannounced: silently || (!differs && old.is_some_and(|old| old.unannounced)),
         });
         let mut held = Held::new(job.parent, &job.name, Owner::Removed, kind, stat);
-        if let Some(before) = before {
+        if let Some(before) = &before {
             (held.key, held.owner, held.version) = (before.key, before.owner, before.version);
-            held.claimant = before.claimant;
+            (held.claimant, held.stamp, held.node.attributes) =
+                (before.claimant, before.stamp, before.node.attributes);
             held.restamp(stat);
-            if held.node == before.node {
-                return self.index.hold(&mut held);
-            }
         }
-        self.history.publish(&self.index, &mut held)
+        match before.is_some_and(|before| before.node == held.node) {
+            true => self.index.hold(&mut held)?,
+            false => self.history.publish(&self.index, &mut held)?,
+        }
+        self.note_coarseness(held.key, stat, is_new_stamp)
     }
 }
 

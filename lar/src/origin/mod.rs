@@ -1,4 +1,4 @@
-//! Keeps a catalog equal to a published folder. It writes to that folder only what a branch [writes back](merge).
+//! Keeps a catalog equal to a published folder or service. It writes there only what a branch [writes back](merge).
 //!
 //! Every committed version is a proper tree. A scan that would delete most of it commits nothing.
 
@@ -6,12 +6,13 @@ mod guard;
 mod hashing;
 mod history;
 mod merge;
+mod objects;
 mod walk;
 mod watch;
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,10 +30,10 @@ use crate::catalog::{Notes, Reports};
 use crate::change::FIRST_MINTED;
 use crate::error::{Doing, Error, Result};
 use crate::filter::Filter;
-use crate::folder::Folder;
-use crate::path::{escape, join, shown};
+use crate::path::{escape, join};
 use crate::position::Cursor;
 use crate::progress::{Progress, Summary};
+use crate::source::{Directory, Source};
 use crate::state::{Index, Key};
 use crate::store::{Names, Store, Suspect};
 
@@ -42,6 +43,7 @@ const SCHEMA: &str = "
     CREATE TABLE removals (version INTEGER PRIMARY KEY, id INTEGER NOT NULL);
     CREATE INDEX removals_by_id ON removals (id) WHERE id >= 1 << 61;
     CREATE TABLE runs (run INTEGER NOT NULL UNIQUE, last INTEGER NOT NULL);
+    CREATE TABLE rereads (key INTEGER PRIMARY KEY, due INTEGER NOT NULL);
     CREATE TABLE totals AS SELECT 0 AS files, 0 AS bytes;
     CREATE TRIGGER file_added AFTER INSERT ON held WHEN new.size NOT NULL
         BEGIN UPDATE totals SET files = files + 1, bytes = bytes + new.size; END;
@@ -69,7 +71,7 @@ const MAX_DOUBTED_FILES: usize = 10_000;
 
 #[derive(Clone, Debug)]
 pub struct OriginSettings {
-    pub path: PathBuf,
+    pub source: Source,
     pub filter: Filter,
     pub rescan: Duration,
     pub watch: bool,
@@ -119,6 +121,10 @@ pub struct Origin {
     progress: Arc<Progress>,
     history: History,
     guard: Guard,
+    /// The threads that wait for a service.
+    pool: Option<rayon::ThreadPool>,
+    /// Where the empty files are that are locked in the place of a service's.
+    stand_ins: std::path::PathBuf,
     watcher: Option<Watcher>,
     /// Why some changes are noticed only by the periodic scan.
     unwatched: Option<String>,
@@ -145,12 +151,18 @@ impl Origin {
         history.set_charter(&index, &settings.charter)?;
         history.save(&index)?;
         index.commit()?;
-        let store = Store::new(state, &settings.path, Names::Held);
+        let store = Store::new(state, settings.source.clone(), Names::Held);
+        let pool = settings
+            .source
+            .remote()
+            .map(|remote| rayon::ThreadPoolBuilder::new().num_threads(remote.concurrency()).build());
         let mut origin = Self {
             index,
             progress,
             history,
             guard: Guard::default(),
+            pool: pool.transpose().map_err(io::Error::other).doing("start threads")?,
+            stand_ins: state.with_extension("locks"),
             watcher: None,
             unwatched: None,
             changes: Changes::default(),
@@ -163,7 +175,7 @@ impl Origin {
             mismatched: Reports::default(),
             settings,
         };
-        if origin.settings.watch {
+        if origin.settings.watch && origin.settings.source.folder().is_some() {
             origin.watcher = Watcher::new().inspect_err(|error| origin.cannot_watch(error, "instances")).ok();
         }
         Ok((origin, store))
@@ -205,7 +217,7 @@ impl Origin {
         let (Some(held), Some(path)) = (self.index.held(key)?, self.index.held_path(key)?) else {
             return Ok(());
         };
-        match Folder::open(&self.settings.path).and_then(|top| top.stat_path(&path)) {
+        match self.settings.source.open().and_then(|top| top.stat_path(&path).doing("examine it")) {
             // Only a look at everything can tell whether it was renamed.
             Ok(None) => self.changes.add_everything(Instant::now()),
             Ok(Some(_)) | Err(_) => self.changes.add(held.parent, &held.name, Instant::now()),
@@ -260,8 +272,7 @@ impl Origin {
             self.check_index()?;
         }
         self.finish_rewriting()?;
-        let top =
-            Folder::open(&self.settings.path).doing(format_args!("open {}", shown(&self.settings.path)))?;
+        let top = self.settings.source.open()?;
         self.index.begin()?;
         self.index.script("DELETE FROM unhashed; DELETE FROM gone")?;
         let last_old_key = self.history.last_key;
@@ -275,8 +286,10 @@ impl Origin {
             let scope = self.changes.take();
             remounted.extend(self.walk(&top, scope)?);
         }
+        self.check_reach(&top)?;
         self.remove_gone(scan, &remounted, last_old_key)?;
         self.list_doubted(scan)?;
+        self.list_rereads(scan)?;
         self.unhashed = self.index.numbers("SELECT count(*), total(size) FROM unhashed", [])?;
         let calm = match scan {
             Scan::Due if last_old_key > 0 => Calm { time: watch::QUIET, awaited: false, closed: true },
@@ -294,7 +307,7 @@ impl Origin {
         self.history.settle(&self.index, files)
     }
 
-    fn walk(&mut self, top: &Folder, scope: Scope) -> Result<Vec<(Key, String)>> {
+    fn walk(&mut self, top: &Directory, scope: Scope) -> Result<Vec<(Key, String)>> {
         let mut walker = Walker::new(self, top);
         walker.walk(scope)?;
         Ok(walker.remounted)
@@ -412,6 +425,7 @@ impl Origin {
 
     fn drain_events(&mut self) -> Instant {
         let now = Instant::now();
+        self.drain_announcements(now);
         let known = self.changes.covers_everything();
         if self.watcher.as_mut().is_some_and(|watcher| watcher.drain(&mut self.changes, now)) && !known {
             tracing::warn!("the queue of change events overflowed; a full rescan follows");

@@ -9,12 +9,14 @@ use std::io;
 use rayon::prelude::*;
 use rustix::fs::FileType;
 
+use super::objects::widely;
 use super::watch::{Scope, Watcher};
 use super::{Arrival, Note, Origin};
 use crate::entry::Kind;
 use crate::error::{Doing, Result};
-use crate::folder::{Folder, Stat, is_absent};
-use crate::path::{MAX_DEPTH, escape, is_reserved, join, shown};
+use crate::folder::{Keeper, Stat, is_absent};
+use crate::path::{MAX_DEPTH, escape, is_reserved, join};
+use crate::source::Directory;
 use crate::state::{Held, Key, Owner};
 
 /// Folders are listed this many at a time, in parallel,
@@ -30,7 +32,7 @@ struct Visit {
 }
 
 struct Listing {
-    folder: Folder,
+    folder: Directory,
     stat: Stat,
     watch: Option<io::Result<i32>>,
     names: Vec<Vec<u8>>,
@@ -39,18 +41,18 @@ struct Listing {
 }
 
 impl Visit {
-    fn list(&self, top: &Folder, watcher: Option<&Watcher>) -> io::Result<Listing> {
+    fn list(&self, top: &Directory, watcher: Option<&Watcher>) -> io::Result<Listing> {
         let folder = top.descend(&self.path)?;
-        let watch = watcher.filter(|_| self.names.is_none()).map(|watcher| watcher.watch(&folder));
+        let watch = watcher.filter(|_| self.names.is_none()).map(|watcher| watcher.watch(folder.local()?));
         let names = self.names.clone().map_or_else(|| folder.list(), Ok)?;
         let stats = names.iter().take(NAMES_AT_ONCE).map(|name| folder.stat(name)).collect();
-        Ok(Listing { stat: Stat::of(&folder)?, folder, watch, names, stats })
+        Ok(Listing { stat: folder.own_stat()?, folder, watch, names, stats })
     }
 }
 
 pub(super) struct Walker<'a> {
     origin: &'a mut Origin,
-    top: &'a Folder,
+    top: &'a Directory,
     visits: Vec<Visit>,
     /// The inodes of changed files that have, or had, several names.
     changed_links: BTreeSet<u64>,
@@ -59,12 +61,12 @@ pub(super) struct Walker<'a> {
 }
 
 impl<'a> Walker<'a> {
-    pub(super) fn new(origin: &'a mut Origin, top: &'a Folder) -> Self {
+    pub(super) fn new(origin: &'a mut Origin, top: &'a Directory) -> Self {
         Self { origin, top, visits: Vec::new(), changed_links: BTreeSet::new(), remounted: Vec::new() }
     }
 
     pub(super) fn walk(&mut self, scope: Scope) -> Result<()> {
-        let stat = Stat::of(self.top).doing("examine the folder")?;
+        let stat = self.top.own_stat().doing("examine the folder")?;
         let known = self.origin.index.held(Key::TOP)?;
         if known.is_none() {
             let mut held = Held::new(Key::NONE, b"", Owner::Removed, Kind::Folder, &stat);
@@ -100,12 +102,15 @@ impl<'a> Walker<'a> {
             self.origin.progress.check()?;
             let batch = self.visits.split_off(self.visits.len().saturating_sub(FOLDERS_AT_ONCE));
             let (top, watcher, waiting) = (self.top, self.origin.watcher.as_ref(), self.visits.len());
-            let listings: Vec<_> = batch.par_iter().rev().map(|visit| visit.list(top, watcher)).collect();
+            let listings: Vec<_> = widely(&self.origin.pool, || {
+                batch.par_iter().rev().map(|visit| visit.list(top, watcher)).collect()
+            });
+            self.origin.check_reach(top)?;
             for (visit, listing) in batch.iter().rev().zip(listings) {
                 match listing {
                     Ok(listing) => self.compare_folder(visit, listing)?,
                     Err(error) if visit.key == Key::TOP => {
-                        return Err(error).doing(format_args!("read {}", shown(&self.origin.settings.path)));
+                        return Err(error).doing(format_args!("read {}", self.origin.settings.source));
                     }
                     // It has just been moved or removed, which its parent's next scan will find.
                     Err(error) if is_absent(&error) => {}
@@ -125,8 +130,8 @@ impl<'a> Walker<'a> {
             return Ok(());
         }
         if held.device != stat.device {
-            let path = self.origin.settings.path.join(escape(&visit.path));
-            self.remounted.push((visit.key, path.display().to_string().trim_end_matches('/').into()));
+            let path = format!("{}/{}", self.origin.settings.source, escape(&visit.path));
+            self.remounted.push((visit.key, path.trim_end_matches('/').into()));
         }
         self.origin.bind_watch(visit.key, watch);
         self.update(held, Kind::Folder, &stat, self.origin.settings.filter.wants(&visit.path, true))?;
@@ -136,7 +141,9 @@ impl<'a> Walker<'a> {
         }
         for slice in names.chunks(NAMES_AT_ONCE) {
             self.origin.progress.check()?;
-            stats.par_extend(slice[stats.len()..].par_iter().map(|name| folder.stat(name)));
+            widely(&self.origin.pool, || {
+                stats.par_extend(slice[stats.len()..].par_iter().map(|name| folder.stat(name)))
+            });
             for (name, stat) in slice.iter().zip(stats.drain(..)) {
                 if visit.names.is_some() {
                     self.origin
@@ -155,7 +162,7 @@ impl<'a> Walker<'a> {
     fn compare_name(
         &mut self,
         visit: &Visit,
-        folder: &Folder,
+        folder: &Directory,
         name: &[u8],
         stat: Option<Stat>,
     ) -> Result<()> {
@@ -174,14 +181,21 @@ impl<'a> Walker<'a> {
                 };
                 self.visits.push(Visit { key, path, names: None });
             }
-            _ if held.as_ref().is_some_and(|held| held.stamp == stat.stamp) => {}
-            FileType::Symlink => match folder.target(name).map(Kind::Symlink) {
-                Ok(kind) => {
-                    self.update(held.unwrap_or_else(|| fresh(kind.clone())), kind, &stat, true)?;
+            _ if held.as_ref().is_some_and(|held| held.stamp == stat.stamp) => {
+                // The defaults may have been changed.
+                if let Some(held) = held.filter(|_| stat.keeper == Keeper::Nobody) {
+                    self.update(held.clone(), held.node.kind, &stat, true)?;
                 }
-                Err(error) if is_absent(&error) => {}
-                Err(error) => self.origin.note(visit.key, name, Note::unreadable(&error))?,
-            },
+            }
+            FileType::Symlink => {
+                match folder.local().and_then(|folder| folder.target(name)).map(Kind::Symlink) {
+                    Ok(kind) => {
+                        self.update(held.unwrap_or_else(|| fresh(kind.clone())), kind, &stat, true)?;
+                    }
+                    Err(error) if is_absent(&error) => {}
+                    Err(error) => self.origin.note(visit.key, name, Note::unreadable(&error))?,
+                }
+            }
             _ => {
                 let twins = if held.is_none() && stat.links > 1 {
                     self.origin.index.held_with_inode(stat.stamp.inode)?
@@ -220,6 +234,7 @@ impl<'a> Walker<'a> {
             FileType::Directory | FileType::RegularFile | FileType::Symlink => return Ok(Some(stat)),
             FileType::Fifo => Note::Special("a FIFO"),
             FileType::Socket => Note::Special("a socket"),
+            FileType::Unknown => Note::Special("not a plain file or folder with a usable name"),
             _ => Note::Special("a device"),
         };
         self.origin.note(parent, name, note).map(|()| None)
@@ -232,7 +247,7 @@ impl<'a> Walker<'a> {
         let named = index.held_all("SELECT * FROM held WHERE parent = ? AND name = ?", (parent.0, name))?;
         let mut own = stat.and_then(|stat| named.iter().find(|held| held.is_same_inode(stat))).cloned();
         if let (None, Some(stat)) = (&own, stat) {
-            own = index.held_before_rename(self.top, parent, stat)?;
+            own = index.held_before_rename(|path| self.top.stat_path(path), parent, stat)?;
             if let Some(held) = &mut own {
                 (held.parent, held.name) = (parent, name.to_vec());
                 self.origin.history.publish(index, held)?;

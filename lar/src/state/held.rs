@@ -5,9 +5,9 @@ use rusqlite::{Params, Row, params};
 
 use super::{Index, pack, unpack};
 use crate::content::Hash;
-use crate::entry::{EntryId, Kind, Node, NodeMessage};
+use crate::entry::{Attributes, EntryId, Kind, Node, NodeMessage};
 use crate::error::{Error, Result};
-use crate::folder::{Folder, Stamp, Stat};
+use crate::folder::{Keeper, Stamp, Stat};
 use crate::path::{MAX_DEPTH, join};
 
 pub(super) const SCHEMA: &str = "
@@ -75,7 +75,7 @@ pub(crate) struct Held {
     pub(crate) node: Node,
     pub(crate) stamp: Stamp,
     pub(crate) device: u64,
-    /// At an origin that is not root, and so cannot give files away: whose it is in the catalog.
+    /// At an origin that cannot give files away, since it is not root or they are at a service: whose it is in the catalog.
     pub(crate) claimant: Option<Claimant>,
 }
 
@@ -110,8 +110,21 @@ impl Held {
     }
 
     pub(crate) fn restamp(&mut self, stat: &Stat) {
+        let (before, is_unchanged) = (self.node.attributes, self.stamp == stat.stamp);
         (self.stamp, self.device, self.node.attributes) = (stat.stamp, stat.device, stat.attributes);
-        self.claimant.take_if(|_| stat.attributes.uid != rustix::process::geteuid().as_raw());
+        let Attributes { uid, gid, .. } = stat.attributes;
+        match stat.keeper {
+            Keeper::Disk => drop(self.claimant.take_if(|_| uid != rustix::process::geteuid().as_raw())),
+            Keeper::Catalog => self.claimant = Some(Claimant { uid, gid }),
+            Keeper::Nobody => {
+                if self.claimant.is_some() {
+                    self.node.attributes.mode = before.mode;
+                }
+                if is_unchanged {
+                    self.node.attributes.modified = before.modified;
+                }
+            }
+        }
         if let Some(Claimant { uid, gid }) = self.claimant {
             (self.node.attributes.uid, self.node.attributes.gid) = (uid, gid);
         }
@@ -207,7 +220,7 @@ impl Index {
     /// The row of what `stat` describes, if it has been renamed since it was recorded.
     pub(crate) fn held_before_rename(
         &self,
-        top: &Folder,
+        stat_path: impl Fn(&[u8]) -> std::io::Result<Option<Stat>>,
         new_parent: Key,
         stat: &Stat,
     ) -> Result<Option<Held>> {
@@ -217,7 +230,7 @@ impl Index {
                 continue;
             }
             let Some(path) = self.held_path(held.key)? else { continue };
-            if top.stat_path(&path).is_ok_and(|there| there.is_none_or(|there| !held.is_same_inode(&there))) {
+            if stat_path(&path).is_ok_and(|there| there.is_none_or(|there| !held.is_same_inode(&there))) {
                 return Ok(Some(held));
             }
         }

@@ -6,6 +6,7 @@ mod history;
 mod hostile;
 mod model;
 mod relayed;
+mod service;
 mod writing;
 
 use std::collections::BTreeMap;
@@ -55,7 +56,7 @@ impl Pair {
         let (state, path) = (self.path("origin.db"), self.path("source"));
         self.origin.get_or_insert_with(|| {
             let settings = OriginSettings {
-                path,
+                source: Source::Folder(path),
                 filter: Filter::default(),
                 rescan: Duration::from_secs(3600),
                 watch: true,

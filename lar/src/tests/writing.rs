@@ -14,6 +14,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
 use super::FIRSTHAND;
+use super::service::Service;
 use crate::*;
 
 /// By path: a file's text, and how many names it has. A folder has no text.
@@ -31,13 +32,13 @@ enum Step {
 }
 
 impl Step {
-    fn random(rng: &mut StdRng, text: String) -> Self {
+    fn random(rng: &mut StdRng, text: String, has_links: bool) -> Self {
         let mut path = |last: &[&str]| {
             format!("{}{}", ["", "", "a/", "b/", "a/b/"].choose(rng).unwrap(), last.choose(rng).unwrap())
         };
         let [file, other, folder, elsewhere] =
             [["x", "y", "a"], ["x", "y", "x"], ["a", "b", "a"], ["a", "b", "b"]].map(|it| path(&it));
-        match rng.random_range(0..24) {
+        match rng.random_range(0..23 + u8::from(has_links)) {
             0..4 => Self::Create(file),
             4..9 => Self::Append(file, text),
             // Too large to go with its batch.
@@ -115,6 +116,7 @@ struct World {
     origin: Option<(Origin, Store)>,
     progress: Arc<Progress>,
     policy: Policy,
+    source: Source,
     sites: Vec<Site>,
     /// Every content that the origin has had, as a cache would.
     contents: HashMap<Hash, String>,
@@ -122,7 +124,8 @@ struct World {
 }
 
 impl World {
-    fn new(names: &[&'static str], policy: Policy) -> Self {
+    /// Every third seed has a service for its source.
+    fn new(names: &[&'static str], policy: Policy, seed: u64) -> Self {
         let scratch = super::Pair::new().scratch;
         fs::set_permissions(scratch.path().join("source"), fs::Permissions::from_mode(0o777)).unwrap();
         let site = |&name: &&'static str| {
@@ -131,7 +134,13 @@ impl World {
             Site { name, listing, store, journal, parcels: Vec::new(), sealed: None, answer: None }
         };
         let (sites, minted) = (names.iter().map(site).collect(), mint_brood());
+        let top = scratch.path().join("source");
+        let source = match seed % 3 {
+            2 => Source::Remote(Arc::new(Service { top, can_stat: seed % 2 == 0 })),
+            _ => Source::Folder(top),
+        };
         let mut world = Self {
+            source,
             scratch,
             origin: None,
             progress: Arc::default(),
@@ -151,9 +160,9 @@ impl World {
     fn origin(&mut self) -> &mut (Origin, Store) {
         if self.origin.is_none() {
             let (filter, charter, confirm_command) = Default::default();
-            let (path, rescan) = (self.path("source"), Duration::from_secs(3600));
+            let (source, rescan) = (self.source.clone(), Duration::from_secs(3600));
             let settings = OriginSettings {
-                path,
+                source,
                 filter,
                 rescan,
                 watch: false,
@@ -410,21 +419,22 @@ fn brief(tree: &Tree) -> Tree {
 /// They mostly wait for files' times to move on, and so run together.
 fn with_each_seed(test: fn(u64)) {
     let seeds = std::env::var("LONGHAUL_TEST_SEED")
-        .map_or(0..8, |text| text.parse().map(|series: u64| 64 * series..64 * series + 64).unwrap());
+        .map_or(0..12, |text| text.parse().map(|series: u64| 64 * series..64 * series + 64).unwrap());
     std::thread::scope(|scope| seeds.for_each(|seed| drop(scope.spawn(move || test(seed)))));
 }
 
 #[test]
 fn one_site_behaves_as_a_plain_folder_and_the_origin_comes_to_equal_it() {
     with_each_seed(|seed| {
-        let (mut rng, mut world) = (StdRng::seed_from_u64(seed), World::new(&["north"], Policy::Origin));
+        let (mut rng, mut world) =
+            (StdRng::seed_from_u64(seed), World::new(&["north"], Policy::Origin, seed));
         let model = world.path("model");
         fs::create_dir(&model).unwrap();
         let texts = |tree: Tree| {
             Vec::from_iter(brief(&tree).into_iter().map(|(path, file)| (path, file.map(|it| it.0))))
         };
         for count in 0..300 {
-            let step = Step::random(&mut rng, format!("#{count};"));
+            let step = Step::random(&mut rng, format!("#{count};"), world.source.folder().is_some());
             assert_eq!(
                 world.perform(0, &step).is_some(),
                 step.on_disk(&model).is_ok(),
@@ -440,12 +450,15 @@ fn one_site_behaves_as_a_plain_folder_and_the_origin_comes_to_equal_it() {
 #[test]
 fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
     with_each_seed(|seed| {
-        let policy = [Policy::Origin, Policy::Branch, Policy::Newest][seed as usize % 3];
+        let policy = [Policy::Origin, Policy::Branch, Policy::Newest][(seed + seed / 3) as usize % 3];
         let (mut rng, mut world, mut owed) =
-            (StdRng::seed_from_u64(seed), World::new(&["north", "south"], policy), BTreeSet::new());
+            (StdRng::seed_from_u64(seed), World::new(&["north", "south"], policy, seed), BTreeSet::new());
         for count in 0..400 {
-            let (site, step, source) =
-                (rng.random_range(0..3), Step::random(&mut rng, format!("#{count};")), world.path("source"));
+            let (site, step, source) = (
+                rng.random_range(0..3),
+                Step::random(&mut rng, format!("#{count};"), world.source.folder().is_some()),
+                world.path("source"),
+            );
             let seen = step.victim().map(|path| {
                 marks(&if site < 2 { world.tree(site) } else { tree_on_disk(&source, "") }, Some(path))
             });
@@ -462,7 +475,7 @@ fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
 
 #[test]
 fn a_batch_that_could_lead_out_of_the_folder_or_confuse_kinds_is_unsound() {
-    let mut world = World::new(&["north"], Policy::Origin);
+    let mut world = World::new(&["north"], Policy::Origin, 0);
     let top = Setting { modified: Some(Some(1)), ..Setting::default() };
     for step in
         [Step::Mkdir("a".into()), Step::Create("a/x".into()), Step::Append("a/x".into(), "text".into())]

@@ -17,9 +17,11 @@ mod offices;
 mod pair;
 mod process;
 pub(crate) mod rpc;
+pub(crate) mod servers;
 mod snapshot;
 mod status;
 mod wait;
+pub(crate) mod web;
 mod world;
 
 pub(crate) use agent::{Agent, SHARE, unused_address};

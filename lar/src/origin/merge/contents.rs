@@ -9,6 +9,7 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, Gid, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid, XattrFlags};
 
+use super::objects::given;
 use super::sorting::Work;
 use super::{Merge, Step, changed_meanwhile, number_of};
 use crate::change::{Batch, Body, Name, Traits};
@@ -16,13 +17,22 @@ use crate::chunker::{Digest, digest};
 use crate::content::Content;
 use crate::entry::{Attributes, Kind, Time, kept_as};
 use crate::error::{Doing, Result};
-use crate::folder::{Stat, copy_data, handle_path, set_mode};
+use crate::folder::{Folder, Stat, copy_data, handle_path, set_mode};
 use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX};
+use crate::source::Directory;
 use crate::state::{Claimant, Held, Key};
 
 /// More files than this are synced by syncing their file systems.
 const MAX_SINGLE_SYNCS: usize = 8;
 const MAX_XATTR_BYTES: usize = 64 << 10;
+
+/// A file that is ready to be given its name. A service takes all of one in a single step, and has nothing yet.
+pub(super) struct Staged {
+    folder: Key,
+    temporary: Vec<u8>,
+    content: Content,
+    attributes: Attributes,
+}
 
 /// Syncs files one by one while they are few.
 #[derive(Default)]
@@ -165,9 +175,9 @@ impl<'a> Merge<'a> {
         let is_anothers = !is_root()
             && held.claimant.is_none()
             && held.node.attributes.uid != rustix::process::geteuid().as_raw();
-        is_anothers
-            || self.origin.locked.contains(&held.key)
-            || held.node.file().is_some_and(|file| file.link != 0)
+        let is_known =
+            self.origin.locked.contains(&held.key) || held.node.file().is_some_and(|file| file.link != 0);
+        self.top.remote().is_none() && (is_anothers || is_known)
     }
 
     pub(super) fn stage_all(&mut self, work: &Work<'a>) -> Result<()> {
@@ -180,8 +190,13 @@ impl<'a> Merge<'a> {
             {
                 return Ok(());
             }
-            let old = merge.folder(held.parent)?.file(&held.name).doing("open it")?.0;
-            merge.stage(name, held.parent, &merge.merged_attributes(body, &held), Some(&old), &mut syncer)
+            merge.stage(
+                name,
+                held.parent,
+                &merge.merged_attributes(body, &held),
+                Some(&held.name),
+                &mut syncer,
+            )
         })?;
         self.each(&work.arrivals, |merge, name| {
             if !name.is_file()
@@ -205,7 +220,7 @@ impl<'a> Merge<'a> {
         name: &Name,
         folder: Key,
         attributes: &Attributes,
-        old: Option<&File>,
+        old: Option<&[u8]>,
         syncer: &mut Syncer,
     ) -> Step {
         // The same name as in an attempt that a crash has cut short.
@@ -216,23 +231,26 @@ impl<'a> Merge<'a> {
         if source.is_none() && content.size > 0 {
             return Err(changed_meanwhile());
         }
-        let mut write = || {
-            handle.remove(&temporary)?;
-            let file = handle.open_file(&temporary, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-            source.iter().try_for_each(|source| copy_data(source, &file, content.size))?;
-            old.inspect(|old| copy_xattrs(old, &file));
-            dress(&file, attributes).and_then(|()| syncer.add(file))
-        };
-        write().inspect_err(|_| drop(handle.remove(&temporary))).doing("write it")?;
-        self.staged.insert(name.number, (folder, temporary));
+        if let Directory::Local(handle) = handle {
+            let old = old.map(|old| handle.file(old)).transpose().doing("open it")?;
+            let mut write = || {
+                handle.remove(&temporary)?;
+                let file = handle.open_file(&temporary, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+                source.iter().try_for_each(|source| copy_data(source, &file, content.size))?;
+                old.iter().for_each(|(old, _)| copy_xattrs(old, &file));
+                dress(&file, attributes).and_then(|()| syncer.add(file))
+            };
+            write().inspect_err(|_| drop(handle.remove(&temporary))).doing("write it")?;
+        }
+        self.staged.insert(name.number, Staged { folder, temporary, content, attributes: *attributes });
         self.touched.insert(folder);
         Ok(())
     }
 
     /// Removes what has not been used.
     pub(super) fn unstage(&mut self) {
-        for (folder, name) in std::mem::take(&mut self.staged).into_values() {
-            let _ = self.folder(folder).map(|folder| folder.remove(&name));
+        for Staged { folder, temporary, .. } in std::mem::take(&mut self.staged).into_values() {
+            let _ = self.folder(folder).map(|folder| folder.local()?.remove(&temporary));
         }
     }
 
@@ -244,16 +262,32 @@ impl<'a> Merge<'a> {
         name: &[u8],
         replaces: Option<&Held>,
     ) -> Step<Stat> {
-        let (from, temporary) = self.staged.get(&number).ok_or_else(changed_meanwhile)?;
-        let (from, folder) = (self.folder(*from)?, self.folder(to)?);
-        let handle = from.handle(temporary).doing("put it in place")?;
+        let Staged { folder: from, temporary, content, attributes } =
+            self.staged.get(&number).ok_or_else(changed_meanwhile)?;
+        let folder = self.folder(to)?;
         if !replaces.map_or(Ok(true), |held| self.is_at_rest(held))? {
             return Err(changed_meanwhile());
         }
-        from.rename(temporary, &folder, name, replaces.is_some()).doing("put it in place")?;
+        let stat = match &folder {
+            Directory::Local(local) => {
+                let from = self.folder(*from)?;
+                let place = |from: &Folder| {
+                    let handle = from.handle(temporary)?;
+                    from.rename(temporary, local, name, replaces.is_some()).and_then(|()| Stat::of(&handle))
+                };
+                from.local().and_then(place)
+            }
+            Directory::Remote(prefix) => {
+                let file = self.terms.inbox.file(self.terms.site_key, *content)?;
+                prefix
+                    .put(name, file.as_ref(), content.size, replaces.is_some())
+                    .map(|stat| given(stat, *attributes))
+            }
+        };
+        let stat = stat.doing("put it in place")?;
         self.staged.remove(&number);
         self.touched.insert(to);
-        Ok(Stat::of(&handle).doing("examine it")?)
+        Ok(stat)
     }
 
     pub(super) fn update(&mut self, name: &'a Name) -> Step {
@@ -268,14 +302,18 @@ impl<'a> Merge<'a> {
         let stat = if self.staged.contains_key(&name.number) {
             self.place_staged(name.number, held.parent, &held.name, Some(&held))?
         } else {
+            let (Directory::Local(top), Directory::Local(folder)) = (&self.top, self.folder(held.parent)?)
+            else {
+                return self.dress_object(held, wanted).map(|()| self.updated.extend([name.number]));
+            };
             if has_bytes {
                 let source = self.terms.inbox.file(self.terms.site_key, content)?.filter(|_| is_at_rest);
                 if source.is_none() && (content.size > 0 || !is_at_rest) {
                     return Err(changed_meanwhile());
                 }
-                self.origin.rewrite(self.terms.inbox, &self.top, &held, source.as_ref(), content.size)?;
+                self.origin.rewrite(self.terms.inbox, top, &held, source.as_ref(), content.size)?;
             }
-            let handle = self.folder(held.parent)?.handle(&held.name).doing("open it")?;
+            let handle = folder.handle(&held.name).doing("open it")?;
             let stat = Stat::of(&handle).doing("examine it")?;
             if !held.is_same_inode(&stat) {
                 return Err(changed_meanwhile());
@@ -328,13 +366,14 @@ impl<'a> Merge<'a> {
         let Some(&key) = self.keys.get(&name.id) else { return Ok(()) };
         let Some(mut held) = self.origin.index.held(key)? else { return Ok(()) };
         let folder = self.folder(key)?;
-        held.restamp(&Stat::of(&folder).doing("examine it")?);
+        held.restamp(&folder.own_stat().doing("examine it")?);
         let wanted = match self.made.contains(&key) {
             true => self.fresh_attributes(name, &self.held(held.parent)?),
             // It was there already, and is another's.
             false if name.base.is_none() => return Ok(()),
             false => self.merged_attributes(self.bodies[&name.number], &held),
         };
+        let Directory::Local(folder) = folder else { return self.dress_object(held, wanted) };
         dress(&folder, &wanted).doing("set its attributes")?;
         held.claimant = held.claimant.and(claimant(&wanted));
         self.touched.insert(key);
@@ -343,15 +382,15 @@ impl<'a> Merge<'a> {
 
     /// Also publishes the folders' new times.
     pub(super) fn sync(&mut self) -> Result<()> {
-        let mut syncer = Syncer::default();
+        let (Directory::Local(top), mut syncer) = (&self.top, Syncer::default()) else { return Ok(()) };
         for key in std::mem::take(&mut self.touched) {
             let Some((mut held, path)) = self.origin.index.held(key)?.zip(self.origin.index.held_path(key)?)
             else {
                 continue;
             };
             let file = match held.node.is_folder() {
-                true => self.top.descend(&path).and_then(|folder| folder.readable()).map(File::from),
-                false => self.top.file_at(&path).map(|(file, _)| file),
+                true => top.descend(&path).and_then(|folder| folder.readable()).map(File::from),
+                false => top.file_at(&path).map(|(file, _)| file),
             };
             let (before, stat) = (held.node.clone(), self.origin.stat_of(&self.top, &held)?);
             if let Some(stat) = stat.filter(|stat| stat.is_folder() && held.is_same_inode(stat)) {
@@ -363,7 +402,7 @@ impl<'a> Merge<'a> {
             // What cannot be opened is synced with all else.
             let file = file.or_else(|_| {
                 syncer.count += MAX_SINGLE_SYNCS;
-                self.top.readable().map(File::from)
+                top.readable().map(File::from)
             });
             file.and_then(|file| syncer.add(file)).doing("sync the folder")?;
         }

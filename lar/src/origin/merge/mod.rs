@@ -6,6 +6,7 @@
 
 mod contents;
 mod inbox;
+mod objects;
 mod placing;
 mod rewriting;
 mod sorting;
@@ -27,9 +28,10 @@ use crate::chunker::Digest;
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Error, Result};
 use crate::folder::{Folder, Stat, set_mode};
-use crate::path::{shown, split};
+use crate::path::split;
 use crate::progress::Summary;
 use crate::ranges::ClaimedFile;
+use crate::source::Directory;
 use crate::state::{Held, Key};
 
 const MAX_LOCKED_FILES: usize = 100_000;
@@ -83,7 +85,7 @@ type Step<T = ()> = Result<T, Snag>;
 /// One batch being made.
 struct Merge<'a> {
     origin: &'a mut Origin,
-    top: Folder,
+    top: Directory,
     terms: &'a MergeTerms<'a>,
     names: HashMap<u64, &'a Name>,
     bodies: HashMap<u64, &'a Body>,
@@ -94,7 +96,7 @@ struct Merge<'a> {
     /// By number: the row that has the branch's version.
     carriers: HashMap<u64, Key>,
     /// By number: a file with its new content, ready to be given its name.
-    staged: HashMap<u64, (Key, Vec<u8>)>,
+    staged: HashMap<u64, contents::Staged>,
     /// The rows that are yet to be moved or removed, each with the name that says so.
     leaving: HashMap<Key, &'a Name>,
     /// By id: the row that it has lost to another's changes.
@@ -130,10 +132,10 @@ impl Origin {
         }
 
         self.scan(Scan::Known, &mut on_commit)?;
-        let top =
-            Folder::open(&self.settings.path).doing(format_args!("open {}", shown(&self.settings.path)))?;
+        let top = self.settings.source.open()?;
         let is_current = batch.generation == self.history.head.generation;
         self.doubt_those_of(&top, batch, is_current)?;
+        self.check_reach(&top)?;
         self.scan(Scan::Known, &mut on_commit)?;
         self.in_transaction(&mut on_commit, |origin| {
             let (fates, conflicts) = Merge::new(origin, top, terms, batch).run(batch, is_current)?;
@@ -145,16 +147,21 @@ impl Origin {
     }
 
     /// Opens a file to be locked for a site. `None` if there is none with that id.
-    pub fn open_for_locks(&mut self, id: u64) -> Result<Option<ClaimedFile>> {
+    pub fn open_for_locks(&mut self, id: u64, is_test: bool) -> Result<Option<ClaimedFile>> {
         let key = Key(id as i64);
         let Some(path) = self.index.held_path(key)?.filter(|path| !path.is_empty()) else { return Ok(None) };
         let open = || {
             let (folder, name) = split(&path);
-            let folder = Folder::open(&self.settings.path)?.descend(folder)?;
+            let Some(top) = self.settings.source.folder() else {
+                std::fs::create_dir_all(&self.stand_ins)?;
+                return Folder::open(&self.stand_ins)?
+                    .open_file(id.to_string().as_bytes(), OFlags::RDWR | OFlags::CREATE);
+            };
+            let folder = Folder::open(top)?.descend(folder)?;
             folder.file(name).map(|(file, _)| folder.open_file(name, OFlags::RDWR).unwrap_or(file))
         };
         let file = crate::folder::absent_as_none(open()).doing("open it")?;
-        if self.locked.len() < MAX_LOCKED_FILES {
+        if !is_test && self.locked.len() < MAX_LOCKED_FILES {
             self.locked.insert(key);
         }
         Ok(file.map(ClaimedFile::new))
@@ -162,8 +169,7 @@ impl Origin {
 
     /// Publishes a file as it is now, even if its writer still has it open. A lock says that it is at rest.
     pub fn refresh(&mut self, id: u64, mut on_commit: impl FnMut(Summary)) -> Result<()> {
-        let top =
-            Folder::open(&self.settings.path).doing(format_args!("open {}", shown(&self.settings.path)))?;
+        let top = self.settings.source.open()?;
         let held = self.index.held(Key(id as i64))?.filter(|held| held.node.file().is_some());
         let Some(held) =
             held.filter(|_| self.frozen.is_none() && self.torn.is_none() && self.history.settled)
@@ -214,16 +220,16 @@ impl Origin {
         result
     }
 
-    fn stat_of(&self, top: &Folder, held: &Held) -> Result<Option<Stat>> {
+    fn stat_of(&self, top: &Directory, held: &Held) -> Result<Option<Stat>> {
         Ok(match self.index.held_path(held.key)? {
-            _ if held.key == Key::TOP => Stat::of(top).ok(),
+            _ if held.key == Key::TOP => top.own_stat().ok(),
             Some(path) => top.stat_path(&path).ok().flatten(),
             None => None,
         })
     }
 
     /// Has the next scan look at what a batch concerns, if that has changed with no event to say so.
-    fn doubt_those_of(&mut self, top: &Folder, batch: &Batch, is_current: bool) -> Result<()> {
+    fn doubt_those_of(&mut self, top: &Directory, batch: &Batch, is_current: bool) -> Result<()> {
         let now = std::time::Instant::now();
         let mut is_lost = !is_current;
         for id in batch.names.iter().map(|name| name.id).chain([TOP_INODE]).filter(|_| is_current) {
@@ -262,7 +268,7 @@ fn number_of(held: &Held) -> u64 {
 }
 
 impl<'a> Merge<'a> {
-    fn new(origin: &'a mut Origin, top: Folder, terms: &'a MergeTerms<'a>, batch: &'a Batch) -> Self {
+    fn new(origin: &'a mut Origin, top: Directory, terms: &'a MergeTerms<'a>, batch: &'a Batch) -> Self {
         Self {
             origin,
             top,
@@ -300,6 +306,7 @@ impl<'a> Merge<'a> {
         made?;
         self.each(&folders, Self::dress_folder)?;
         self.sync()?;
+        self.origin.check_reach(&self.top)?;
         let fates = batch.names.iter().map(|name| self.fate(name)).collect::<Result<Vec<_>>>()?;
         for body in batch.bodies.iter().filter(|body| body.draft != 0) {
             self.terms.inbox.remove(self.terms.site_key, body.traits.content());
@@ -388,16 +395,17 @@ impl<'a> Merge<'a> {
         self.origin.index.held_path(key)?.ok_or_else(changed_meanwhile)
     }
 
-    fn folder(&self, key: Key) -> Step<Folder> {
+    fn folder(&self, key: Key) -> Step<Directory> {
         let folder = self.top.descend(&self.path(key)?).doing("open its folder")?;
-        let (held, stat) = (self.held(key)?, Stat::of(&folder).doing("examine its folder")?);
+        let (held, stat) = (self.held(key)?, folder.own_stat().doing("examine its folder")?);
         if !held.is_same_inode(&stat) {
             return Err(changed_meanwhile());
         }
         // A branch's folder may have got its mode in an earlier batch than its files.
         let mode = stat.attributes.mode;
-        if let Some(opened) =
-            self.opened.as_ref().filter(|_| held.claimant.is_some() && mode & 0o700 != 0o700)
+        if let (Some(opened), Directory::Local(folder)) = (&self.opened, &folder)
+            && held.claimant.is_some()
+            && mode & 0o700 != 0o700
         {
             let own = folder.descend(b"").and_then(|own| set_mode(&own, mode | 0o700).map(|()| own));
             opened.borrow_mut().push((own.doing("open its folder")?, mode));

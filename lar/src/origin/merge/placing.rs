@@ -3,6 +3,7 @@
 use rustix::fs::{AtFlags, Mode};
 
 use super::contents::{claimant, dress};
+use super::objects::given;
 use super::{Merge, Snag, Step, changed_meanwhile, number_of};
 use crate::change::{Author, Name, brood_of};
 use crate::conflict::Conflict;
@@ -10,6 +11,7 @@ use crate::entry::{Attributes, EntryId, File, Kind, kept_as};
 use crate::error::Doing;
 use crate::folder::Stat;
 use crate::path::{MAX_DEPTH, escape, is_reserved, join};
+use crate::source::Directory;
 use crate::state::{Held, Key, Owner};
 
 const MAX_LISTED_CONFLICTS: usize = 32;
@@ -20,6 +22,18 @@ enum Room {
     At(Vec<u8>, Option<Box<Held>>),
     /// This is as good, and there already.
     Same(Key),
+}
+
+/// Its owner may write to it until it is dressed.
+fn make_folder(folder: &Directory, name: &[u8], wanted: &Attributes) -> std::io::Result<Stat> {
+    match folder {
+        Directory::Local(folder) => {
+            rustix::fs::mkdirat(folder, name, Mode::RWXU)?;
+            let made = folder.child(name)?;
+            dress(&made, &Attributes { mode: wanted.mode | 0o700, ..*wanted }).and_then(|()| Stat::of(&made))
+        }
+        Directory::Remote(prefix) => prefix.make_folder(name).map(|stat| given(stat, *wanted)),
+    }
 }
 
 impl<'a> Merge<'a> {
@@ -44,16 +58,12 @@ impl<'a> Merge<'a> {
             Room::At(own, _) => {
                 let (folder, wanted) =
                     (self.folder(parent)?, self.fresh_attributes(name, &self.held(parent)?));
-                rustix::fs::mkdirat(&folder, &own[..], Mode::RWXU).doing("make it")?;
-                let made = folder.child(&own).doing("make it")?;
-                dress(&made, &Attributes { mode: wanted.mode | 0o700, ..wanted })
-                    .doing("set its attributes")?;
                 let key = self.admit(
                     name,
                     parent,
                     &own,
                     Kind::Folder,
-                    &Stat::of(&made).doing("examine it")?,
+                    &make_folder(&folder, &own, &wanted).doing("make it")?,
                     &wanted,
                 )?;
                 self.made.insert(key);
@@ -144,6 +154,7 @@ impl<'a> Merge<'a> {
             let crate::chunker::Digest { content, hole_bytes } = self.digests[&self.content_of(name)];
             (Kind::File(File { content, hole_bytes, link: 0, unannounced: false, kept: None }), stat)
         } else {
+            let folder = folder.local().doing("make it")?;
             let twin = self
                 .carriers
                 .get(&name.number)
@@ -162,8 +173,14 @@ impl<'a> Merge<'a> {
                 Some(twin) => {
                     self.check_link(&name.author, &twin)?;
                     let from = self.folder(twin.parent)?;
-                    rustix::fs::linkat(&from, &twin.name[..], &folder, own, AtFlags::empty())
-                        .doing("link it")?;
+                    rustix::fs::linkat(
+                        from.local().doing("link it")?,
+                        &twin.name[..],
+                        folder,
+                        own,
+                        AtFlags::empty(),
+                    )
+                    .doing("link it")?;
                     let stat = folder.stat(own).doing("examine it")?.ok_or_else(changed_meanwhile)?;
                     let (number, file) = (number_of(&twin), *twin.node.file().ok_or_else(changed_meanwhile)?);
                     wanted = twin.node.attributes;
@@ -179,7 +196,7 @@ impl<'a> Merge<'a> {
                 }
                 None if name.is_file() => return Err(changed_meanwhile()),
                 None => {
-                    rustix::fs::symlinkat(&name.target[..], &folder, own).doing("make it")?;
+                    rustix::fs::symlinkat(&name.target[..], folder, own).doing("make it")?;
                     let handle = folder.handle(own).doing("make it")?;
                     dress(&handle, &wanted).doing("set its attributes")?;
                     (Kind::Symlink(name.target.clone()), Stat::of(&handle).doing("examine it")?)
@@ -231,9 +248,14 @@ impl<'a> Merge<'a> {
         if !is_there || !victim.map_or(Ok(true), |victim| self.is_at_rest(victim))? {
             return Err(changed_meanwhile());
         }
+        let resting = self.top.remote().map(|_| self.resting_from(&held)).transpose()?;
         from.rename(&held.name, &to, name, victim.is_some()).doing("rename it")?;
         self.touched.extend([held.parent, parent]);
         (held.parent, held.name) = (parent, name.into());
+        if let Some(resting) = resting {
+            self.origin.history.publish(&self.origin.index, &mut held)?;
+            return self.follow(&resting);
+        }
         match to
             .stat(name)
             .doing("examine it")?

@@ -114,12 +114,12 @@ impl Origin {
 
     fn finish(&self, inbox: &Inbox, is_known: bool) -> Result<()> {
         let intent = Intent::decode(&inbox.note(INTENT)[..]).unwrap_or_default();
-        if intent.path.is_empty() {
+        let Some(top) = self.settings.source.folder().filter(|_| !intent.path.is_empty()) else {
             return Ok(());
-        }
+        };
         let folder = inbox.folder()?;
         let finish = || {
-            let Some(file) = absent_as_none(open(&Folder::open(&self.settings.path)?, &intent.path))? else {
+            let Some(file) = absent_as_none(open(&Folder::open(top)?, &intent.path))? else {
                 return Ok(());
             };
             let stamp = Stat::of(&file)?.stamp;
@@ -160,7 +160,7 @@ mod tests {
         let (filter, charter, confirm_command) = Default::default();
         let (source, rescan) = (path.clone(), Duration::from_secs(60));
         let settings = OriginSettings {
-            path,
+            source: crate::Source::Folder(path),
             filter,
             rescan,
             watch: false,

@@ -1,0 +1,225 @@
+//! PUT, MKCOL and DELETE. A file gets its new bytes all at once, and only when all have come.
+
+use std::time::Duration;
+
+use bytes::BytesMut;
+use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
+use http_body_util::BodyExt;
+use hyper::StatusCode;
+use hyper::body::{Body, Incoming};
+use longhaul_engine::{Fault, Node};
+use longhaul_lar::{Draft, Edit, Making, Refusal, Setting};
+use tokio::time::timeout;
+
+use super::place::Place;
+use super::request::{Request, is_folder};
+use super::{Failure, Result, header, said};
+use crate::edge::http::conditions::Validators;
+use crate::edge::http::{Response, STALL_TIME, whole, with};
+
+const WRITE_BYTES: usize = 1 << 20;
+/// When another site has got in between a look and the change.
+const MAX_TRIES: usize = 4;
+const RETRY: Duration = Duration::from_millis(100);
+const LOCK_TESTS_AT_ONCE: usize = 64;
+
+pub(super) fn done(is_new: bool) -> Response {
+    whole(if is_new { StatusCode::CREATED } else { StatusCode::NO_CONTENT }, String::new())
+}
+
+impl Request {
+    pub(super) async fn put(&self, body: &mut Incoming) -> Result<Response> {
+        if self.headers.contains_key("content-range") {
+            return said(StatusCode::BAD_REQUEST, "a file is put whole");
+        }
+        // Before the upload too, so that nobody sends one in vain.
+        self.check_put().await?;
+        let draft = self.receive(body).await?;
+        // As ownCloud's clients and rclone send it.
+        let modified = header(&self.headers, "x-oc-mtime")
+            .and_then(|it| it.parse::<i64>().ok()?.checked_mul(1_000_000_000));
+        let (_turn, mut tries) = (self.turn(&[&self.place]).await, 1..MAX_TRIES);
+        let (old, new) = loop {
+            let (old, tokens) = self.check_put().await?;
+            if let Some(old) = &old {
+                self.check_foreign_locks(&self.place, old, &tokens).await?;
+            }
+            match self.fill(&self.place, old.as_ref(), draft.clone(), modified).await {
+                Err(Failure::Fault(Fault::Stale | Fault::Refused(Refusal::Exists)))
+                    if tries.next().is_some() =>
+                {
+                    tokio::time::sleep(RETRY).await;
+                }
+                new => break (old, new?),
+            }
+        };
+        let response =
+            new.iter().fold(done(old.is_none()), |response, new| Validators::of(new).mark(response));
+        Ok(modified.iter().fold(response, |it, _| {
+            with(it, hyper::header::HeaderName::from_static("x-oc-mtime"), "accepted")
+        }))
+    }
+
+    async fn check_put(&self) -> Result<(Option<Node>, Vec<String>)> {
+        self.check_writable(&self.place)?;
+        let old = self.find(&self.place, true).await?;
+        match &old {
+            Some(old) if is_folder(old) => return said(StatusCode::METHOD_NOT_ALLOWED, "it is a folder"),
+            Some(_) => {}
+            None => drop(self.folder_of(&self.place).await?),
+        }
+        let tokens = self.check_conditions(old.as_ref()).await?;
+        self.check_locks(&self.place, &tokens, old.is_none()).map(|()| (old, tokens))
+    }
+
+    async fn receive(&self, body: &mut Incoming) -> Result<Draft> {
+        // macOS sends a file in chunks, and its size so.
+        let size = body
+            .size_hint()
+            .exact()
+            .or(header(&self.headers, "x-expected-entity-length").and_then(|it| it.parse().ok()));
+        let (mut upload, mut gathered) = (self.volume(&self.place)?.upload(size).await?, BytesMut::new());
+        let cut_short = || {
+            Failure::Said(
+                StatusCode::BAD_REQUEST,
+                "the file has not come whole, so nothing is changed".into(),
+            )
+        };
+        while let Some(frame) = timeout(STALL_TIME, body.frame()).await.map_err(|_| cut_short())? {
+            gathered.extend_from_slice(&frame.map_err(|_| cut_short())?.into_data().unwrap_or_default());
+            if gathered.len() >= WRITE_BYTES {
+                upload.append(gathered.split_to(WRITE_BYTES).freeze()).await?;
+            }
+        }
+        upload.append(gathered.freeze()).await?;
+        if size.is_some_and(|size| size != upload.size()) {
+            return Err(cut_short());
+        }
+        Ok(upload.finish().await?)
+    }
+
+    /// Gives those bytes to the `old` file, if that is still as it was, or else to a new one.
+    pub(super) async fn fill(
+        &self,
+        place: &Place,
+        old: Option<&Node>,
+        draft: Draft,
+        modified: Option<i64>,
+    ) -> Result<Option<Node>> {
+        match old {
+            Some(old) if old.inode.mode & 0o200 == 0 => said(StatusCode::FORBIDDEN, "the file is read-only"),
+            Some(old) => {
+                self.change(
+                    place,
+                    old,
+                    Edit::Fill { id: old.inode.id, draft, of: old.inode.content(), modified },
+                )
+                .await
+            }
+            None => self.make(place, Making::Filled(draft), modified, 0o666).await,
+        }
+    }
+
+    /// It is as open as its folder, but no more than `mask`.
+    pub(super) async fn make(
+        &self,
+        place: &Place,
+        what: Making,
+        modified: Option<i64>,
+        mask: u32,
+    ) -> Result<Option<Node>> {
+        let folder = self.folder_of(place).await?;
+        let mode = Some((folder.inode.mode | 0o700) & mask);
+        let setting = Setting { mode, modified: modified.map(Some), ..Setting::default() };
+        self.change(place, &folder, Edit::Make { folder: folder.inode.id, name: place.name(), what, setting })
+            .await
+    }
+
+    pub(super) async fn mkcol(&self, body: &[u8]) -> Result<Response> {
+        self.check_writable(&self.place)?;
+        if !body.is_empty() {
+            return said(StatusCode::UNSUPPORTED_MEDIA_TYPE, "MKCOL takes no body");
+        }
+        let (_turn, taken) =
+            (self.turn(&[&self.place]).await, || said(StatusCode::METHOD_NOT_ALLOWED, "the name is taken"));
+        if self.find(&self.place, false).await?.is_some() {
+            return taken();
+        }
+        self.check_locks(&self.place, &self.check_conditions(None).await?, true)?;
+        match self.make(&self.place, Making::Folder, None, 0o777).await {
+            Err(Failure::Fault(Fault::Refused(Refusal::Exists))) => taken(),
+            made => made.map(|_| done(true)),
+        }
+    }
+
+    pub(super) async fn delete(&self) -> Result<Response> {
+        self.check_writable(&self.place)?;
+        let _turn = self.turn(&[&self.place]).await;
+        let node = self.find(&self.place, false).await?.ok_or(Fault::NotFound)?;
+        if is_folder(&node)
+            && header(&self.headers, "depth").is_some_and(|depth| !depth.eq_ignore_ascii_case("infinity"))
+        {
+            return said(StatusCode::BAD_REQUEST, "a folder is deleted with all that it holds");
+        }
+        let tokens = self.check_conditions(Some(&node)).await?;
+        self.check_locks(&self.place, &tokens, true)?;
+        self.remove(&self.place, &node, &tokens).await?;
+        self.forget(&self.place, false).await.map(|()| done(false))
+    }
+
+    /// With all beneath it.
+    pub(super) async fn remove(&self, place: &Place, node: &Node, tokens: &[String]) -> Result<()> {
+        let folder = self.folder_of(place).await?;
+        self.check_foreign_locks(place, node, tokens).await?;
+        self.remove_from(&folder, place, node, tokens).await
+    }
+
+    fn remove_from<'a>(
+        &'a self,
+        folder: &'a Node,
+        place: &'a Place,
+        node: &'a Node,
+        tokens: &'a [String],
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let mut after = Vec::new();
+            while is_folder(node)
+                && let members = self.members(place, node, &mut after).await?
+                && !members.is_empty()
+            {
+                let checks = members.into_iter().map(|member| async move {
+                    let place = place.join(&member.inode.name);
+                    let check = async {
+                        self.check_foreign_locks(&place, &self.readable(member.clone())?, tokens).await
+                    };
+                    (check.await, place, member)
+                });
+                let checked: Vec<_> = stream::iter(checks).buffered(LOCK_TESTS_AT_ONCE).collect().await;
+                for (check, place, member) in checked {
+                    let removed =
+                        async { self.remove_from(node, &place, check.map(|()| &member)?, tokens).await };
+                    removed.await.map_err(|failure| failure.of_member(&place))?;
+                }
+            }
+            let edit =
+                Edit::Remove { folder: folder.inode.id, name: place.name(), is_folder: is_folder(node) };
+            self.change(place, folder, edit).await.map(drop)
+        })
+    }
+
+    /// The locks and properties of something that has gone.
+    pub(super) async fn forget(&self, place: &Place, keeps_lock: bool) -> Result<()> {
+        if self.dav.notebook.notes.read().has_any_within(place) {
+            self.dav.notebook.change(|notes| notes.forget(place, keeps_lock)).await?;
+            self.dav.free_claims().await;
+        }
+        Ok(())
+    }
+}
+
+impl Failure {
+    pub(super) fn of_member(self, place: &Place) -> Self {
+        if matches!(self, Self::Member(..)) { self } else { Self::Member(place.clone(), self.into()) }
+    }
+}

@@ -1,0 +1,188 @@
+//! COPY and MOVE. A file takes another's place in one step, and nothing leaves a share before all of it is in the other.
+
+use futures_util::future::BoxFuture;
+use hyper::StatusCode;
+use longhaul_engine::{Caller, Fault, Node, Volume};
+use longhaul_lar::{Draft, Edit, Form, Making, TOP_INODE};
+
+use super::changes::done;
+use super::place::Place;
+use super::request::{Request, is_folder};
+use super::{Result, header, said};
+use crate::edge::http::{Response, writers};
+
+impl Request {
+    pub(super) async fn transfer(&self, is_move: bool) -> Result<Response> {
+        let (from, to) = (&self.place, &self.destination()?);
+        self.check_writable(to)?;
+        if is_move {
+            self.check_writable(from)?;
+        }
+        let flag = |name| header(&self.headers, name).map(str::to_ascii_lowercase);
+        let (is_deep, overwrites) = match (flag("depth").as_deref(), flag("overwrite").as_deref()) {
+            (depth @ (None | Some("infinity" | "0")), overwrite @ (None | Some("t" | "f"))) => {
+                (is_move || depth != Some("0"), overwrite != Some("f"))
+            }
+            _ => return said(StatusCode::BAD_REQUEST, "Depth must be 0 or infinity, and Overwrite T or F"),
+        };
+        let _turn = self.turn(&[from, to]).await;
+        let node = self.find(from, !is_move).await?.ok_or(Fault::NotFound)?;
+        let (folder, mut old) = (self.folder_of(to).await?, self.find(to, false).await?);
+        let (tokens, is_new) = (self.check_conditions(Some(&node)).await?, old.is_none());
+        if !is_new && !overwrites {
+            return said(StatusCode::PRECONDITION_FAILED, "the destination exists");
+        }
+        let holds_source = match &old {
+            Some(old) => self.is_within(from, &node, old).await?,
+            None => false,
+        };
+        if holds_source || from.overlaps(to) || self.is_within(to, &folder, &node).await? {
+            return said(
+                StatusCode::FORBIDDEN,
+                "the source and the destination are the same, or one holds the other",
+            );
+        }
+        self.check_locks(to, &tokens, is_new || old.as_ref().is_some_and(is_folder))?;
+        let source_folder = if is_move { Some(self.folder_of(from).await?) } else { None };
+        if is_move {
+            self.check_locks(from, &tokens, true)?;
+            self.check_foreign_locks(from, &node, &tokens).await?;
+        }
+        let is_file = |node: &Node| node.inode.content().is_some();
+        if let Some(unlike) = old.take_if(|old| !is_file(old) || !is_file(&node)) {
+            self.remove(to, &unlike, &tokens).await?;
+        } else if let Some(old) = &old {
+            self.check_foreign_locks(to, old, &tokens).await?;
+        }
+        match source_folder {
+            Some(source) if from.share() == to.share() => {
+                let edit = Edit::Rename {
+                    folder: source.inode.id,
+                    name: from.name(),
+                    to_folder: folder.inode.id,
+                    to_name: to.name(),
+                };
+                self.change(from, &source, edit).await?;
+            }
+            _ => {
+                let mut copied = Vec::new();
+                self.copy(from, &node, to, old.as_ref(), is_deep, &mut copied).await?;
+                if is_move {
+                    self.remove_copied(copied).await?;
+                }
+            }
+        }
+        // A file that is copied over stays the one that was locked.
+        self.forget(to, !is_move).await?;
+        if self.dav.notebook.notes.read().has_any_within(from) {
+            self.dav.notebook.change(|notes| notes.copy_properties(from, to, is_deep)).await?;
+        }
+        if is_move {
+            self.forget(from, false).await?;
+        }
+        Ok(done(is_new))
+    }
+
+    fn destination(&self) -> Result<Place> {
+        let own = writers::host(&self.headers).map(|host| host.host().to_ascii_lowercase());
+        match self.headers.get("destination").and_then(|url| Place::in_url(url.as_bytes())) {
+            Some((host, place)) if host.is_none() || host == own => Ok(place),
+            Some(_) => said(StatusCode::BAD_GATEWAY, "the destination is on another server"),
+            None => said(StatusCode::BAD_REQUEST, "it needs a Destination, which is a URL of this server"),
+        }
+    }
+
+    /// Or is it. Paths cannot tell, because of symlinks.
+    async fn is_within(&self, place: &Place, node: &Node, other: &Node) -> Result<bool> {
+        let (volume, mut node) = (self.volume(place)?, node.clone());
+        if node.handle.volume_id() != other.handle.volume_id() {
+            return Ok(false);
+        }
+        while node.inode.number != other.inode.number && node.inode.id != TOP_INODE {
+            node = volume.folder_of(&node).await?;
+        }
+        Ok(node.inode.number == other.inode.number)
+    }
+
+    /// `old` is a file. What it has `copied` has each folder after its members.
+    fn copy<'a>(
+        &'a self,
+        from: &'a Place,
+        node: &'a Node,
+        to: &'a Place,
+        old: Option<&'a Node>,
+        is_deep: bool,
+        copied: &'a mut Vec<(Place, Node)>,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            // No more people can read a copy than its original.
+            let (modified, mask) =
+                (i64::try_from(node.inode.modified).ok(), (node.inode.mode | 0o722) & 0o777);
+            match &node.inode.form {
+                Form::Folder => drop(self.make(to, Making::Folder, None, mask).await?),
+                Form::Symlink(target) => {
+                    drop(self.make(to, Making::Symlink(target.clone()), None, mask).await?)
+                }
+                _ if old.is_some() => {
+                    drop(self.fill(to, old, self.draft_of(from, node, to).await?, modified).await?)
+                }
+                _ => {
+                    let mask = node.inode.mode & 0o777 | 0o600;
+                    self.make(to, Making::Filled(self.draft_of(from, node, to).await?), modified, mask)
+                        .await?;
+                }
+            }
+            let mut after = Vec::new();
+            while is_deep
+                && is_folder(node)
+                && let members = self.members(from, node, &mut after).await?
+                && !members.is_empty()
+            {
+                for member in members {
+                    let (from, to) = (from.join(&member.inode.name), to.join(&member.inode.name));
+                    let copy =
+                        async { self.copy(&from, &self.readable(member)?, &to, None, true, copied).await };
+                    copy.await.map_err(|failure| failure.of_member(&from))?;
+                }
+            }
+            copied.push((from.clone(), node.clone()));
+            Ok(())
+        })
+    }
+
+    async fn draft_of(&self, from: &Place, node: &Node, to: &Place) -> Result<Draft> {
+        let volume = self.volume(from)?;
+        // Another site may have been writing to it when it was listed.
+        let node = volume.node(&node.handle).await?;
+        let size = node.inode.content().ok_or(Fault::NotFile)?.size;
+        let mut upload = self.volume(to)?.upload(Some(size)).await?;
+        for offset in (0..size).step_by(Volume::MAX_READ_BYTES as usize) {
+            let read = volume
+                .read(&Caller::Trusted, self.reader, &node, offset..size, Volume::MAX_READ_BYTES)
+                .await?;
+            upload.append(read.finish().await?.concat().into()).await?;
+        }
+        if node.is_unchanged() { Ok(upload.finish().await?) } else { Err(Fault::Stale.into()) }
+    }
+
+    /// What has been changed or added since it was copied stays.
+    async fn remove_copied(&self, copied: Vec<(Place, Node)>) -> Result<()> {
+        for (place, node) in copied {
+            let remove = async {
+                let Some(now) = self.find(&place, false).await? else { return Ok(()) };
+                if !is_folder(&node) && (now.inode.id, now.tag()) != (node.inode.id, node.tag()) {
+                    return said(
+                        StatusCode::CONFLICT,
+                        "it has been changed since it was copied, and is in both places",
+                    );
+                }
+                let folder = self.folder_of(&place).await?;
+                let edit =
+                    Edit::Remove { folder: folder.inode.id, name: place.name(), is_folder: is_folder(&node) };
+                self.change(&place, &folder, edit).await.map(drop)
+            };
+            remove.await.map_err(|failure| failure.of_member(&place))?;
+        }
+        Ok(())
+    }
+}
