@@ -21,6 +21,8 @@ const MAX_IDLE_CONNECTIONS: usize = 32;
 
 pub(crate) type Body = BoxBody<Bytes, io::Error>;
 
+pub(crate) type Feed = futures_util::stream::BoxStream<'static, io::Result<Bytes>>;
+
 pub(crate) fn full(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into()).map_err(|never| match never {}).boxed()
 }

@@ -11,7 +11,7 @@ fi
 
 missing=()
 for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffutils mkfs.xfs:xfsprogs python3:python3 \
-    nfs-ls:libnfs-utils qemu-system-x86_64:qemu-system-x86 cpio:cpio depmod:kmod litmus:litmus rclone:rclone curl:curl \
+    nfs-ls:libnfs-utils qemu-system-x86_64:qemu-system-x86 cpio:cpio depmod:kmod litmus:litmus curl:curl \
     nginx:nginx-light smbd:samba smbclient:smbclient; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
 done
@@ -22,15 +22,15 @@ if [ ${#missing[@]} != 0 ] || ! apt-cache show linux-image-cloud-amd64 >/dev/nul
     DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
 fi
 
-# Debian has no S3 server.
+# Debian has no S3 server, and its rclone serves no FTP.
 tools=$(realpath -m "${CARGO_TARGET_DIR:-target}/tools")
-PATH=$PATH:$tools/bin
-if ! command -v minio >/dev/null; then
+PATH=$tools/bin:$PATH
+if ! { minio --version && rclone serve ftp --help | grep -q passive-port; } >/dev/null 2>&1; then
     if ! command -v micromamba >/dev/null; then
-        echo "tests/privileged.sh needs minio on the PATH, or micromamba to install it with" >&2
+        echo "tests/privileged.sh needs minio and an rclone that serves FTP, or micromamba to install them" >&2
         exit 2
     fi
-    micromamba create --quiet --yes --prefix "$tools" --channel conda-forge minio-server
+    micromamba create --quiet --yes --prefix "$tools" --channel conda-forge minio-server rclone
 fi
 
 # Tests that run in a network namespace cannot download anything.

@@ -1,17 +1,9 @@
 //! Sources that are not local folders: S3 buckets, and WebDAV and FTP servers.
 
 mod credentials;
-#[cfg(feature = "remote")]
-mod ftp;
 mod location;
 #[cfg(feature = "remote")]
-mod s3;
-#[cfg(feature = "remote")]
-mod service;
-#[cfg(feature = "remote")]
-mod transport;
-#[cfg(feature = "remote")]
-mod webdav;
+mod services;
 
 use std::path::PathBuf;
 
@@ -32,15 +24,7 @@ pub(crate) struct RemoteSettings {
 /// Nothing is sent until the source is used.
 #[cfg(feature = "remote")]
 pub(crate) fn source(settings: &RemoteSettings, credentials: &Credentials) -> Result<Source, String> {
-    use service::Service;
-
-    Ok(Source::Remote(match settings.location.protocol {
-        Protocol::S3 => Service::shared(settings, credentials, s3::Bucket::new(settings, credentials)?),
-        Protocol::WebDav => {
-            Service::shared(settings, credentials, webdav::Server::new(settings, credentials)?)
-        }
-        Protocol::Ftp => Service::shared(settings, credentials, ftp::Server::new(settings, credentials)?),
-    }))
+    services::open(settings, credentials).map(Source::Remote)
 }
 
 #[cfg(not(feature = "remote"))]

@@ -29,6 +29,9 @@ pub(crate) struct Charter {
     writers: Bytes,
     #[prost(message, optional, tag = "6")]
     rules: Option<Rules>,
+    /// Whether its source cannot keep symlinks or hard links.
+    #[prost(bool, tag = "7")]
+    pub(crate) lacks_links: bool,
 }
 
 /// [`WriteRules`], present if anybody may write.
@@ -64,6 +67,7 @@ impl Charter {
         let charter = Self {
             writers: writers.peers.values().flat_map(|id| *id.as_bytes()).collect(),
             rules: (writers.includes_origin || !writers.peers.is_empty()).then_some(rules),
+            lacks_links: settings.source.remote().is_some(),
             any_peer: settings.to == Readers::AnyPeer,
             readers: readers.iter().flat_map(|id| *id.as_bytes()).collect(),
             default_class: default.map(|class| class.index() as u32),

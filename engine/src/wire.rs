@@ -346,6 +346,9 @@ pub(crate) struct BlockHeader {
     /// bytes. Zeros at the end are left off.
     #[prost(uint32, repeated, tag = "5")]
     pub(crate) delta_lengths: Vec<u32>,
+    /// What reading one range took the sender, on average. It is 0 if it has read none.
+    #[prost(uint32, tag = "6")]
+    pub(crate) read_microseconds: u32,
 }
 
 pub(crate) fn broken(how: impl ToString) -> Error {

@@ -151,7 +151,7 @@ fn no_other_host_is_reached_by_a_request_a_redirect_or_a_job() {
             && script.contains("PROXY agent.example:8080"),
         "{script}"
     );
-    agent.open_edge();
+    agent.set("http", "listen = '127.0.0.1:0'");
     agent.reconfigure();
     assert_eq!([web.get(proxy, "/", &[]).status, send(proxy, "GET /proxy.pac", &[], "").status], [403, 404]);
     assert!(other.requests("/").is_empty());

@@ -30,7 +30,7 @@ fn one_download_serves_the_sites_that_trust_each_other_and_no_other() {
     let lent = web.get(hq, "/f", &[]);
     assert!(lent.body == bytes && verdict(&lent).contains("from north"), "{}", verdict(&lent));
     until("south says why not", || {
-        network["south"].run(&["status"]).stdout.contains("hq: it may not have this site")
+        network["south"].run(&["status"]).stdout.contains("does not share its web cache")
     });
     assert_eq!(web.get(south, "/f", ONLY_CACHED).status, 504);
     assert!(!http::send(hq, "GET /", &[], "").text().contains("stash"));

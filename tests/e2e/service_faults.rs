@@ -1,5 +1,6 @@
 //! Sources that fail or mislead. The WebDAV server is another agent, behind a front that the test controls.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use crate::harness::http::{self, send};
@@ -15,6 +16,8 @@ struct Rig {
     server: Agent,
     front: Web,
     fault: Arc<Mutex<Fault>>,
+    /// Of each answer, in milliseconds.
+    delay: Arc<AtomicU64>,
 }
 
 impl Rig {
@@ -28,7 +31,8 @@ impl Rig {
         server.start();
         server.sync();
         let fault = Arc::new(Mutex::new(Box::new(|_: &Request, _: &mut u16, _: &mut Vec<u8>| {}) as Fault));
-        let (address, own) = (http::address(&server), fault.clone());
+        let delay = Arc::<AtomicU64>::default();
+        let (address, own, wait) = (http::address(&server), fault.clone(), delay.clone());
         let front = Web::start(move |request: &Request, mut reply: Reply| {
             let headers = Vec::from_iter(
                 request
@@ -39,6 +43,7 @@ impl Rig {
             );
             let mut response =
                 send(address, &format!("{} {}", request.method, request.path), &headers, &request.body);
+            std::thread::sleep(std::time::Duration::from_millis(wait.load(Relaxed)));
             own.lock().unwrap()(request, &mut response.status, &mut response.body);
             match response.status {
                 0 => {
@@ -50,7 +55,7 @@ impl Rig {
         });
         pair.hq.set("publish.data", format!("url = '{}'\nto = ['*']\nrescan = '1h'", front.url("/data")));
         pair.start();
-        let rig = Self { pair, store, server, front, fault };
+        let rig = Self { pair, store, server, front, fault, delay };
         rig.assert_whole();
         rig
     }
@@ -129,6 +134,17 @@ fn passing_failures_are_retried_and_broken_reads_go_on_where_they_were() {
 }
 
 #[test]
+fn a_service_that_is_slow_to_answer_is_asked_for_large_ranges() {
+    let rig = Rig::new();
+    rig.delay.store(150, Relaxed);
+    rig.store.write("large", noise(2, 24 * MIB));
+    rig.server.sync();
+    rig.assert_whole();
+    let reads = rig.front.requests("/data/large").iter().filter(|it| it.method == "GET").count();
+    assert!(reads < 24 * 16, "{reads} reads are more than one for each chunk");
+}
+
+#[test]
 fn bytes_that_are_not_those_of_the_catalog_reach_no_branch() {
     let mut rig = Rig::new();
     rig.pair.branch.stop();
@@ -157,7 +173,7 @@ fn a_bucket_is_signed_for_with_the_environments_keys_or_not_at_all_and_nobody_el
     hq.write_configuration();
     for keys in [&[][..], &[("AWS_ACCESS_KEY_ID", "the-id"), ("AWS_SECRET_ACCESS_KEY", "the-secret")]] {
         let (mut command, before) = (world.command(), bucket.requests("/top").len());
-        command.env_clear().envs(keys.iter().copied()).args(["--home", "hq", "run"]);
+        command.env_clear().envs(keys.iter().copied()).args(["--home", "hq.home", "run"]);
         for name in [
             "AWS_EC2_METADATA_SERVICE_ENDPOINT",
             "AWS_CONTAINER_CREDENTIALS_FULL_URI",

@@ -32,18 +32,7 @@ impl Service {
         let mut command = program(
             world,
             "rclone",
-            &[
-                "serve",
-                kind,
-                &store,
-                "--addr",
-                &listen,
-                "--user",
-                USER,
-                "--pass",
-                PASSWORD,
-                "--dir-cache-time=0s",
-            ],
+            &["serve", kind, &store, "--addr", &listen, "--user", USER, "--pass", PASSWORD],
         );
         let (remote, keys) = match kind {
             "webdav" => (
@@ -121,7 +110,7 @@ fn publishes_follows_and_takes_writes(kind: &str, files: u64) {
     offices.subscribe("south", &format!("mirror = '{mirror}'"));
     let mut offices = offices.open(|_| {});
     assert_same(&world, &tree, &mirror);
-    assert!(world.place("hq").disk_bytes() < 6 * MIB, "the origin keeps no copy");
+    assert!(offices["hq"].home.disk_bytes() < 6 * MIB, "the origin keeps no copy");
 
     // The size stays, and at an FTP server the time does too.
     service.write("d/same", "D/SAME");

@@ -82,7 +82,7 @@ fn curl_gets_from_nginx_through_the_proxy_and_goes_on_without_it() {
     let settings = format!(
         "daemon off; master_process off; pid pid; error_log stderr; events {{}} http {{ access_log access; \
          client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp; \
-         server {{ listen {address}; root site; gzip on; gzip_proxied any; gzip_vary on; add_header Cache-Control max-age=0; \
+         server {{ listen {address}; root site; gzip on; gzip_types *; gzip_proxied any; gzip_vary on; add_header Cache-Control max-age=0; \
          location /fresh {{ add_header Cache-Control max-age=3600; }} }} }}"
     );
     std::fs::write(world.path("nginx.conf"), settings).unwrap();
@@ -147,7 +147,8 @@ fn samba_exports_a_mirror_as_the_manual_says() {
     ];
     let folders = String::from_iter(folders.map(|key| format!("{key} = {}\n", world.folder("samba"))));
     let global = format!(
-        "interfaces = 127.0.0.1\nbind interfaces only = yes\nsmb ports = {}\nmap to guest = Bad User\nload printers = no",
+        "interfaces = {}/8\nbind interfaces only = yes\nsmb ports = {}\nmap to guest = Bad User\nload printers = no",
+        address.ip(),
         address.port()
     );
     std::fs::write(world.path("smb.conf"), format!("[global]\n{global}\n{folders}{share}guest ok = yes\n"))
@@ -166,7 +167,16 @@ fn samba_exports_a_mirror_as_the_manual_says() {
         run(
             world,
             "smbclient",
-            &["//127.0.0.1/media", "-s", &settings, "-p", &address.port().to_string(), "-N", "-c", commands],
+            &[
+                &format!("//{}/media", address.ip()),
+                "-s",
+                &settings,
+                "-p",
+                &address.port().to_string(),
+                "-N",
+                "-c",
+                commands,
+            ],
         )
     };
     assert!(!smb("ls").exits(0).prints("a b").stdout.contains(".longhaul"));

@@ -112,6 +112,7 @@ fn files_locks_and_properties_outlast_a_crash_during_an_outage() {
         [north.put("f", &[&held], "new"), north.ask("PROPPATCH", "f", &[&held], patch).status],
         [204, 207]
     );
+    assert_eq!([north.put("g", &[], "own"), north.ask("PROPPATCH", "g", &[], patch).status], [201, 207]);
     offices["north"].kill();
     offices["north"].start();
     let north = Client::of(&offices["north"]);
@@ -124,7 +125,8 @@ fn files_locks_and_properties_outlast_a_crash_during_an_outage() {
     assert_eq!([north.put("f", &[], "other"), north.ask("LOCK", "f", &[&held], "").status], [423, 200]);
     offices.mend("north");
     offices.await_at_origin("f", "new");
-    assert_eq!(offices.source().stat("f").mtime(), 1_700_000_000);
+    offices.settle();
+    assert_eq!(offices.source().stat("g").mtime(), 1_700_000_000);
 }
 
 #[test]

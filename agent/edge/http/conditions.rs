@@ -26,7 +26,8 @@ impl Validators {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let seconds = (node.inode.modified / 1_000_000_000).clamp(0, now.into()) as u64;
         Self {
-            etag: node.tag().map(|hash| format!("\"{hash}\"")),
+            // Half of the hash, since some clients have little room for a header.
+            etag: node.tag().map(|hash| format!("\"{:.32}\"", hash.to_string())),
             modified: Some(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)),
         }
     }

@@ -62,6 +62,7 @@ pub(super) fn status(fault: Fault) -> nfsstat3 {
         Fault::Refused(Refusal::NotOwner) => nfsstat3::NFS3ERR_PERM,
         Fault::Refused(Refusal::Invalid) => nfsstat3::NFS3ERR_INVAL,
         Fault::Refused(Refusal::NameTooLong) => nfsstat3::NFS3ERR_NAMETOOLONG,
+        Fault::Refused(Refusal::NoLinks) => nfsstat3::NFS3ERR_NOTSUPP,
         Fault::Refused(Refusal::TooLarge) => nfsstat3::NFS3ERR_FBIG,
         Fault::Refused(Refusal::NoSpace) => nfsstat3::NFS3ERR_NOSPC,
         _ => {

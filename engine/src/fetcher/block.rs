@@ -138,6 +138,7 @@ fn deliver(source: PeerId, pieces: &Pieces, header: &BlockHeader, body: Bytes) -
         wire_bytes,
         loss: f64::from(header.loss_permille) / 1e3,
         intake_bytes: header.intake_bytes,
+        read_time: std::time::Duration::from_micros(header.read_microseconds.into()),
     };
     let mut landing = Landing { delivery: Some(delivery), ..Landing::default() };
     for (run, sent) in runs {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{Author, Draft, Edit, Edited, Inode, Journal, Lens, Refusal, brood_of};
+use longhaul_lar::{Author, Draft, Edit, Edited, Inode, Journal, Lens, Making, Refusal, brood_of};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout, timeout_at};
 
@@ -213,6 +213,11 @@ impl Volume {
         let (scribe, generation) = (&self.scribe, self.generation().await?);
         let (mode, rules, own) = (scribe.join().await, scribe.rules(), edit.clone());
         let author = self.author(caller, of)?;
+        if rules.lacks_links
+            && matches!(edit, Edit::Link { .. } | Edit::Make { what: Making::Symlink(_), .. })
+        {
+            return Err(Refusal::NoLinks.into());
+        }
         let scope = move |journal: &Journal, lens: &Lens<'_>| {
             Ok((!journal.is_outdated(generation)).then(|| journal.scope(lens, &own)))
         };

@@ -103,13 +103,15 @@ pub(crate) struct Block<S, T> {
 }
 
 /// How a block arrived.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Delivery {
     pub(crate) wire_bytes: u64,
     /// The share of the sender's packets that is being lost.
     pub(crate) loss: f64,
     /// All that the sender has had from its own upstream, if it is our upstream relay.
     pub(crate) intake_bytes: u64,
+    /// What one read took at the source.
+    pub(crate) read_time: std::time::Duration,
 }
 
 struct Batch<S> {
@@ -362,8 +364,7 @@ impl<S: Copy + Ord, T: Wanted> Scheduler<S, T> {
         let survey =
             self.batches.get(&block.batch).and_then(|batch| self.surveys.get_mut(&batch.subject.share));
         survey.into_iter().for_each(|survey| survey.trial.on_delivered(block.bytes, delivery.intake_bytes));
-        if self.sources.get_mut(&block.source).is_some_and(|it| it.on_block(block.bytes, delivery.wire_bytes))
-        {
+        if self.sources.get_mut(&block.source).is_some_and(|it| it.on_block(block.bytes, &delivery)) {
             self.rearrange();
         }
         if let Some(throttle) = job.and_then(|job| self.throttles.get_mut(&job)) {

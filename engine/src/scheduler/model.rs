@@ -130,7 +130,7 @@ pub(super) fn run(scheduler: &mut Scheduler<usize, Chunk>, links: &mut [Link]) -
         let link = &mut links[source];
         (now, link.received) = (time, link.received + bytes);
         scheduler.on_path(source, at(now), Duration::from_secs_f64(link.rtt), link.received);
-        scheduler.on_delivered(ticket, at(now), Delivery { wire_bytes: bytes, loss: 0.0, intake_bytes: 0 });
+        scheduler.on_delivered(ticket, at(now), Delivery { wire_bytes: bytes, ..Delivery::default() });
         arrived.extend(pieces);
     }
 }

@@ -20,6 +20,8 @@ const MIN_WINDOW_WIRE_BYTES: f64 = (128 << 10) as f64;
 const WINDOW_ROUND_TRIPS: f64 = 8.0;
 /// What the two ends add to a round trip by reading, hashing and writing, in seconds.
 const HANDLING_TIME: f64 = 0.004;
+/// A source whose reads take this many seconds is waiting for a slow disk or a service, and that counts instead.
+const SLOW_READ_TIME: RangeInclusive<f64> = 0.01..=1.0;
 const MIN_SAMPLE_TIME: Duration = Duration::from_millis(20);
 /// The weight of a new sample in an average.
 const GAIN: f64 = 0.25;
@@ -41,6 +43,8 @@ pub(super) struct Pace {
     rtt: f64,
     /// What a relay adds to that by fetching on our behalf.
     beyond: f64,
+    /// What one read takes there.
+    read_time: f64,
     /// Wire bytes a second: the average, and the last sample.
     rate: f64,
     latest_rate: f64,
@@ -74,6 +78,7 @@ impl Pace {
         Self {
             rtt: rtt.as_secs_f64(),
             beyond: 0.0,
+            read_time: 0.0,
             rate: 0.0,
             latest_rate: 0.0,
             steady: (0.0, 0.0),
@@ -89,7 +94,10 @@ impl Pace {
         let fresh = Sample { since: now, received, starved: false };
         let sample = *self.sample.get_or_insert(fresh);
         let elapsed = now - sample.since;
-        if elapsed < (rtt + Duration::from_secs_f64(self.beyond)).max(MIN_SAMPLE_TIME) {
+        if elapsed
+            < (rtt + Duration::from_secs_f64(self.beyond + self.handling_time() - HANDLING_TIME))
+                .max(MIN_SAMPLE_TIME)
+        {
             return;
         }
         self.sample = Some(fresh);
@@ -125,6 +133,16 @@ impl Pace {
         }
     }
 
+    pub(super) fn on_read(&mut self, time: Duration) {
+        if !time.is_zero() {
+            self.read_time += GAIN * (time.as_secs_f64().min(*SLOW_READ_TIME.end()) - self.read_time);
+        }
+    }
+
+    fn handling_time(&self) -> f64 {
+        if SLOW_READ_TIME.contains(&self.read_time) { self.read_time } else { HANDLING_TIME }
+    }
+
     pub(super) fn set_beyond(&mut self, rtt: Duration) {
         self.beyond = rtt.as_secs_f64();
     }
@@ -145,7 +163,8 @@ impl Pace {
     pub(super) fn block_wire_bytes(&self, streams: Option<usize>) -> u64 {
         let least = if self.startup.is_some() { FIRST_BLOCK_WIRE_BYTES } else { MIN_BLOCK_WIRE_BYTES };
         let round_trips = streams.map_or(1.0, |streams| (WINDOW_ROUND_TRIPS / streams as f64).max(1.0));
-        (self.rate * (self.rtt + HANDLING_TIME) * round_trips).clamp(least, MAX_BLOCK_WIRE_BYTES) as u64
+        (self.rate * (self.rtt + self.handling_time()) * round_trips).clamp(least, MAX_BLOCK_WIRE_BYTES)
+            as u64
     }
 
     pub(super) fn content_bytes(&self, block_wire_bytes: u64) -> u64 {
@@ -161,7 +180,7 @@ impl Pace {
     /// The content that comes in so many round trips.
     pub(super) fn round_trips_bytes(&self, round_trips: f64) -> u64 {
         (self.rate.max(self.latest_rate)
-            * (self.rtt + self.beyond + HANDLING_TIME)
+            * (self.rtt + self.beyond + self.handling_time())
             * round_trips
             * self.expansion) as u64
     }

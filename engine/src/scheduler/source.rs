@@ -284,8 +284,9 @@ impl Source {
     }
 
     /// Returns whether that has ended a stall.
-    pub(super) fn on_block(&mut self, content_bytes: u64, wire_bytes: u64) -> bool {
-        self.pace.on_block(content_bytes, wire_bytes);
+    pub(super) fn on_block(&mut self, content_bytes: u64, delivery: &super::Delivery) -> bool {
+        self.pace.on_block(content_bytes, delivery.wire_bytes);
+        self.pace.on_read(delivery.read_time);
         self.flow.on_block();
         self.bench.take_if(|(trouble, _)| *trouble == Trouble::Stalled).is_some()
     }

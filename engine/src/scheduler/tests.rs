@@ -133,7 +133,7 @@ fn after_a_users_read_the_background_waits_a_moment() {
     let (mut scheduler, now) = (connected(&[link(100.0, 40.0)]), Instant::now());
     batch(&mut scheduler, Class::Interactive, &[0], 0..1);
     let read = scheduler.poll(now).unwrap();
-    scheduler.on_delivered(read.ticket, now, Delivery { wire_bytes: CHUNK, loss: 0.0, intake_bytes: 0 });
+    scheduler.on_delivered(read.ticket, now, Delivery { wire_bytes: CHUNK, ..Delivery::default() });
     batch(&mut scheduler, Class::Normal, &[0], 1..100);
     assert!(scheduler.poll(now).is_some() && scheduler.poll(now).is_none());
     assert!(scheduler.poll(scheduler.next_wake(now).unwrap()).is_some());

@@ -222,7 +222,10 @@ impl Exchange<'_> {
         let session = session.cloned();
         let (compressor, share) = (self.server.compressor.clone(), self.share.share().clone());
         let work = move |reader: &mut Reader<'_>| {
+            let began = std::time::Instant::now();
             let (body, missing) = gather(reader, session.as_deref(), &mut parts)?;
+            let read_microseconds =
+                (began.elapsed().as_micros() / parts.len().max(1) as u128).try_into().unwrap_or(u32::MAX);
             if insists && missing.iter().any(|&number| !parts[number as usize].was_sought) {
                 let mut body = body.freeze();
                 let found =
@@ -240,7 +243,7 @@ impl Exchange<'_> {
                 None => Body::Plain(body.freeze()),
             };
             Ok(Ok(Filled {
-                header: BlockHeader { missing, delta_lengths, ..BlockHeader::default() },
+                header: BlockHeader { missing, delta_lengths, read_microseconds, ..BlockHeader::default() },
                 body,
                 content_bytes,
             }))

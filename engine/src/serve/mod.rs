@@ -251,6 +251,11 @@ pub(crate) fn is_offered(share: &Running) -> bool {
 
 /// The same whether or not the share exists, so that its name is not given away.
 fn not_shared(name: &str) -> Error {
+    if crate::stash::is_stash(name) {
+        return Error::Refused(
+            "it does not share its web cache with this agent; check the `peers` of its proxy".into(),
+        );
+    }
     Error::Refused(format!(
         "it does not share {name:.100?} with this agent; check the share's name, and its `to` list there"
     ))

@@ -192,7 +192,7 @@ impl Site {
 
     fn land(&mut self, now: Instant, block: Block<PeerId, Chunk>, bytes: u64, is_corrupt: bool) {
         let Memory { scheduler, table, .. } = &mut self.memory;
-        scheduler.on_delivered(block.ticket, now, Delivery { wire_bytes: bytes, loss: 0.0, intake_bytes: 0 });
+        scheduler.on_delivered(block.ticket, now, Delivery { wire_bytes: bytes, ..Delivery::default() });
         if is_corrupt {
             scheduler.bench(block.source, Trouble::Corrupt, now);
         }

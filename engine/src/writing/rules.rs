@@ -17,6 +17,7 @@ pub(crate) struct Rules {
     /// Whether anybody may write, so that readers need leases.
     pub(crate) has_writers: bool,
     pub(crate) may_write: bool,
+    pub(crate) lacks_links: bool,
     pub(crate) own: WritingSettings,
     pub(super) classifier: Classifier,
     both: Vec<WriteRules>,
@@ -48,7 +49,17 @@ impl Rules {
         };
         let (through, local) = (filters(|rules| &rules.through), filters(|rules| &rules.local));
         let classifier = Classifier::new(&priorities, &charter.priorities());
-        Self { charter: text, has_writers: both.len() > 1, may_write, own, classifier, both, through, local }
+        Self {
+            charter: text,
+            has_writers: both.len() > 1,
+            may_write,
+            lacks_links: charter.lacks_links,
+            own,
+            classifier,
+            both,
+            through,
+            local,
+        }
     }
 
     pub(crate) fn is_local(&self, path: &[u8], is_folder: bool) -> bool {

@@ -60,6 +60,8 @@ pub enum Refusal {
     NotOwner,
     #[error("that cannot be done to it")]
     Invalid,
+    #[error("the share's source cannot keep links")]
+    NoLinks,
     #[error("the name is too long")]
     NameTooLong,
     #[error("the file would be too large")]

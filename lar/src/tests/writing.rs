@@ -136,7 +136,7 @@ impl World {
         let (sites, minted) = (names.iter().map(site).collect(), mint_brood());
         let top = scratch.path().join("source");
         let source = match seed % 3 {
-            2 => Source::Remote(Arc::new(Service { top, can_stat: seed % 2 == 0 })),
+            2 => Source::Remote(Arc::new(Service { top, can_stat: seed.is_multiple_of(2) })),
             _ => Source::Folder(top),
         };
         let mut world = Self {

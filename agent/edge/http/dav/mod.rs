@@ -67,9 +67,9 @@ impl Failure {
             Self::Fault(fault) => {
                 let status = match &fault {
                     Fault::NotFound | Fault::NotFolder => StatusCode::NOT_FOUND,
-                    Fault::Denied | Fault::ReadOnly | Fault::Refused(Refusal::NotOwner) => {
-                        StatusCode::FORBIDDEN
-                    }
+                    Fault::Denied
+                    | Fault::ReadOnly
+                    | Fault::Refused(Refusal::NotOwner | Refusal::NoLinks) => StatusCode::FORBIDDEN,
                     Fault::Refused(Refusal::NoSpace | Refusal::TooLarge) => StatusCode::INSUFFICIENT_STORAGE,
                     Fault::Refused(Refusal::NameTooLong | Refusal::Invalid) => StatusCode::BAD_REQUEST,
                     Fault::Refused(_) | Fault::Stale | Fault::NotFile => StatusCode::CONFLICT,

@@ -8,7 +8,7 @@ use http_body_util::channel::Sender;
 use http_body_util::{BodyExt, Channel};
 use hyper::StatusCode;
 use longhaul_engine::{Fault, Node, Permission, Usage};
-use longhaul_lar::{Edit, Form, Setting};
+use longhaul_lar::{Edit, Form, Refusal, Setting};
 
 use super::place::Place;
 use super::request::{Request, is_folder};
@@ -133,10 +133,18 @@ impl Request {
             |(name, value): &(Name, Option<String>)| name.space == DAV && time_in(name, value).is_none();
         let has_refusal = changes.iter().any(is_refused);
         if !has_refusal {
-            if let Some(time) = changes.iter().rev().find_map(|(name, value)| time_in(name, value)) {
+            if let Some((name, time)) =
+                changes.iter().rev().find_map(|(name, value)| Some((name, time_in(name, value)?)))
+            {
                 let setting = Setting { modified: Some(Some(time)), ..Setting::default() };
-                self.change(&self.place, &node, Edit::Set { id: node.inode.id, setting, changed: None })
-                    .await?;
+                match self
+                    .change(&self.place, &node, Edit::Set { id: node.inode.id, setting, changed: None })
+                    .await
+                {
+                    // Only an owner may set a time. Windows would take a refusal for a failure to save the file.
+                    Err(Failure::Fault(Fault::Refused(Refusal::NotOwner))) if name.space == WINDOWS => {}
+                    result => drop(result?),
+                }
             }
             self.keep(Vec::from_iter(
                 changes.iter().filter(|(name, _)| ![DAV, WINDOWS].contains(&&*name.space)),

@@ -6,15 +6,14 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
-use futures_util::stream::BoxStream;
+
 use longhaul_engine::{Label, Stash};
 use tokio::sync::watch;
 
 use crate::edge::http::ranges::Supply;
+use crate::web::Feed;
 
 const PIECE_BYTES: u64 = Stash::PIECE_BYTES as u64;
-
-pub(super) type Feed = BoxStream<'static, io::Result<Bytes>>;
 
 #[derive(Default)]
 struct Progress {

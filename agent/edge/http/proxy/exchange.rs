@@ -16,14 +16,14 @@ use tokio::time::timeout;
 
 use super::answer::{self, Verdict};
 use super::caching::{Directives, Stored, Terms};
-use super::download::{Download, Feed, Reader};
+use super::download::{Download, Reader};
 use super::flights::{Flight, Seat};
 use super::preload::Pace;
 use super::record::Record;
 use super::settings::Route;
 use super::{ANSWER_TIME, Proxy, now};
 use crate::edge::http::{Response, plain};
-use crate::web;
+use crate::web::{self, Feed};
 
 /// For a peer's record, and then for its first bytes.
 const PEER_TIME: Duration = Duration::from_secs(2);

@@ -24,7 +24,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body as _, Incoming};
 use hyper::header::{self, HeaderMap, HeaderValue};
 use hyper::{Method, Request, StatusCode};
-use longhaul_engine::{Label, ShareState, Stash};
+use longhaul_engine::{Label, Stash};
 use parking_lot::Mutex;
 pub(crate) use preload::Preload;
 use record::Record;
@@ -109,15 +109,11 @@ impl Proxy {
     }
 
     pub(crate) fn status(&self) -> Option<ProxyStatus> {
-        let peer = |share: longhaul_engine::ShareStatus| {
-            let reason =
-                share.reason.filter(|_| share.state != ShareState::Current).map(|why| match share.state {
-                    ShareState::Failed => {
-                        format!("it may not have this site in the `peers` of its [proxy] ({why})")
-                    }
-                    _ => why,
-                });
-            ProxyPeer { name: share.name, bytes: share.bytes, values: share.files, reason }
+        let peer = |share: longhaul_engine::ShareStatus| ProxyPeer {
+            name: share.name,
+            bytes: share.bytes,
+            values: share.files,
+            reason: share.reason,
         };
         let Tally { hits, peer_hits, revalidated, fetched, stale, passed } = &self.tally;
         let [hits, peer_hits, revalidated, fetched, stale, passed] =

@@ -14,9 +14,9 @@ use tokio::time::Instant;
 
 use super::Proxy;
 use super::answer::Verdict;
-use super::download::Feed;
+
 use super::settings::Url;
-use crate::web;
+use crate::web::{self, Feed};
 
 const URLS_AT_ONCE: usize = 4;
 const MAX_REDIRECTS: usize = 8;

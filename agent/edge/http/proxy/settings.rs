@@ -81,17 +81,24 @@ impl Url {
     pub(super) fn join(&self, location: &str) -> Result<Self, String> {
         let (scheme, path) = (self.0.scheme_str().unwrap_or_default(), self.0.path());
         let top = format!("{scheme}://{}", self.authority());
-        Self::parse(&match location.split(['/', '?']).next() {
+        let url = Self::parse(&match location.split(['/', '?']).next() {
             Some(first) if first.contains(':') => location.into(),
             _ if location.starts_with("//") => format!("{scheme}:{location}"),
             _ if location.starts_with('/') => format!("{top}{location}"),
             _ if location.starts_with('?') => format!("{top}{path}{location}"),
-            _ => format!(
-                "{top}{}/{}",
-                path.rsplit_once('/').unwrap_or_default().0,
-                location.trim_start_matches("./")
-            ),
-        })
+            _ => format!("{top}{}/{}", path.rsplit_once('/').unwrap_or_default().0, location),
+        })?;
+        let (mut steps, text) = (Vec::new(), url.to_string());
+        let (head, query) = text.split_at(text.find('?').unwrap_or(text.len()));
+        for step in url.0.path().split('/').skip(1) {
+            match step {
+                "." => {}
+                ".." => drop(steps.pop()),
+                step => steps.push(step),
+            }
+        }
+        steps.extend((head.ends_with("/.") || head.ends_with("/..")).then_some(""));
+        Self::parse(&format!("{}/{}{query}", &head[..head.len() - url.0.path().len()], steps.join("/")))
     }
 }
 

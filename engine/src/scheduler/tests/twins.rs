@@ -55,7 +55,7 @@ fn branches_on_different_links_cut_content_that_compresses_into_the_same_blocks(
             (now, received) =
                 (now + Duration::from_secs_f64(wire_bytes as f64 / 6.25e6), received + wire_bytes);
             scheduler.on_path(0, now, Duration::from_secs_f64(rtt_ms / 1e3), received);
-            scheduler.on_delivered(block.ticket, now, Delivery { wire_bytes, loss: 0.0, intake_bytes: 0 });
+            scheduler.on_delivered(block.ticket, now, Delivery { wire_bytes, ..Delivery::default() });
             ends.extend(block.pieces.last().map(Piece::end));
         }
         ends

@@ -2,6 +2,7 @@
 //! cannot move a folder.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,12 +16,11 @@ use opendal::Operator;
 use opendal::services::Webdav;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::service::{
-    Backend, PASSING, STEP_TIME, Upload, changed, denied, describe, entries, step, temporary, time_for,
-    within,
-};
-use super::{Credentials, RemoteSettings, transport};
-use crate::web::{self, Body, Client};
+use super::dal::{self, describe, entries, step};
+use super::transport;
+use super::{Backend, PASSING, STEP_TIME, Upload, changed, denied, temporary, time_for, within};
+use crate::remote::{Credentials, RemoteSettings};
+use crate::web::{self, Body, Client, Feed};
 
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const FRAME_BYTES: u64 = 256 << 10;
@@ -89,8 +89,8 @@ impl Server {
 }
 
 impl Backend for Server {
-    fn operator(&self) -> &Operator {
-        &self.operator
+    async fn read(&self, path: &str, range: Range<u64>) -> io::Result<Feed> {
+        dal::read(&self.operator, path, range).await
     }
 
     async fn list(&self, folder: &str) -> io::Result<Vec<(String, Object)>> {

@@ -1,6 +1,7 @@
 //! An S3 bucket. A folder is a prefix, and an empty object whose key ends with `/` keeps one that has nothing in it.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures_util::TryStreamExt;
@@ -9,8 +10,11 @@ use opendal::Operator;
 use opendal::options::{CopyOptions, DeleteOptions, WriteOptions};
 use opendal::services::S3;
 
-use super::service::{Backend, STEP_TIME, Upload, describe, entries, split, step, time_for};
-use super::{Credentials, RemoteSettings, transport};
+use super::dal::{self, describe, entries, step};
+use super::transport;
+use super::{Backend, STEP_TIME, Upload, split, time_for};
+use crate::remote::{Credentials, RemoteSettings};
+use crate::web::Feed;
 
 const PART_BYTES: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
@@ -61,7 +65,7 @@ impl Bucket {
             Err(error)
                 if error.kind() == ErrorKind::Unsupported && !self.lacks_conditions.swap(true, Relaxed) =>
             {
-                Err(io::Error::new(super::service::PASSING, error))
+                Err(io::Error::new(super::PASSING, error))
             }
             result => result.map(drop),
         }
@@ -109,8 +113,8 @@ impl Bucket {
 }
 
 impl Backend for Bucket {
-    fn operator(&self) -> &Operator {
-        &self.operator
+    async fn read(&self, path: &str, range: Range<u64>) -> io::Result<Feed> {
+        dal::read(&self.operator, path, range).await
     }
 
     async fn list(&self, folder: &str) -> io::Result<Vec<(String, Object)>> {

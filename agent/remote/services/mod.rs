@@ -1,5 +1,12 @@
 //! Makes a protocol a share's source: blocking calls, retries, time limits, and telling an outage from one bad path.
 
+mod dal;
+mod ftp;
+mod ftp_listing;
+mod s3;
+mod transport;
+mod webdav;
+
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
@@ -10,23 +17,23 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use futures_util::TryStreamExt;
 use longhaul_lar::{Hash, Object, ObjectKind, Ownership, Remote};
-use opendal::{FuturesBytesStream, Metadata, Operator};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
-use super::{Credentials, RemoteSettings};
-use crate::web::root_cause;
+use crate::remote::{Credentials, Protocol, RemoteSettings};
+use crate::web::Feed;
 
 const CONCURRENCY: usize = 16;
-/// For an answer, a page of a listing, or the next bytes of a file.
-pub(super) const STEP_TIME: Duration = Duration::from_secs(30);
+/// For an answer, or the next bytes of a file.
+const STEP_TIME: Duration = Duration::from_secs(30);
+/// A server may give a whole large folder as one page.
+const LISTING_TIME: Duration = Duration::from_secs(120);
 const RESTS: [Duration; 3] =
     [Duration::from_millis(100), Duration::from_millis(400), Duration::from_millis(1500)];
-const MAX_FOLDER_ENTRIES: usize = 5_000_000;
 /// An upload or a copy that is slower than this has stalled.
 const LEAST_BYTES_PER_SECOND: u64 = 32 << 10;
 /// The kind of a failure that is worth another try.
-pub(super) const PASSING: ErrorKind = ErrorKind::ResourceBusy;
+const PASSING: ErrorKind = ErrorKind::ResourceBusy;
 
 /// Of its own, so that signing and decrypting never hold up the peers' threads.
 static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
@@ -34,8 +41,13 @@ static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
 });
 
 /// What differs between protocols. Paths are from the top of the server or the bucket, with no `/` at either end.
-pub(super) trait Backend: Send + Sync + 'static {
-    fn operator(&self) -> &Operator;
+trait Backend: Send + Sync + 'static {
+    /// It may fail as late as with its first bytes.
+    async fn read(&self, path: &str, range: Range<u64>) -> io::Result<Feed>;
+
+    fn concurrency(&self) -> usize {
+        CONCURRENCY
+    }
 
     async fn list(&self, folder: &str) -> io::Result<Vec<(String, Object)>>;
 
@@ -74,95 +86,45 @@ pub(super) trait Backend: Send + Sync + 'static {
     }
 }
 
-pub(super) fn changed() -> io::Error {
+fn changed() -> io::Error {
     io::Error::new(ErrorKind::AlreadyExists, "it has just been changed at the service")
 }
 
-pub(super) fn split(path: &str) -> (&str, &str) {
+fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or(("", path))
 }
 
 /// Beside a path, and never published. An attempt that is repeated finds its own.
-pub(super) fn temporary(path: &str) -> String {
+fn temporary(path: &str) -> String {
     let name = format!("{}{:.16}", longhaul_lar::TEMPORARY_PREFIX, Hash::of(path.as_bytes()).to_string());
     format!("{}/{name}", split(path).0).trim_start_matches('/').into()
 }
 
-pub(super) fn time_for(bytes: u64) -> Duration {
+fn time_for(bytes: u64) -> Duration {
     STEP_TIME + Duration::from_secs(bytes / LEAST_BYTES_PER_SECOND)
 }
 
-pub(super) async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     let late = || io::Error::new(ErrorKind::TimedOut, format!("no answer within {} s", time.as_secs()));
     tokio::time::timeout(time, work).await.unwrap_or_else(|_| Err(late()))
 }
 
-pub(super) async fn step<T>(
-    time: Duration,
-    work: impl IntoFuture<Output = opendal::Result<T>>,
-) -> io::Result<T> {
-    within(time, async { work.await.map_err(failure) }).await
-}
-
-fn failure(error: opendal::Error) -> io::Error {
-    let kind = match error.kind() {
-        opendal::ErrorKind::NotFound => {
-            return io::Error::new(ErrorKind::NotFound, "the service has no such file or folder");
-        }
-        opendal::ErrorKind::PermissionDenied => return denied(),
-        opendal::ErrorKind::ConditionNotMatch | opendal::ErrorKind::Conflict => return changed(),
-        opendal::ErrorKind::RangeNotSatisfied => ErrorKind::UnexpectedEof,
-        opendal::ErrorKind::Unsupported => ErrorKind::Unsupported,
-        _ if error.is_temporary() => PASSING,
-        _ => ErrorKind::Other,
-    };
-    let why = std::error::Error::source(&error)
-        .map_or_else(|| longhaul_lar::printable(error.message()), root_cause);
-    io::Error::new(kind, format!("{why:.200}"))
-}
-
-pub(super) fn denied() -> io::Error {
+fn denied() -> io::Error {
     io::Error::new(
         ErrorKind::PermissionDenied,
         "the service denies access; check the credentials and their rights",
     )
 }
 
-pub(super) fn describe(metadata: &Metadata) -> Object {
-    if metadata.is_dir() {
-        return Object::folder();
-    }
-    Object {
-        kind: if metadata.is_file() { ObjectKind::File } else { ObjectKind::Other },
-        size: metadata.content_length(),
-        modified: metadata.last_modified().map_or(0, |time| time.into_inner().as_second()),
-        tag: metadata.etag().filter(|tag| !tag.is_empty()).map(String::from),
-    }
-}
-
-/// Every page of a folder's listing, with the paths as the service gives them.
-pub(super) async fn entries(operator: &Operator, folder: &str) -> io::Result<Vec<(String, Object)>> {
-    let (mut lister, mut entries) =
-        (step(STEP_TIME, operator.lister(&format!("/{folder}/"))).await?, Vec::new());
-    // A server may give a whole large folder as one page.
-    while let Some(entry) = step(4 * STEP_TIME, lister.try_next()).await? {
-        if entries.len() == MAX_FOLDER_ENTRIES {
-            return Err(io::Error::other(format!("the folder has more than {MAX_FOLDER_ENTRIES} entries")));
-        }
-        entries.push((entry.path().to_owned(), describe(entry.metadata())));
-    }
-    Ok(entries)
-}
-
 /// The bytes of a file that is to be put.
-pub(super) struct Upload {
+struct Upload {
     file: Option<File>,
-    pub(super) size: u64,
+    size: u64,
     offset: u64,
 }
 
 impl Upload {
-    pub(super) fn next(&mut self, most: u64) -> io::Result<Option<Bytes>> {
+    fn next(&mut self, most: u64) -> io::Result<Option<Bytes>> {
         let Some(file) = self.file.as_ref().filter(|_| self.offset < self.size) else { return Ok(None) };
         let mut bytes = vec![0; most.min(self.size - self.offset) as usize];
         tokio::task::block_in_place(|| file.read_exact_at(&mut bytes, self.offset))?;
@@ -171,7 +133,17 @@ impl Upload {
     }
 }
 
-pub(super) struct Service<B> {
+pub(super) fn open(settings: &RemoteSettings, credentials: &Credentials) -> Result<Arc<dyn Remote>, String> {
+    Ok(match settings.location.protocol {
+        Protocol::S3 => Service::shared(settings, credentials, s3::Bucket::new(settings, credentials)?),
+        Protocol::WebDav => {
+            Service::shared(settings, credentials, webdav::Server::new(settings, credentials)?)
+        }
+        Protocol::Ftp => Service::shared(settings, credentials, ftp::Server::new(settings, credentials)?),
+    })
+}
+
+struct Service<B> {
     backend: B,
     settings: RemoteSettings,
     fingerprint: Hash,
@@ -189,11 +161,7 @@ fn block_on<T>(interrupted: &Notify, work: impl Future<Output = io::Result<T>>) 
 }
 
 impl<B: Backend> Service<B> {
-    pub(super) fn shared(
-        settings: &RemoteSettings,
-        credentials: &Credentials,
-        backend: B,
-    ) -> Arc<dyn Remote> {
+    fn shared(settings: &RemoteSettings, credentials: &Credentials, backend: B) -> Arc<dyn Remote> {
         let Credentials { user, secret, token } = credentials;
         let fingerprint = Hash::of(format!("{settings:?} {user:?} {secret:?} {token:?}").as_bytes());
         Arc::new(Self { backend, settings: settings.clone(), fingerprint, interrupted: Arc::default() })
@@ -248,7 +216,7 @@ impl<B: Backend> Remote for Service<B> {
     }
 
     fn concurrency(&self) -> usize {
-        CONCURRENCY
+        self.backend.concurrency()
     }
 
     fn list(&self, folder: &[u8]) -> io::Result<Vec<(Vec<u8>, Object)>> {
@@ -266,15 +234,11 @@ impl<B: Backend> Remote for Service<B> {
     }
 
     fn read(&self, path: &[u8], range: Range<u64>) -> io::Result<Box<dyn Read>> {
-        let path = format!("/{}", self.path(path)?);
-        // The request is made only when the first bytes are asked for.
-        let open = async || {
-            let mut stream =
-                self.backend.operator().reader(&path).await?.into_bytes_stream(range.clone()).await?;
-            let first = stream.try_next().await.map_err(unwrapped)?;
-            Ok((stream, first.unwrap_or_default()))
-        };
-        let (stream, rest) = self.call(async || step(STEP_TIME, open()).await)?;
+        let path = self.path(path)?;
+        let (stream, rest) = self.call(async || {
+            let mut stream = self.backend.read(&path, range.clone()).await?;
+            within(STEP_TIME, stream.try_next()).await.map(|first| (stream, first.unwrap_or_default()))
+        })?;
         Ok(Box::new(Download { stream: Some(stream), rest, interrupted: self.interrupted.clone() }))
     }
 
@@ -306,15 +270,8 @@ impl<B: Backend> Remote for Service<B> {
     }
 }
 
-/// A stream of bytes gives opendal's errors inside those of I/O.
-fn unwrapped(error: io::Error) -> opendal::Error {
-    error
-        .downcast()
-        .unwrap_or_else(|error| opendal::Error::new(opendal::ErrorKind::Unexpected, error.to_string()))
-}
-
 struct Download {
-    stream: Option<FuturesBytesStream>,
+    stream: Option<Feed>,
     rest: Bytes,
     interrupted: Arc<Notify>,
 }
@@ -322,10 +279,7 @@ struct Download {
 impl Read for Download {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while let Some(stream) = self.stream.as_mut().filter(|_| self.rest.is_empty()) {
-            match block_on(
-                &self.interrupted,
-                step(STEP_TIME, async { stream.try_next().await.map_err(unwrapped) }),
-            )? {
+            match block_on(&self.interrupted, within(STEP_TIME, stream.try_next()))? {
                 Some(bytes) => self.rest = bytes,
                 None => break,
             }
