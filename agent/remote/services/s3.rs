@@ -12,7 +12,7 @@ use opendal::services::S3;
 
 use super::dal::{self, describe, entries, step};
 use super::transport;
-use super::{Backend, STEP_TIME, Upload, split, time_for};
+use super::{Backend, PASSING, STEP_TIME, Upload, split, time_for};
 use crate::remote::{Credentials, RemoteSettings};
 use crate::web::Feed;
 
@@ -65,7 +65,7 @@ impl Bucket {
             Err(error)
                 if error.kind() == ErrorKind::Unsupported && !self.lacks_conditions.swap(true, Relaxed) =>
             {
-                Err(io::Error::new(super::PASSING, error))
+                Err(io::Error::new(PASSING, error))
             }
             result => result.map(drop),
         }
