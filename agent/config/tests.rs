@@ -411,3 +411,45 @@ fn a_folder_that_is_missing_or_unreadable_is_only_a_warning() {
     assert_eq!(warnings.len(), 2, "{warnings:?}");
     assert!(warnings[0].contains("does not exist") && warnings[1].contains("cannot be read"), "{warnings:?}");
 }
+
+#[test]
+fn mistakes_about_the_proxy_are_named() {
+    let site = Site::new();
+    let proxy = format!("{START}[http]\nproxy_hosts = [\"a.example\"]\n");
+    for (rest, line, words) in [
+        ("[proxy]\npeers = [\"hk\"]", 7, "did you mean \"hq\""),
+        ("[[proxy.rule]]\nprefix = \"a.example/x\"", 7, "not a URL"),
+        (
+            "[[proxy.rule]]\nprefix = \"http://a.example\"\nrewrite = \"http://b.example\"",
+            8,
+            "not in `proxy_hosts`",
+        ),
+        ("[[proxy.rule]]\nprefix = \"http://a.example\"\nheaders = { A = \"b\\nC: d\" }", 8, "one line"),
+        ("[[job]]\nname = \"j\"\nurls = [\"http://b.example\"]", 8, "not in `proxy_hosts`"),
+        ("[[job]]\nname = \"j\"\nurls = []\ndepth = 1", 9, "a job of URLs"),
+    ] {
+        site.refuses(&format!("{proxy}{rest}\n"), line, words);
+    }
+    site.refuses(&format!("{START}[proxy]\n"), 4, "without `proxy_hosts`");
+    site.refuses(&format!("{START}[http]\nproxy_hosts = \"http://a.example\"\n"), 5, "not a host");
+}
+
+#[test]
+fn mistakes_about_a_service_are_named() {
+    let site = Site::new();
+    for (keys, line, words) in [
+        ("path = \"s3://a\"", 6, "is a `url`"),
+        ("path = \"a\"\nregion = \"b\"", 7, "only to a share with a `url`"),
+        ("url = \"sftp://a\"", 6, "not a kind of source"),
+        ("url = \"ftp://user:secret@a\"", 6, "use `credentials`"),
+        ("url = \"https://a:x/\"", 6, "no usable host"),
+        ("url = \"https://a/b/%2e%2e\"", 6, "no `.`"),
+        ("url = \"s3://a\"\nwatch = true", 7, "only to a folder"),
+        ("url = \"ftp://a\"\nendpoint = \"http://b\"", 7, "only to an s3://"),
+        ("url = \"ftp://a\"\ncredentials = \"none\"", 7, "no such file"),
+        ("url = \"ftp://a\"\numask = \"755\"", 7, "octal mask"),
+        ("url = \"ftp://a\"\npassword = \"b\"", 7, "did you mean `credentials`"),
+    ] {
+        site.refuses(&format!("{START}[publish.a]\nto = []\n{keys}\n"), line, words);
+    }
+}

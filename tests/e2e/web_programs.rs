@@ -128,7 +128,7 @@ fn curl_gets_from_nginx_through_the_proxy_and_goes_on_without_it() {
 fn samba_exports_a_mirror_as_the_manual_says() {
     let pair = Pair::new().mirroring(|source| source.write("a b/plan.txt", "first"));
     let (world, address) = (&pair.world, unused_address());
-    let manual = include_str!("../../docs/edge.md");
+    let manual = include_str!("../../docs/webdav.md");
     let share = manual
         .split("```ini\n")
         .nth(1)
