@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::{Frame, Incoming};
 use hyper::{Request, Response};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+use tokio::sync::mpsc;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 const CONNECT_TIME: Duration = Duration::from_secs(8);
@@ -25,6 +26,14 @@ pub(crate) type Feed = futures_util::stream::BoxStream<'static, io::Result<Bytes
 
 pub(crate) fn full(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into()).map_err(|never| match never {}).boxed()
+}
+
+/// A body that ends with its sender, and is cut short by an error. http-body-util's own can lose its last frame.
+pub(crate) fn channel() -> (mpsc::Sender<io::Result<Bytes>>, Body) {
+    let (sender, mut receiver) = mpsc::channel(1);
+    let frames =
+        futures_util::stream::poll_fn(move |context| receiver.poll_recv(context).map_ok(Frame::data));
+    (sender, StreamBody::new(frames).boxed())
 }
 
 /// It trusts the system's authorities, or those in `SSL_CERT_FILE`.

@@ -122,6 +122,7 @@ fn nothing_private_or_authorised_reaches_another_client() {
         ("/3?Cache-Control:_public,max-age=3600|Set-Cookie:_a=b", "Accept: */*"),
         ("/4?Cache-Control:_public,max-age=3600", "Authorization: Basic YTpi"),
         ("/5?Cache-Control:_max-age=3600", "Cookie: a=b"),
+        ("/8?Cache-Control:_max-age=3600", "X-Api-Key: 1"),
         ("/6?Cache-Control:_max-age=3600", "Cache-Control: no-store"),
         ("/7?Cache-Control:_max-age=3600|Vary:_*", "Accept: */*"),
     ] {
@@ -130,6 +131,9 @@ fn nothing_private_or_authorised_reaches_another_client() {
         assert_eq!(web.get(proxy, path, &["X-Language: another"]).text(), "for another", "{path}");
     }
     assert!(web.requests("/").iter().all(|request| request.header("proxy-authorization").is_empty()));
+    assert_eq!(web.requests("/4")[0].header("connection"), "close");
+    let ranged = web.get(proxy, "/9?Cache-Control:_private", &["Range: bytes=1-2"]);
+    assert_eq!((ranged.status, ranged.text(), web.requests("/9").len()), (206, "or".into(), 1));
 }
 
 #[test]
@@ -159,18 +163,18 @@ fn no_other_host_is_reached_by_a_request_a_redirect_or_a_job() {
 
 #[test]
 fn a_stale_copy_is_served_and_marked_while_the_server_is_down_unless_that_is_forbidden() {
-    let is_failing = Arc::new(Mutex::new(false));
-    let own = is_failing.clone();
-    let web =
-        Web::start(
-            move |request, reply| {
-                if *own.lock().unwrap() { reply.send(503, "", "") } else { as_asked(request, reply) }
-            },
-        );
+    let failure = Arc::new(Mutex::new(None));
+    let own = failure.clone();
+    let web = Web::start(move |request, reply| match *own.lock().unwrap() {
+        Some(status) => reply.send(status, "", ""),
+        None => as_asked(request, reply),
+    });
     let (_agent, proxy) = proxy_for(&web, &[]);
     let (lenient, strict) = ("/a?Cache-Control:_max-age=0", "/b?Cache-Control:_max-age=0,must-revalidate");
     assert_eq!([lenient, strict].map(|path| web.get(proxy, path, &[]).status), [200; 2]);
-    *is_failing.lock().unwrap() = true;
+    *failure.lock().unwrap() = Some(429);
+    assert_eq!(web.get(proxy, lenient, &[]).status, 429);
+    *failure.lock().unwrap() = Some(503);
     for statuses in [[503, 503], [504, 502]] {
         let stale = web.get(proxy, lenient, &[]);
         assert!(
@@ -181,7 +185,7 @@ fn a_stale_copy_is_served_and_marked_while_the_server_is_down_unless_that_is_for
         assert_eq!([strict, "/never"].map(|path| web.get(proxy, path, &[]).status), statuses);
         web.set_down(true);
     }
-    *is_failing.lock().unwrap() = false;
+    *failure.lock().unwrap() = None;
     web.set_down(false);
     until("it is revalidated", || web.get(proxy, lenient, &[]).header("warning").is_none());
 }
@@ -237,6 +241,67 @@ fn clients_that_come_together_share_one_download_and_a_broken_one_is_not_kept() 
         assert!((broken.is_cut_short || broken.status == 502) && !is_hit(&broken));
     }
     assert_eq!(web.requests("/whole").len(), 1);
+}
+
+#[test]
+fn a_slow_download_neither_outlives_a_change_nor_loses_its_client_to_a_newer_one() {
+    let (gate, count) = (Arc::new(Barrier::new(2)), Mutex::new(0));
+    let own = gate.clone();
+    let web = Web::start(move |request, mut reply| {
+        let version = {
+            let mut count = count.lock().unwrap();
+            *count += u64::from(request.method == "GET");
+            *count
+        };
+        if request.method != "GET" {
+            return reply.send(200, "", "");
+        }
+        let bytes = noise(version, MIB);
+        reply.head(200, &format!("{FRESH}|Content-Length: {MIB}"));
+        reply.more(&bytes[..1000]);
+        if version % 2 == 1 {
+            own.wait();
+            own.wait();
+        }
+        reply.more(&bytes[1000..]);
+    });
+    let (_agent, proxy) = proxy_for(&web, &[]);
+    for (slow, path) in [(1, "/changed"), (3, "/reloaded")] {
+        std::thread::scope(|scope| {
+            let client = scope.spawn(|| web.get(proxy, path, &[]).body);
+            gate.wait();
+            let headers = (slow == 3).then_some("Cache-Control: no-cache");
+            assert!(slow == 3 || send(proxy, &format!("PUT {}", web.url(path)), &[], "new").status == 200);
+            assert!(web.get(proxy, path, headers.as_slice()).body == noise(slow + 1, MIB));
+            gate.wait();
+            assert!(client.join().unwrap() == noise(slow, MIB));
+        });
+        assert!(web.get(proxy, path, &[]).body == noise(slow + 1, MIB));
+    }
+}
+
+#[test]
+fn a_body_that_breaks_off_is_finished_from_the_server_only_if_it_is_the_same() {
+    let web = Web::start(|request, mut reply| {
+        let (bytes, tag) = (noise(1, MIB), format!("{FRESH}|ETag: \"1\""));
+        match request.header("range").trim_matches(|c: char| !c.is_ascii_digit()).parse::<usize>() {
+            Ok(start) if request.path == "/same" => reply.send(
+                206,
+                &format!("{tag}|Content-Range: bytes {start}-{}/{MIB}", MIB - 1),
+                &bytes[start..],
+            ),
+            Ok(_) => reply.send(200, "ETag: \"2\"", noise(2, MIB)),
+            Err(_) => {
+                reply.head(200, &format!("{tag}|Content-Length: {MIB}"));
+                reply.more(&bytes[..900_000]);
+            }
+        }
+    });
+    let (_agent, proxy) = proxy_for(&web, &[]);
+    // One that fails before its first byte is sent gets a status instead.
+    until("it is finished", || web.get(proxy, "/same", &[]).body == noise(1, MIB));
+    let cut = web.get(proxy, "/changed", &[]);
+    assert!(cut.status == 502 || (cut.is_cut_short && noise(1, MIB).starts_with(&cut.body)));
 }
 
 #[test]

@@ -150,6 +150,16 @@ fn publishes_follows_and_takes_writes(kind: &str, files: u64) {
         downloaded.assert_holds(path, text);
     }
 
+    // What has just been written back is changed at the service, with the same size and perhaps the same time.
+    north.save("young", "first").unwrap();
+    offices.settle();
+    offices.cut("north");
+    north.save("young", "third").unwrap();
+    service.write("young", "other");
+    offices.mend("north");
+    offices.settle();
+    assert!(mirror.read("young") == b"other" && mirror.read("young.conflict-north-1") == b"third");
+
     service.process.take().unwrap().end_with(Signal::KILL);
     offices["hq"].try_sync().exits(1).complains("nothing is deleted");
     assert_eq!(offices["hq"].share().state, State::Failed);

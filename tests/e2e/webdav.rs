@@ -263,14 +263,48 @@ fn no_copy_or_move_destroys_its_own_source_and_trees_go_between_shares() {
 }
 
 #[test]
+fn what_a_transfer_would_replace_stays_if_that_fails() {
+    let offices = Offices::new(Offices::ONE).subscribing("journal_size = '1 MiB'").open(|source| {
+        [("new/a", 10), ("new/z", 2 * MIB), ("old/kept", 10)]
+            .iter()
+            .for_each(|(name, size)| source.write(name, noise(1, *size)));
+    });
+    let north = Client::of(&offices["north"]);
+    assert!(north.ask("COPY", "new", &["Destination: /data/old"], "").text().contains("507 Insufficient"));
+    offices.settle();
+    assert_eq!(offices.source().names(), ["new/a", "new/z", "old/kept"]);
+    assert_eq!(north.transfer("MOVE", "new", "/data/old"), 204);
+    offices.settle();
+    assert_eq!(offices.source().names(), ["old/a", "old/z"]);
+}
+
+#[test]
+fn a_lock_stays_with_its_name_when_the_file_is_saved_by_renaming() {
+    let offices = Offices::new(Offices::TWO).open(|source| source.write("doc", "old"));
+    let (north, south) = (Client::of(&offices["north"]), Client::of(&offices["south"]));
+    let held = north.lock("doc", &[]).unwrap();
+    assert_eq!(north.put("temporary", &[], "new"), 201);
+    let tagged = held.replace("If:", "If: </data/doc>");
+    assert_eq!(north.ask("MOVE", "temporary", &["Destination: /data/doc", &tagged], "").status, 204);
+    assert_eq!(
+        [south.put("doc", &[], "other"), north.put("doc", &[], "other"), north.put("doc", &[&held], "own")],
+        [423, 423, 204]
+    );
+}
+
+#[test]
 fn bad_xml_is_refused() {
     let offices = Offices::new(Offices::ONE).open(|_| {});
     let north = Client::of(&offices["north"]);
     let entities =
         "<!DOCTYPE a [<!ENTITY x SYSTEM 'nowhere'>]><propfind xmlns='DAV:'><allprop/>&x;</propfind>";
-    for (body, status) in
-        [("<a".into(), 400), (entities.into(), 400), ("<a>".repeat(20_000), 400), (" ".repeat(70_000), 413)]
-    {
+    for (body, status) in [
+        ("<a".into(), 400),
+        (entities.into(), 400),
+        ("<a>".repeat(20_000), 400),
+        (format!("<propfind xmlns='DAV:' xmlns:a='{}'><allprop/></propfind>", "n".repeat(9999)), 400),
+        (" ".repeat(70_000), 413),
+    ] {
         assert_eq!(north.ask("PROPFIND", "", &["Depth: 0"], &body).status, status, "{body:.20}");
     }
     assert_eq!(north.ask("PROPFIND", "", &["Depth: infinity"], "").status, 403);

@@ -6,9 +6,8 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
-use http_body_util::channel::Sender;
-use http_body_util::{BodyExt, Channel};
 use hyper::{StatusCode, header};
+use tokio::sync::mpsc::Sender;
 
 use super::{Response, plain, whole, with};
 
@@ -85,12 +84,12 @@ pub(super) async fn respond<S: Supply>(
             "bytes",
         );
     }
-    let ((sender, body), mut pieces) = (Channel::new(1), VecDeque::from(pieces));
+    let ((sender, body), mut pieces) = (crate::web::channel(), VecDeque::from(pieces));
     if let Some(mut supply) = supply {
         read_on(&mut supply, &mut pieces, true).await?;
         tokio::spawn(send(supply, pieces, sender));
     }
-    Ok(response.map(|_| body.boxed()))
+    Ok(response.map(|_| body))
 }
 
 /// Puts bytes in the place of the start of the first range.
@@ -108,14 +107,14 @@ async fn read_on<S: Supply>(
     Ok(())
 }
 
-async fn send(mut supply: impl Supply, mut pieces: VecDeque<Piece>, mut sender: Sender<Bytes, io::Error>) {
+async fn send(mut supply: impl Supply, mut pieces: VecDeque<Piece>, sender: Sender<io::Result<Bytes>>) {
     while !pieces.is_empty() {
         if let Some(Piece::Ready(bytes)) = pieces.pop_front_if(|piece| matches!(piece, Piece::Ready(_))) {
-            if sender.send_data(bytes).await.is_err() {
+            if sender.send(Ok(bytes)).await.is_err() {
                 return;
             }
         } else if let Err(error) = read_on(&mut supply, &mut pieces, false).await {
-            return sender.abort(io::Error::other(error));
+            return drop(sender.send(Err(io::Error::other(error))).await);
         }
     }
 }

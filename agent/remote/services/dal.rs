@@ -37,6 +37,11 @@ fn failure(error: opendal::Error) -> io::Error {
     io::Error::new(kind, format!("{why:.200}"))
 }
 
+/// Some servers leave the quotes off in listings.
+fn quoted(tag: &str) -> String {
+    if tag.ends_with('"') { tag.into() } else { format!("\"{tag}\"") }
+}
+
 pub(super) fn describe(metadata: &Metadata) -> Object {
     if metadata.is_dir() {
         return Object::folder();
@@ -45,7 +50,7 @@ pub(super) fn describe(metadata: &Metadata) -> Object {
         kind: if metadata.is_file() { ObjectKind::File } else { ObjectKind::Other },
         size: metadata.content_length(),
         modified: metadata.last_modified().map_or(0, |time| time.into_inner().as_second()),
-        tag: metadata.etag().filter(|tag| !tag.is_empty()).map(String::from),
+        tag: metadata.etag().filter(|tag| !tag.is_empty()).map(quoted),
     }
 }
 

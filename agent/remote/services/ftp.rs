@@ -176,6 +176,12 @@ impl Server {
         })
         .await
     }
+
+    async fn shift(&self, from: &str, to: &str, replaces: Option<&Object>) -> io::Result<()> {
+        self.expect(to, replaces).await?;
+        self.with_session(async |session| command(session.rename(format!("/{from}"), format!("/{to}"))).await)
+            .await
+    }
 }
 
 impl Backend for Server {
@@ -227,6 +233,26 @@ impl Backend for Server {
         self.with_session(list).await
     }
 
+    async fn is_unlisted(&self, path: &str) -> io::Result<bool> {
+        let is_there = |result: io::Result<()>| match result {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::PermissionDenied | ErrorKind::Unsupported | ErrorKind::Other
+                ) =>
+            {
+                Ok(false)
+            }
+            result => result.map(|()| true),
+        };
+        let ask = async |session: &mut Session| {
+            // Some servers answer "busy" for the size of what they do not have.
+            let size = within(STEP_TIME, async { Ok(session.size(format!("/{path}")).await) }).await?;
+            Ok(size.is_ok() || is_there(command(session.cwd(format!("/{path}"))).await)?)
+        };
+        self.with_session(ask).await
+    }
+
     async fn stat(&self, _: &str) -> io::Result<Option<Object>> {
         Err(ErrorKind::Unsupported.into())
     }
@@ -242,7 +268,7 @@ impl Backend for Server {
         });
         let put = async {
             put.await?;
-            self.rename(&temporary[1..], &Object::default(), path, replaces).await
+            self.shift(&temporary[1..], path, replaces).await
         }
         .await;
         if put.is_err() {
@@ -264,9 +290,14 @@ impl Backend for Server {
         self.with_session(remove).await
     }
 
-    async fn rename(&self, from: &str, _: &Object, to: &str, replaces: Option<&Object>) -> io::Result<()> {
-        self.expect(to, replaces).await?;
-        self.with_session(async |session| command(session.rename(format!("/{from}"), format!("/{to}"))).await)
-            .await
+    async fn rename(
+        &self,
+        from: &str,
+        object: &Object,
+        to: &str,
+        replaces: Option<&Object>,
+    ) -> io::Result<()> {
+        self.expect(from, Some(object)).await?;
+        self.shift(from, to, replaces).await
     }
 }

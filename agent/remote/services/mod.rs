@@ -54,6 +54,10 @@ trait Backend: Send + Sync + 'static {
     /// With `Unsupported`, a listing has to do.
     async fn stat(&self, path: &str) -> io::Result<Option<Object>>;
 
+    async fn is_unlisted(&self, _path: &str) -> io::Result<bool> {
+        Ok(false)
+    }
+
     /// Whether the service answers at all.
     async fn probe(&self, top: &str) -> io::Result<()> {
         self.list(top).await.map(drop)
@@ -83,6 +87,18 @@ trait Backend: Send + Sync + 'static {
             found => found?,
         };
         if found.as_ref() == expected { Ok(()) } else { Err(changed()) }
+    }
+}
+
+/// Its own failure is not a passing one.
+async fn retrying<T>(work: impl AsyncFn() -> io::Result<T>) -> io::Result<T> {
+    let mut rests = RESTS.into_iter();
+    loop {
+        match (work().await, rests.next()) {
+            (Err(error), Some(rest)) if error.kind() == PASSING => tokio::time::sleep(rest).await,
+            (Err(error), None) if error.kind() == PASSING => return Err(io::Error::other(error)),
+            (result, _) => return result,
+        }
     }
 }
 
@@ -179,13 +195,9 @@ impl<B: Backend> Service<B> {
 
     fn call<T>(&self, work: impl AsyncFn() -> io::Result<T>) -> io::Result<T> {
         block_on(&self.interrupted, async {
-            let mut rests = RESTS.into_iter();
-            let error = loop {
-                match (work().await, rests.next()) {
-                    (Err(error), Some(rest)) if error.kind() == PASSING => tokio::time::sleep(rest).await,
-                    (Err(error), _) => break error,
-                    (done, _) => return done,
-                }
+            let error = match retrying(work).await {
+                Err(error) => error,
+                done => return done,
             };
             let is_an_answer = matches!(
                 error.kind(),
@@ -231,6 +243,11 @@ impl<B: Backend> Remote for Service<B> {
     fn stat(&self, path: &[u8]) -> io::Result<Option<Object>> {
         let Ok(path) = self.path(path) else { return Ok(None) };
         self.call(async || self.backend.stat(&path).await)
+    }
+
+    fn is_unlisted(&self, path: &[u8]) -> io::Result<bool> {
+        let Ok(path) = self.path(path) else { return Ok(false) };
+        self.call(async || self.backend.is_unlisted(&path).await)
     }
 
     fn read(&self, path: &[u8], range: Range<u64>) -> io::Result<Box<dyn Read>> {

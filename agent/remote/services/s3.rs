@@ -12,7 +12,7 @@ use opendal::services::S3;
 
 use super::dal::{self, describe, entries, step};
 use super::transport;
-use super::{Backend, PASSING, STEP_TIME, Upload, split, time_for};
+use super::{Backend, PASSING, STEP_TIME, Upload, retrying, split, time_for};
 use crate::remote::{Credentials, RemoteSettings};
 use crate::web::Feed;
 
@@ -179,7 +179,12 @@ impl Backend for Bucket {
     }
 
     async fn make_folder(&self, path: &str) -> io::Result<()> {
-        step(STEP_TIME, self.operator.create_dir(&format!("/{path}/"))).await
+        step(STEP_TIME, self.operator.create_dir(&format!("/{path}/"))).await?;
+        // A gateway to a file system may make a file of it. Its folders come with their first files.
+        match self.stat(path).await? {
+            Some(file @ Object { kind: ObjectKind::File, size: 0, .. }) => self.delete(path, &file).await,
+            _ => Ok(()),
+        }
     }
 
     async fn remove(&self, path: &str, object: &Object) -> io::Result<()> {
@@ -187,7 +192,7 @@ impl Backend for Bucket {
         self.delete(path, object).await
     }
 
-    /// All is copied before anything is deleted.
+    /// All is copied before anything is deleted. Each step is retried alone, since the whole could not be.
     async fn rename(
         &self,
         from: &str,
@@ -200,20 +205,20 @@ impl Backend for Bucket {
         while let Some((tail, object)) = open.pop() {
             let (old, new) = (format!("{from}{tail}"), format!("{to}{tail}"));
             if object.kind == ObjectKind::Folder {
-                let names = self.list(&old).await?.into_iter();
+                let names = retrying(async || self.list(&old).await).await?.into_iter();
                 // What opendal cannot name stays where it is.
                 let names =
                     names.filter(|(name, _)| !matches!(&**name, "" | "." | "..") && name.trim_end() == name);
                 open.extend(names.map(|(name, object)| (format!("{tail}/{name}"), object)));
-                self.make_folder(&new).await?;
+                retrying(async || self.make_folder(&new).await).await?;
             } else {
-                self.copy(&old, &object, &new, replaces).await?;
+                retrying(async || self.copy(&old, &object, &new, replaces).await).await?;
             }
             copied.push((old, object));
         }
-        self.keep_folder_of(from).await?;
+        retrying(async || self.keep_folder_of(from).await).await?;
         for (path, object) in copied.iter().rev() {
-            self.delete(path, object).await?;
+            retrying(async || self.delete(path, object).await).await?;
         }
         Ok(())
     }

@@ -31,6 +31,8 @@ pub(super) struct Server {
     operator: Operator,
     client: Arc<Client>,
     server: String,
+    /// The published folder.
+    top: String,
     authorization: Option<String>,
 }
 
@@ -50,6 +52,7 @@ impl Server {
             operator: transport::operator(builder, &server, client.clone())?,
             client,
             server,
+            top: settings.location.prefix.trim_end_matches('/').into(),
             authorization,
         })
     }
@@ -86,6 +89,46 @@ impl Server {
             _ => refusal(ErrorKind::Other),
         }
     }
+
+    async fn look(&self, path: &str) -> io::Result<Option<Object>> {
+        let stat = async |end: &str| step(STEP_TIME, self.operator.stat(&format!("/{path}{end}"))).await;
+        let found = match stat("").await {
+            // Some servers redirect a folder's name to the same with a slash.
+            Err(error) if error.kind() == ErrorKind::Other => stat("/").await.map_err(|_| error),
+            found => found,
+        };
+        match found {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            found => Ok(Some(describe(&found?))),
+        }
+    }
+
+    async fn shift(
+        &self,
+        from: &str,
+        object: &Object,
+        to: &str,
+        replaces: Option<&Object>,
+    ) -> io::Result<()> {
+        let (from, url) = (self.url(from, Some(object)), self.url(to, Some(object)));
+        let mut headers = vec![
+            ("destination", url.clone()),
+            ("overwrite", if replaces.is_some() { "T" } else { "F" }.into()),
+        ];
+        let condition =
+            replaces.and_then(|it| it.tag.as_ref()).map(|tag| ("if", format!("<{url}> ([{tag}])")));
+        headers.extend(condition);
+        loop {
+            self.expect(to, replaces).await?;
+            match self.send("MOVE", &from, &headers, web::full(""), MOVE_TIME).await {
+                // Some servers refuse any condition that names no lock.
+                Err(error)
+                    if error.kind() == ErrorKind::AlreadyExists
+                        && headers.pop_if(|it| it.0 == "if").is_some() => {}
+                result => return result,
+            }
+        }
+    }
 }
 
 impl Backend for Server {
@@ -115,20 +158,17 @@ impl Backend for Server {
     }
 
     async fn stat(&self, path: &str) -> io::Result<Option<Object>> {
-        let stat = async |end: &str| step(STEP_TIME, self.operator.stat(&format!("/{path}{end}"))).await;
-        let found = match stat("").await {
-            // Some servers redirect a folder's name to the same with a slash.
-            Err(error) if error.kind() == ErrorKind::Other => stat("/").await.map_err(|_| error),
-            found => found,
-        };
-        match found {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            found => Ok(Some(describe(&found?))),
+        match self.look(path).await? {
+            // A front that has lost its server says the same of everything.
+            None if self.look(&self.top).await?.is_none() => {
+                Err(io::Error::other("the server has lost the published folder"))
+            }
+            found => Ok(found),
         }
     }
 
     async fn probe(&self, top: &str) -> io::Result<()> {
-        self.stat(top).await?.map(drop).ok_or(ErrorKind::NotFound.into())
+        self.look(top).await?.map(drop).ok_or(ErrorKind::NotFound.into())
     }
 
     /// Under another name first, since a server may show a file while it is being written.
@@ -139,7 +179,7 @@ impl Backend for Server {
         let (url, body) = (self.url(&temporary, None), BodyExt::boxed(StreamBody::new(stream::iter(frames))));
         let put = async {
             self.send("PUT", &url, &[("content-length", size.to_string())], body, time_for(size)).await?;
-            self.rename(&temporary, &Object::default(), path, replaces).await
+            self.shift(&temporary, &Object::default(), path, replaces).await
         };
         let put = put.await;
         if put.is_err() {
@@ -166,23 +206,7 @@ impl Backend for Server {
         to: &str,
         replaces: Option<&Object>,
     ) -> io::Result<()> {
-        let (from, url) = (self.url(from, Some(object)), self.url(to, Some(object)));
-        let mut headers = vec![
-            ("destination", url.clone()),
-            ("overwrite", if replaces.is_some() { "T" } else { "F" }.into()),
-        ];
-        let condition =
-            replaces.and_then(|it| it.tag.as_ref()).map(|tag| ("if", format!("<{url}> ([{tag}])")));
-        headers.extend(condition);
-        loop {
-            self.expect(to, replaces).await?;
-            match self.send("MOVE", &from, &headers, web::full(""), MOVE_TIME).await {
-                // Some servers refuse any condition that names no lock.
-                Err(error)
-                    if error.kind() == ErrorKind::AlreadyExists
-                        && headers.pop_if(|it| it.0 == "if").is_some() => {}
-                result => return result,
-            }
-        }
+        self.expect(from, Some(object)).await?;
+        self.shift(from, object, to, replaces).await
     }
 }

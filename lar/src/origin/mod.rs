@@ -43,7 +43,6 @@ const SCHEMA: &str = "
     CREATE TABLE removals (version INTEGER PRIMARY KEY, id INTEGER NOT NULL);
     CREATE INDEX removals_by_id ON removals (id) WHERE id >= 1 << 61;
     CREATE TABLE runs (run INTEGER NOT NULL UNIQUE, last INTEGER NOT NULL);
-    CREATE TABLE rereads (key INTEGER PRIMARY KEY, due INTEGER NOT NULL);
     CREATE TABLE totals AS SELECT 0 AS files, 0 AS bytes;
     CREATE TRIGGER file_added AFTER INSERT ON held WHEN new.size NOT NULL
         BEGIN UPDATE totals SET files = files + 1, bytes = bytes + new.size; END;
@@ -52,9 +51,10 @@ const SCHEMA: &str = "
     CREATE TRIGGER file_removed AFTER DELETE ON held WHEN old.size NOT NULL
         BEGIN UPDATE totals SET files = files - 1, bytes = bytes - old.size; END;";
 
-/// A scan's lists are temporary tables, so that they can outgrow memory.
+/// A scan's lists are temporary tables, so that they can outgrow memory. `rereads` is for the scans to come.
 const SCRATCH: &str = "
     PRAGMA synchronous = FULL;
+    CREATE TABLE IF NOT EXISTS rereads (key INTEGER PRIMARY KEY, due INTEGER NOT NULL);
     CREATE TEMP TABLE unhashed (parent, name, size, arrival, doubted, UNIQUE (parent, name));
     CREATE TEMP TABLE gone (key INTEGER PRIMARY KEY);
     CREATE TEMP TABLE notes (parent, name, outstanding, reason, PRIMARY KEY (parent, name));";

@@ -15,7 +15,7 @@ use crate::error::{Doing, Error, Result};
 use crate::folder::{Stat, is_absent};
 use crate::selection::names;
 use crate::source::{Directory, Medium, Prefix};
-use crate::state::Key;
+use crate::state::{Held, Key};
 
 /// A server that gives times to the minute shows no second change within this time of the first.
 const COARSE_SECONDS: u64 = 65;
@@ -81,8 +81,8 @@ impl Origin {
         top.remote().map_or(Ok(()), Prefix::check).doing(format_args!("use {}", self.settings.source))
     }
 
-    /// Notes whether a file that has just been read may yet change without a trace.
-    pub(super) fn note_coarseness(&mut self, key: Key, stat: &Stat, is_new_stamp: bool) -> Result<()> {
+    /// Notes whether a file that has just been read or written may yet change without a trace.
+    pub(super) fn note_coarseness(&self, key: Key, stat: &Stat, is_new_stamp: bool) -> Result<()> {
         match is_new_stamp {
             _ if self.pool.is_none() => Ok(0),
             true if stat.is_coarse => self
@@ -101,6 +101,15 @@ impl Origin {
         self.index
             .run("DELETE FROM rereads WHERE NOT EXISTS (SELECT 1 FROM held WHERE key = rereads.key)", [])?;
         self.index.run(list, [until]).map(drop)
+    }
+
+    /// Has the next scan read a file again, if its stamp cannot vouch for it.
+    pub(super) fn doubt_if_coarse(&mut self, held: &Held, now: Instant) -> Result<()> {
+        if self.pool.is_some() && self.index.exists("SELECT 1 FROM rereads WHERE key = ?", [held.key.0])? {
+            self.doubted.insert(held.key);
+            self.changes.add(held.parent, &held.name, now);
+        }
+        Ok(())
     }
 
     /// Takes in the changes that the source knows of.

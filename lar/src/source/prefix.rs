@@ -74,15 +74,17 @@ impl Visit {
 
     fn look(&self, path: &[u8]) -> io::Result<Option<Object>> {
         let (folder, name) = split(path);
-        {
+        let (known, is_listed) = {
             let known = self.known.lock();
-            if let Some(found) =
-                known.paths.get(path).cloned().or(known.whole.contains(folder).then_some(None))
-            {
-                return Ok(found);
-            }
+            (known.paths.get(path).cloned(), known.whole.contains(folder))
+        };
+        if let Some(found) = known {
+            return Ok(found);
         }
         let (found, siblings) = match self.call(|remote| remote.stat(path)) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported && is_listed => {
+                (self.unlisted(path)?, None)
+            }
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {
                 let listing = match self.list(folder) {
                     // To some servers, a folder that may not be read is not there.
@@ -91,7 +93,10 @@ impl Visit {
                     }
                     listing => listing.map_err(firm)?,
                 };
-                (listing.get(name).cloned(), Some(listing))
+                (
+                    listing.get(name).map_or_else(|| self.unlisted(path), |it| Ok(Some(it.clone())))?,
+                    Some(listing),
+                )
             }
             found => (found.map_err(firm)?, None),
         };
@@ -107,6 +112,13 @@ impl Visit {
         }
         known.paths.insert(path.into(), found.clone());
         Ok(found)
+    }
+
+    fn unlisted(&self, path: &[u8]) -> io::Result<Option<Object>> {
+        match self.call(|remote| remote.is_unlisted(path)).map_err(firm)? {
+            true => Err(io::Error::other("the service has it, but leaves it out of its listings")),
+            false => Ok(None),
+        }
     }
 
     /// Whatever its result, the path is asked about again.

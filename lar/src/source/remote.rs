@@ -28,6 +28,11 @@ pub trait Remote: Send + Sync {
     /// With `Unsupported`, its folder is listed instead.
     fn stat(&self, path: &[u8]) -> io::Result<Option<Object>>;
 
+    /// Where there is no `stat`: whether a path that a listing lacks is there after all.
+    fn is_unlisted(&self, _path: &[u8]) -> io::Result<bool> {
+        Ok(false)
+    }
+
     /// The range is not empty.
     fn read(&self, path: &[u8], range: Range<u64>) -> io::Result<Box<dyn Read>>;
 

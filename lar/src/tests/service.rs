@@ -7,8 +7,10 @@ use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
-use crate::{Hash, Object, Ownership, Remote};
+use crate::{Hash, Object, Origin, OriginSettings, Ownership, Remote, Scan, Source};
 
 /// As at a bucket, equal files have equal tags.
 pub(super) struct Service {
@@ -56,11 +58,17 @@ impl Remote for Service {
 
     fn list(&self, folder: &[u8]) -> io::Result<Vec<(Vec<u8>, Object)>> {
         let entries = fs::read_dir(self.path(folder))?.map(Result::unwrap);
+        let entries =
+            entries.filter(|entry| entry.file_name() != "unlisted" || !self.top.join("hide").exists());
         Ok(entries.map(|entry| (entry.file_name().into_vec(), self.object(entry.path()).unwrap())).collect())
     }
 
     fn stat(&self, path: &[u8]) -> io::Result<Option<Object>> {
         if self.can_stat { Ok(self.object(self.path(path))) } else { Err(io::ErrorKind::Unsupported.into()) }
+    }
+
+    fn is_unlisted(&self, path: &[u8]) -> io::Result<bool> {
+        Ok(self.path(path).exists())
     }
 
     fn read(&self, path: &[u8], range: Range<u64>) -> io::Result<Box<dyn Read>> {
@@ -92,5 +100,33 @@ impl Remote for Service {
 
     fn rename(&self, from: &[u8], object: &Object, to: &[u8], replaces: Option<&Object>) -> io::Result<()> {
         fs::rename(self.expect(from, Some(object)), self.expect(to, replaces))
+    }
+}
+
+#[test]
+fn a_name_that_every_listing_lacks_stays_for_as_long_as_the_service_has_it() {
+    for can_stat in [false, true] {
+        let scratch = super::Pair::new().scratch;
+        let (top, (filter, charter, confirm_command)) = (scratch.path().join("source"), Default::default());
+        let (source, rescan) =
+            (Source::Remote(Arc::new(Service { top: top.clone(), can_stat })), Duration::from_secs(3600));
+        let settings = OriginSettings {
+            source,
+            filter,
+            rescan,
+            watch: false,
+            max_deletion_percent: 100,
+            confirm_command,
+            charter,
+        };
+        let (mut origin, _) =
+            Origin::open(&scratch.path().join("service.db"), settings, Arc::default()).unwrap();
+        let mut files = || origin.scan(Scan::Full, drop).and_then(|_| origin.summary()).unwrap().files;
+        fs::write(top.join("unlisted"), "text").unwrap();
+        assert_eq!(files(), 1);
+        fs::write(top.join("hide"), "").unwrap();
+        assert_eq!(files(), 2);
+        fs::remove_file(top.join("unlisted")).unwrap();
+        assert_eq!(files(), 1);
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use futures_util::future::BoxFuture;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
@@ -12,6 +12,7 @@ use longhaul_engine::{Fault, Node};
 use longhaul_lar::{Draft, Edit, Making, Refusal, Setting};
 use tokio::time::timeout;
 
+use super::notes::Notes;
 use super::place::Place;
 use super::request::{Request, is_folder};
 use super::{Failure, Result, header, said};
@@ -39,7 +40,7 @@ impl Request {
         // As ownCloud's clients and rclone send it.
         let modified = header(&self.headers, "x-oc-mtime")
             .and_then(|it| it.parse::<i64>().ok()?.checked_mul(1_000_000_000));
-        let (_turn, mut tries) = (self.turn(&[&self.place]).await, 1..MAX_TRIES);
+        let (_turn, mut tries) = (self.turn(&[&self.place]).await?, 1..MAX_TRIES);
         let (old, new) = loop {
             let (old, tokens) = self.check_put().await?;
             if let Some(old) = &old {
@@ -132,8 +133,14 @@ impl Request {
         let folder = self.folder_of(place).await?;
         let mode = Some((folder.inode.mode | 0o700) & mask);
         let setting = Setting { mode, modified: modified.map(Some), ..Setting::default() };
-        self.change(place, &folder, Edit::Make { folder: folder.inode.id, name: place.name(), what, setting })
-            .await
+        let made = self
+            .change(place, &folder, Edit::Make { folder: folder.inode.id, name: place.name(), what, setting })
+            .await?;
+        // Of something that was removed in another way.
+        if self.dav.notebook.notes.read().properties.contains_key(place) {
+            self.dav.notebook.change(|notes| drop(notes.properties.remove(place))).await?;
+        }
+        Ok(made)
     }
 
     pub(super) async fn mkcol(&self, body: &[u8]) -> Result<Response> {
@@ -142,7 +149,7 @@ impl Request {
             return said(StatusCode::UNSUPPORTED_MEDIA_TYPE, "MKCOL takes no body");
         }
         let (_turn, taken) =
-            (self.turn(&[&self.place]).await, || said(StatusCode::METHOD_NOT_ALLOWED, "the name is taken"));
+            (self.turn(&[&self.place]).await?, || said(StatusCode::METHOD_NOT_ALLOWED, "the name is taken"));
         if self.find(&self.place, false).await?.is_some() {
             return taken();
         }
@@ -155,7 +162,7 @@ impl Request {
 
     pub(super) async fn delete(&self) -> Result<Response> {
         self.check_writable(&self.place)?;
-        let _turn = self.turn(&[&self.place]).await;
+        let _turn = self.turn(&[&self.place]).await?;
         let node = self.find(&self.place, false).await?.ok_or(Fault::NotFound)?;
         if is_folder(&node)
             && header(&self.headers, "depth").is_some_and(|depth| !depth.eq_ignore_ascii_case("infinity"))
@@ -164,23 +171,47 @@ impl Request {
         }
         let tokens = self.check_conditions(Some(&node)).await?;
         self.check_locks(&self.place, &tokens, true)?;
-        self.remove(&self.place, &node, &tokens).await?;
-        self.forget(&self.place, false).await.map(|()| done(false))
+        let folder = self.folder_of(&self.place).await?;
+        self.check_tree(&self.place, &node, &tokens).await?;
+        self.remove(&folder, &self.place, &node).await?;
+        self.amend_notes(&[&self.place], |notes| notes.forget(&self.place, false)).await.map(|()| done(false))
+    }
+
+    /// That the caller may read all of it, and that none of its files is locked elsewhere.
+    pub(super) fn check_tree<'a>(
+        &'a self,
+        place: &'a Place,
+        node: &'a Node,
+        tokens: &'a [String],
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            self.check_foreign_locks(place, &self.readable(node.clone())?, tokens).await?;
+            let mut after = Vec::new();
+            while is_folder(node)
+                && let members = self.members(place, node, &mut after).await?
+                && !members.is_empty()
+            {
+                let check = |member: Node| async move {
+                    let place = place.join(&member.inode.name);
+                    self.check_tree(&place, &member, tokens)
+                        .await
+                        .map_err(|failure| failure.of_member(&place))
+                };
+                let (folders, files): (Vec<_>, Vec<_>) = members.into_iter().partition(is_folder);
+                for (nodes, at_once) in [(files, LOCK_TESTS_AT_ONCE), (folders, 1)] {
+                    stream::iter(nodes).map(check).buffered(at_once).try_collect::<()>().await?;
+                }
+            }
+            Ok(())
+        })
     }
 
     /// With all beneath it.
-    pub(super) async fn remove(&self, place: &Place, node: &Node, tokens: &[String]) -> Result<()> {
-        let folder = self.folder_of(place).await?;
-        self.check_foreign_locks(place, node, tokens).await?;
-        self.remove_from(&folder, place, node, tokens).await
-    }
-
-    fn remove_from<'a>(
+    pub(super) fn remove<'a>(
         &'a self,
         folder: &'a Node,
         place: &'a Place,
         node: &'a Node,
-        tokens: &'a [String],
     ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let mut after = Vec::new();
@@ -188,18 +219,9 @@ impl Request {
                 && let members = self.members(place, node, &mut after).await?
                 && !members.is_empty()
             {
-                let checks = members.into_iter().map(|member| async move {
+                for member in members {
                     let place = place.join(&member.inode.name);
-                    let check = async {
-                        self.check_foreign_locks(&place, &self.readable(member.clone())?, tokens).await
-                    };
-                    (check.await, place, member)
-                });
-                let checked: Vec<_> = stream::iter(checks).buffered(LOCK_TESTS_AT_ONCE).collect().await;
-                for (check, place, member) in checked {
-                    let removed =
-                        async { self.remove_from(node, &place, check.map(|()| &member)?, tokens).await };
-                    removed.await.map_err(|failure| failure.of_member(&place))?;
+                    self.remove(node, &place, &member).await.map_err(|failure| failure.of_member(&place))?;
                 }
             }
             let edit =
@@ -208,10 +230,10 @@ impl Request {
         })
     }
 
-    /// The locks and properties of something that has gone.
-    pub(super) async fn forget(&self, place: &Place, keeps_lock: bool) -> Result<()> {
-        if self.dav.notebook.notes.read().has_any_within(place) {
-            self.dav.notebook.change(|notes| notes.forget(place, keeps_lock)).await?;
+    /// After a change to those places.
+    pub(super) async fn amend_notes(&self, places: &[&Place], change: impl FnOnce(&mut Notes)) -> Result<()> {
+        if places.iter().any(|place| self.dav.notebook.notes.read().has_any_within(place)) {
+            self.dav.notebook.change(change).await?;
             self.dav.free_claims().await;
         }
         Ok(())

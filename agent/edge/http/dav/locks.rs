@@ -93,6 +93,7 @@ impl Request {
         node: &Node,
         tokens: &[String],
     ) -> Result<()> {
+        self.reclaim(place, node, tokens).await?;
         let volume = self.volume(place)?;
         if node.inode.content().is_none()
             || tokens.iter().any(|token| !volume.claims_of(&node.handle, &owner(token)).is_empty())
@@ -104,12 +105,43 @@ impl Request {
         patiently(test).await?.map_or(Ok(()), |_| Err(elsewhere()))
     }
 
+    /// A lock is on a name, and that may have come to be another file's.
+    pub(super) async fn reclaim(&self, place: &Place, node: &Node, tokens: &[String]) -> Result<()> {
+        let is_shown = |lock: &&Lock| {
+            lock.place == *place && tokens.contains(&lock.token) && node.inode.content().is_some()
+        };
+        let (volume, locks) = (
+            self.volume(place)?,
+            Vec::from_iter(self.dav.notebook.notes.read().live_locks().filter(is_shown).cloned()),
+        );
+        for lock in locks {
+            let owner = owner(&lock.token);
+            if volume.claims_of(&node.handle, &owner).is_empty() {
+                volume.free_locks(|other| *other == owner).await?;
+                self.claim(&lock, node).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn claim(&self, lock: &Lock, file: &Node) -> Result<()> {
+        let claim = Claim::new(0, 0, lock.is_exclusive);
+        let claim = || async {
+            self.volume(&lock.place)?.lock(&Caller::Trusted, file, &owner(&lock.token), claim).await
+        };
+        patiently(claim).await?.map_or(Ok(()), |_| Err(elsewhere()))
+    }
+
     pub(super) async fn lock(&self, body: &[u8]) -> Result<Response> {
         self.check_writable(&self.place)?;
-        let _turn = self.turn(&[&self.place]).await;
+        // A refresh must not wait for a long change.
+        let _turn = if body.is_empty() { None } else { Some(self.turn(&[&self.place]).await?) };
         let node = self.find(&self.place, true).await?;
         let tokens = self.check_conditions(node.as_ref()).await?;
         if body.is_empty() {
+            if let Some(node) = &node {
+                self.reclaim(&self.place, node, &tokens).await?;
+            }
             return self.refresh(&tokens).await;
         }
         let lock = self.wish(body)?;
@@ -124,18 +156,11 @@ impl Request {
         }
         // First, since a claim that has no lock is freed.
         self.dav.notebook.change(|notes| notes.locks.push(lock.clone())).await?;
-        if let Some(file) = node.filter(|node| node.inode.content().is_some()) {
-            let claim = Claim::new(0, 0, lock.is_exclusive);
-            let claim = || async {
-                self.volume(&self.place)?.lock(&Caller::Trusted, &file, &owner(&lock.token), claim).await
-            };
-            if let refused @ (Ok(Some(_)) | Err(_)) = patiently(claim).await {
-                self.dav
-                    .notebook
-                    .change(|notes| notes.locks.retain(|other| other.token != lock.token))
-                    .await?;
-                return Err(refused.err().map_or_else(elsewhere, Failure::from));
-            }
+        if let Some(file) = node.filter(|node| node.inode.content().is_some())
+            && let Err(failure) = self.claim(&lock, &file).await
+        {
+            self.dav.notebook.change(|notes| notes.locks.retain(|other| other.token != lock.token)).await?;
+            return Err(failure);
         }
         let response = lock.answer(if is_new { StatusCode::CREATED } else { StatusCode::OK });
         Ok(with(response, HeaderName::from_static("lock-token"), format!("<{}>", lock.token)))

@@ -14,7 +14,9 @@ use super::{Failure, Result};
 use crate::saved;
 
 /// The whole file is written at each change.
-const MAX_BYTES: usize = 4 << 20;
+const MAX_PROPERTY_BYTES: usize = 4 << 20;
+/// With a usual path.
+const PROPERTY_OVERHEAD_BYTES: usize = 200;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Notes {
@@ -44,6 +46,13 @@ impl Notes {
     pub(super) fn live_locks(&self) -> impl Iterator<Item = &Lock> {
         let now = Timestamp::now();
         self.locks.iter().filter(move |lock| lock.expires > now)
+    }
+
+    fn property_bytes(&self) -> usize {
+        let bytes = |(name, value): &(Name, String)| {
+            name.space.len() + name.local.len() + value.len() + PROPERTY_OVERHEAD_BYTES
+        };
+        self.properties.values().flatten().map(bytes).sum()
     }
 
     pub(super) fn has_any_within(&self, place: &Place) -> bool {
@@ -86,13 +95,13 @@ impl Notebook {
             return Ok(());
         }
         let unkept = |why: String| Failure::Said(StatusCode::INSUFFICIENT_STORAGE, why);
-        let bytes = saved::encode(&notes).map_err(|error| unkept(error.to_string()))?;
-        if bytes.len() > MAX_BYTES {
+        if notes.property_bytes() > MAX_PROPERTY_BYTES.max(self.notes.read().property_bytes()) {
             return Err(unkept(format!(
-                "locks and properties may take only {} MiB at a site",
-                MAX_BYTES >> 20
+                "properties may take only {} MiB at a site",
+                MAX_PROPERTY_BYTES >> 20
             )));
         }
+        let bytes = saved::encode(&notes).map_err(|error| unkept(error.to_string()))?;
         saved::store(self.file.clone(), bytes).await.map_err(|error| unkept(format!("{error:#}")))?;
         *self.notes.write() = notes;
         Ok(())

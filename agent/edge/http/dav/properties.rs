@@ -1,14 +1,13 @@
 //! PROPFIND and PROPPATCH.
 
 use std::io;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http_body_util::channel::Sender;
-use http_body_util::{BodyExt, Channel};
 use hyper::StatusCode;
 use longhaul_engine::{Fault, Node, Permission, Usage};
 use longhaul_lar::{Edit, Form, Refusal, Setting};
+use tokio::sync::mpsc::Sender;
 
 use super::place::Place;
 use super::request::{Request, is_folder};
@@ -19,6 +18,9 @@ use crate::edge::http::{Response, file};
 
 /// Windows sets these on every file that it writes.
 const WINDOWS: &str = "urn:schemas-microsoft-com:";
+const FRAME_BYTES: usize = 64 << 10;
+/// The end of the year 9999, past which a date cannot be written.
+const MAX_SECONDS: i128 = 253_402_200_000;
 const QUOTA: [&str; 2] = ["quota-available-bytes", "quota-used-bytes"];
 const SUPPORTED_LOCKS: &str = "<D:lockentry><D:lockscope><D:exclusive/></D:lockscope><D:locktype><D:write/></D:locktype></D:lockentry>\
     <D:lockentry><D:lockscope><D:shared/></D:lockscope><D:locktype><D:write/></D:locktype></D:lockentry>";
@@ -91,14 +93,14 @@ impl Request {
             }
             Some(folder) if !folder.allows(&self.caller, Permission::Execute) => Err(Fault::Denied.into()),
             Some(folder) => {
-                let (mut sender, body) = Channel::new(1);
+                let (sender, body) = crate::web::channel();
                 tokio::spawn(async move {
                     // A listing that is cut short must not pass for whole.
-                    if let Err(fault) = survey.list(&folder, own, &mut sender).await {
-                        sender.abort(io::Error::other(fault));
+                    if let Err(fault) = survey.list(&folder, own, &sender).await {
+                        sender.send(Err(io::Error::other(fault))).await.ok();
                     }
                 });
-                Ok(xml::multistatus("").map(|_| body.boxed()))
+                Ok(xml::multistatus("").map(|_| body))
             }
         }
     }
@@ -126,7 +128,7 @@ impl Request {
                 Ok(changes)
             }
         })?;
-        let _turn = self.turn(&[&self.place]).await;
+        let _turn = self.turn(&[&self.place]).await?;
         let node = self.find(&self.place, true).await?.ok_or(Fault::NotFound)?;
         self.check_locks(&self.place, &self.check_conditions(Some(&node)).await?, false)?;
         let is_refused =
@@ -168,13 +170,30 @@ impl Request {
         }
         let change = |notes: &mut super::notes::Notes| {
             let mut properties = notes.properties.remove(&self.place).unwrap_or_default();
-            for (name, value) in changes {
+            for (name, value) in &changes {
                 properties.retain(|it| it.0 != *name);
-                properties.extend(value.clone().map(|value| (name.clone(), value)));
+                properties.extend(value.iter().map(|value| (name.clone(), value.clone())));
             }
             notes.properties.extend((!properties.is_empty()).then(|| (self.place.clone(), properties)));
         };
-        self.dav.notebook.change(change).await
+        if self.dav.notebook.change(change).await.is_ok() {
+            return Ok(());
+        }
+        // What was removed in other ways, or at other sites, has left its properties behind.
+        let (places, mut gone) =
+            (Vec::from_iter(self.dav.notebook.notes.read().properties.keys().cloned()), Vec::new());
+        for place in places {
+            if matches!(self.find(&place, true).await, Ok(None) | Err(Failure::Fault(Fault::NotFound))) {
+                gone.push(place);
+            }
+        }
+        self.dav
+            .notebook
+            .change(|notes| {
+                gone.iter().for_each(|place| drop(notes.properties.remove(place)));
+                change(notes);
+            })
+            .await
     }
 }
 
@@ -198,7 +217,7 @@ impl Survey {
         &self,
         folder: &Node,
         own: String,
-        sender: &mut Sender<Bytes, io::Error>,
+        sender: &Sender<io::Result<Bytes>>,
     ) -> Result<(), Fault> {
         let (request, [start, end]) = (&self.request, xml::MULTISTATUS);
         let (volume, mut after, mut text) =
@@ -218,9 +237,14 @@ impl Survey {
                     Err(Failure::Fault(fault)) if fault != Fault::Denied => return Err(fault),
                     _ => {}
                 }
+                if text.len() >= FRAME_BYTES
+                    && sender.send(Ok(std::mem::take(&mut text).into())).await.is_err()
+                {
+                    return Ok(());
+                }
             }
             text += if is_last { end } else { "" };
-            if sender.send_data(std::mem::take(&mut text).into()).await.is_err() || is_last {
+            if sender.send(Ok(std::mem::take(&mut text).into())).await.is_err() || is_last {
                 return Ok(());
             }
         }
@@ -230,8 +254,10 @@ impl Survey {
     fn describe(&self, place: &Place, node: Option<&Node>) -> String {
         let is_folder = node.is_none_or(is_folder);
         let validators = node.map(Validators::of).unwrap_or_default();
+        let seconds =
+            node.map_or(0, |node| (node.inode.modified / 1_000_000_000).clamp(0, MAX_SECONDS) as u64);
         let (time, notes) =
-            (validators.modified.unwrap_or(SystemTime::UNIX_EPOCH), self.request.dav.notebook.notes.read());
+            (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds), self.request.dav.notebook.notes.read());
         let live = [
             ("resourcetype", Some(if is_folder { "<D:collection/>".into() } else { String::new() })),
             ("displayname", Some(xml::escape(&String::from_utf8_lossy(&place.name())))),

@@ -124,17 +124,18 @@ impl Request {
         Ok(page)
     }
 
-    pub(super) async fn turn(&self, places: &[&Place]) -> Turn {
+    pub(super) async fn turn(&self, places: &[&Place]) -> Result<Turn, Fault> {
+        let deadline = tokio::time::Instant::now() + PATIENCE;
         loop {
             let freed = self.dav.freed.notified();
             {
                 let mut busy = self.dav.busy.lock();
                 if !busy.iter().any(|other| places.iter().any(|place| place.overlaps(other))) {
                     busy.extend(places.iter().copied().cloned());
-                    return Turn(self.dav.clone(), places.iter().copied().cloned().collect());
+                    return Ok(Turn(self.dav.clone(), places.iter().copied().cloned().collect()));
                 }
             }
-            freed.await;
+            tokio::time::timeout_at(deadline, freed).await.map_err(|_| Fault::Busy)?;
         }
     }
 

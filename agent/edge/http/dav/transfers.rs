@@ -6,10 +6,21 @@ use longhaul_engine::{Caller, Fault, Node, Volume};
 use longhaul_lar::{Draft, Edit, Form, Making, TOP_INODE};
 
 use super::changes::done;
+use super::notes::Notes;
 use super::place::Place;
 use super::request::{Request, is_folder};
-use super::{Result, header, said};
+use super::{Failure, Result, header, said};
 use crate::edge::http::{Response, writers};
+
+struct Transfer<'a> {
+    node: Node,
+    to: &'a Place,
+    /// That of the destination.
+    folder: Node,
+    is_move: bool,
+    is_deep: bool,
+    tokens: Vec<String>,
+}
 
 impl Request {
     pub(super) async fn transfer(&self, is_move: bool) -> Result<Response> {
@@ -25,9 +36,9 @@ impl Request {
             }
             _ => return said(StatusCode::BAD_REQUEST, "Depth must be 0 or infinity, and Overwrite T or F"),
         };
-        let _turn = self.turn(&[from, to]).await;
+        let _turn = self.turn(&[to, from][..if is_move { 2 } else { 1 }]).await?;
         let node = self.find(from, !is_move).await?.ok_or(Fault::NotFound)?;
-        let (folder, mut old) = (self.folder_of(to).await?, self.find(to, false).await?);
+        let (folder, old) = (self.folder_of(to).await?, self.find(to, false).await?);
         let (tokens, is_new) = (self.check_conditions(Some(&node)).await?, old.is_none());
         if !is_new && !overwrites {
             return said(StatusCode::PRECONDITION_FAILED, "the destination exists");
@@ -43,44 +54,87 @@ impl Request {
             );
         }
         self.check_locks(to, &tokens, is_new || old.as_ref().is_some_and(is_folder))?;
-        let source_folder = if is_move { Some(self.folder_of(from).await?) } else { None };
         if is_move {
             self.check_locks(from, &tokens, true)?;
             self.check_foreign_locks(from, &node, &tokens).await?;
         }
-        let is_file = |node: &Node| node.inode.content().is_some();
-        if let Some(unlike) = old.take_if(|old| !is_file(old) || !is_file(&node)) {
-            self.remove(to, &unlike, &tokens).await?;
-        } else if let Some(old) = &old {
-            self.check_foreign_locks(to, old, &tokens).await?;
+        if let Some(old) = &old {
+            self.check_tree(to, old, &tokens).await?;
         }
-        match source_folder {
-            Some(source) if from.share() == to.share() => {
-                let edit = Edit::Rename {
-                    folder: source.inode.id,
-                    name: from.name(),
-                    to_folder: folder.inode.id,
-                    to_name: to.name(),
-                };
-                self.change(from, &source, edit).await?;
+        let transfer = Transfer { node, to, folder, is_move, is_deep, tokens };
+        let copied = match old {
+            Some(old) if old.inode.content().is_none() || transfer.node.inode.content().is_none() => {
+                self.supplant(&transfer, &old).await?
             }
-            _ => {
-                let mut copied = Vec::new();
-                self.copy(from, &node, to, old.as_ref(), is_deep, &mut copied).await?;
-                if is_move {
-                    self.remove_copied(copied).await?;
-                }
+            old => self.deliver(&transfer, old.as_ref()).await?,
+        };
+        self.remove_copied(copied).await?;
+        let amend = |notes: &mut Notes| {
+            notes.forget(to, true);
+            notes.copy_properties(from, to, is_deep);
+            if is_move {
+                notes.forget(from, false);
             }
-        }
-        // A file that is copied over stays the one that was locked.
-        self.forget(to, !is_move).await?;
-        if self.dav.notebook.notes.read().has_any_within(from) {
-            self.dav.notebook.change(|notes| notes.copy_properties(from, to, is_deep)).await?;
-        }
-        if is_move {
-            self.forget(from, false).await?;
+        };
+        self.amend_notes(&[from, to], amend).await?;
+        // Whoever saves by renaming keeps the lock on the name.
+        if let Some(new) = self.find(to, false).await.ok().flatten() {
+            self.reclaim(to, &new, &transfer.tokens).await.ok();
         }
         Ok(done(is_new))
+    }
+
+    /// `old` is a file. Returns what a move has yet to remove.
+    async fn deliver(&self, transfer: &Transfer<'_>, old: Option<&Node>) -> Result<Vec<(Place, Node)>> {
+        let (from, Transfer { node, to, folder, is_move, is_deep, tokens }, mut copied) =
+            (&self.place, transfer, Vec::new());
+        if *is_move {
+            let source = self.folder_of(from).await?;
+            if from.share() == to.share() {
+                match self.rename(from, &source, to, folder).await {
+                    // Each owner can do a half of it.
+                    Err(Failure::Said(StatusCode::FORBIDDEN, _)) if source.inode.uid != folder.inode.uid => {}
+                    renamed => return renamed.map(|()| copied),
+                }
+            }
+            self.check_tree(from, node, tokens).await?;
+        }
+        self.copy(from, node, to, old, *is_deep, &mut copied).await?;
+        Ok(if *is_move { copied } else { Vec::new() })
+    }
+
+    /// What cannot be replaced in one step is put aside, and comes back if the new one fails.
+    async fn supplant(&self, transfer: &Transfer<'_>, old: &Node) -> Result<Vec<(Place, Node)>> {
+        let Transfer { to, folder, .. } = transfer;
+        let aside = to
+            .parent()
+            .unwrap_or_default()
+            .join(format!("replaced-{:016x}", rand::random::<u64>()).as_bytes());
+        self.rename(to, folder, &aside, folder).await?;
+        let delivered = self.deliver(transfer, None).await;
+        if delivered.is_ok() {
+            return self.remove(folder, &aside, old).await.and(delivered);
+        }
+        // A rename can fail after it has been made, and there is then no other copy.
+        if let Some(part) = self.find(to, false).await?
+            && self.find(&self.place, false).await?.is_some()
+        {
+            self.remove(folder, to, &part).await?;
+        }
+        if self.find(to, false).await?.is_none() {
+            self.rename(&aside, folder, to, folder).await?;
+        }
+        delivered
+    }
+
+    async fn rename(&self, from: &Place, source: &Node, to: &Place, folder: &Node) -> Result<()> {
+        let edit = Edit::Rename {
+            folder: source.inode.id,
+            name: from.name(),
+            to_folder: folder.inode.id,
+            to_name: to.name(),
+        };
+        self.change(from, source, edit).await.map(drop)
     }
 
     fn destination(&self) -> Result<Place> {

@@ -13,6 +13,8 @@ pub(super) const PROLOGUE: &str = "<?xml version=\"1.0\" encoding=\"utf-8\"?>\n"
 pub(super) const MULTISTATUS: [&str; 2] = ["<D:multistatus xmlns:D=\"DAV:\">\n", "</D:multistatus>\n"];
 /// It also bounds the depth.
 const MAX_NODES: u32 = 600;
+/// An answer repeats it for each element.
+const MAX_NAMESPACE_BYTES: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Name {
@@ -62,6 +64,9 @@ pub(super) fn read<T>(body: &[u8], top: &str, read: impl FnOnce(Node<'_, '_>) ->
         .any(|node| node.namespaces().any(|it| it.name().is_some() && it.uri().is_empty()))
     {
         return Err(bad("a prefix stands for no namespace".into()));
+    }
+    if document.descendants().any(|node| node.namespaces().any(|it| it.uri().len() > MAX_NAMESPACE_BYTES)) {
+        return Err(bad(format!("a namespace is longer than {MAX_NAMESPACE_BYTES} bytes")));
     }
     let root = document.root_element();
     if root.has_tag_name((DAV, top)) { read(root) } else { Err(bad(format!("it is not a {top}"))) }

@@ -8,8 +8,8 @@ use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::{Method, StatusCode};
 
 use super::caching::Stored;
-use super::download::Reader;
 use super::exchange::Exchange;
+use super::reader::Reader;
 use super::{Proxy, now};
 use crate::edge::http::conditions::Validators;
 use crate::edge::http::{Response, STALE_SECONDS, plain, ranges, whole, with};
@@ -84,13 +84,14 @@ pub(super) async fn from_cache(
     }
     let (age, seconds_left) =
         (stored.age(now) / 1000, stored.time_to_live(exchange.terms, now).div_euclid(1000));
-    if !matches!(verdict, Verdict::Fetched | Verdict::Replaced) {
+    if !matches!(verdict, Verdict::Fetched | Verdict::Replaced | Verdict::Passed(_)) {
         response = with(response, header::AGE, age);
     }
     if verdict == Verdict::Stale {
         response =
             with(with(response, STALE_SECONDS, age), header::WARNING, "110 longhaul \"Response is Stale\"");
     }
+    response.extensions_mut().insert(stored.body);
     Ok(marked(&exchange.proxy, response, verdict, seconds_left))
 }
 

@@ -81,11 +81,20 @@ fn seconds(digits: &str) -> u64 {
     if is_number { digits.parse().unwrap_or(MAX_SECONDS).min(MAX_SECONDS) } else { 0 }
 }
 
-/// What the administrator says.
+/// Whether a header of a request may say who is asking, and so be what the server goes by.
+pub(super) fn is_credential(name: &HeaderName) -> bool {
+    ["cookie", "auth", "token", "key", "secret", "session", "api", "password"]
+        .iter()
+        .any(|word| name.as_str().contains(word))
+}
+
+/// What the administrator says, and who is asking.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Terms {
     pub(super) lifetime: Option<Duration>,
     pub(super) not_found: Duration,
+    /// Whether the client has sent a [credential](is_credential).
+    pub(super) is_personal: bool,
 }
 
 /// A response, but for its body.
@@ -147,8 +156,8 @@ impl Stored {
         matches!(self.status, 404 | 410)
     }
 
-    /// Why it may not be kept. `request` is as it was sent, and had no Authorization.
-    pub(super) fn objection(&self, request: &HeaderMap, terms: Terms) -> Option<&'static str> {
+    /// Why it may not be kept, if its request had no Authorization.
+    pub(super) fn objection(&self, terms: Terms) -> Option<&'static str> {
         let directives = Directives::of(&self.headers);
         let has_lifetime = self.stated_lifetime(&directives).is_some();
         let is_for_all = directives.has("public") || directives.has("s-maxage");
@@ -158,8 +167,8 @@ impl Stored {
             _ if directives.has("no-store") => Some("it is marked no-store"),
             _ if directives.has("private") => Some("it is marked private"),
             _ if self.headers.contains_key(header::SET_COOKIE) => Some("it sets a cookie"),
-            _ if request.contains_key(header::COOKIE) && !is_for_all => {
-                Some("it was asked for with a cookie, and is not marked public")
+            _ if terms.is_personal && !is_for_all => {
+                Some("it was asked for with a cookie or a key, and is not marked public")
             }
             _ if items(&self.headers, header::VARY).iter().any(|name| name == "*") => {
                 Some("it varies by more than the request")
@@ -251,6 +260,18 @@ impl Stored {
             [(header::IF_NONE_MATCH, header::ETAG), (header::IF_MODIFIED_SINCE, header::LAST_MODIFIED)];
         let pairs = pairs.into_iter().filter(|_| self.status == 200);
         pairs.filter_map(|(condition, name)| Some((condition, self.headers.get(name)?.clone()))).collect()
+    }
+
+    /// For If-Range: what tells these very bytes from any others.
+    pub(super) fn strong_validator(&self) -> Option<&HeaderValue> {
+        let is_old = self
+            .date(header::LAST_MODIFIED)
+            .zip(self.date(header::DATE))
+            .is_some_and(|(modified, sent)| modified + 60_000 <= sent);
+        match self.headers.get(header::ETAG) {
+            Some(tag) => Some(tag).filter(|tag| !tag.as_bytes().starts_with(b"W/")),
+            None => self.headers.get(header::LAST_MODIFIED).filter(|_| is_old),
+        }
     }
 
     /// With the headers of a 304. `None` if that is of something else.

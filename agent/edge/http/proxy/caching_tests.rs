@@ -2,7 +2,7 @@ use super::*;
 
 /// Fri, 15 Jan 2027 08:00:00 GMT.
 const NOON: u64 = 1_800_000_000_000;
-const TERMS: Terms = Terms { lifetime: None, not_found: Duration::from_secs(30) };
+const TERMS: Terms = Terms { lifetime: None, not_found: Duration::from_secs(30), is_personal: false };
 
 fn headers(lines: &str) -> HeaderMap {
     let pairs = lines.split('|').filter_map(|line| line.split_once(": "));
@@ -15,8 +15,11 @@ fn stored(request: &str, status: u16, lines: &str) -> Stored {
 
 #[test]
 fn nothing_is_kept_that_could_be_one_users_own() {
-    let is_kept =
-        |request, status, lines| stored(request, status, lines).objection(&headers(request), TERMS).is_none();
+    let is_kept = |request, status, lines| {
+        stored(request, status, lines)
+            .objection(Terms { is_personal: headers(request).keys().any(is_credential), ..TERMS })
+            .is_none()
+    };
     for lines in [
         "cache-control: Private, max-age=9",
         "cache-control: max-age=9|cache-control: private=\"x\"",

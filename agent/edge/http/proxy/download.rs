@@ -10,10 +10,9 @@ use futures_util::StreamExt;
 use longhaul_engine::{Label, Stash};
 use tokio::sync::watch;
 
-use crate::edge::http::ranges::Supply;
 use crate::web::Feed;
 
-const PIECE_BYTES: u64 = Stash::PIECE_BYTES as u64;
+pub(super) const PIECE_BYTES: u64 = Stash::PIECE_BYTES as u64;
 
 #[derive(Default)]
 struct Progress {
@@ -42,8 +41,8 @@ impl Download {
         Self { stash, label, progress: watch::Sender::default() }
     }
 
-    pub(super) fn reader(&self) -> Reader {
-        Reader { progress: Some(self.progress.subscribe()), ..Reader::of(self.stash.clone(), self.label, 0) }
+    pub(super) fn watch(&self) -> Watch {
+        Watch(self.progress.subscribe())
     }
 
     pub(super) fn arrived_bytes(&self) -> u64 {
@@ -65,11 +64,14 @@ impl Download {
             () = self.progress.closed(), if !goes_on => Err(io::Error::other("nobody wants it any more")),
         };
         let end = match outcome {
-            Ok(true) => {
-                keep(self.arrived_bytes()).await;
-                return self.progress.send_modify(|progress| progress.end = Some(End::Whole));
+            Ok(Some(last)) => {
+                keep(self.arrived_bytes() + last.len() as u64).await;
+                return self.progress.send_modify(|progress| {
+                    progress.tail.extend_from_slice(&last);
+                    progress.end = Some(End::Whole);
+                });
             }
-            Ok(false) => End::Overflow(Arc::new(Some(feed).into())),
+            Ok(None) => End::Overflow(Arc::new(Some(feed).into())),
             Err(error) => End::Failed(error.to_string()),
         };
         let is_overflow = matches!(end, End::Overflow(_));
@@ -80,8 +82,8 @@ impl Download {
         }
     }
 
-    /// Returns `false` if there is no room.
-    async fn take(&self, feed: &mut Feed, size: Option<u64>) -> io::Result<bool> {
+    /// Returns the last bytes, which readers have yet to be shown; `None` if there is no room.
+    async fn take(&self, feed: &mut Feed, size: Option<u64>) -> io::Result<Option<Bytes>> {
         let mut last = Bytes::new();
         while let Some(bytes) = feed.next().await.transpose()? {
             if size.is_some_and(|size| self.arrived_bytes() + bytes.len() as u64 >= size) {
@@ -92,7 +94,7 @@ impl Download {
             // The last piece always waits, since it has to tell the size.
             while self.progress.borrow().tail.len() > Stash::PIECE_BYTES {
                 if !self.stash_piece(size).await || self.arrived_bytes() > self.stash.max_value_bytes() {
-                    return Ok(false);
+                    return Ok(None);
                 }
             }
         }
@@ -109,13 +111,8 @@ impl Download {
             is_stashed = is_stashed
                 && self.stash.put_piece(self.label, index, Bytes::copy_from_slice(piece), Some(whole)).await;
         }
-        // Without waking anybody.
-        self.progress.send_if_modified(|progress| {
-            progress.tail.extend_from_slice(&last);
-            false
-        });
-        *feed = futures_util::stream::empty().boxed();
-        Ok(is_stashed)
+        *feed = futures_util::stream::iter([Ok(last.clone())]).boxed();
+        Ok(is_stashed.then_some(last))
     }
 
     async fn stash_piece(&self, size: Option<u64>) -> bool {
@@ -138,32 +135,24 @@ impl Download {
     }
 }
 
-pub(super) struct Reader {
-    stash: Stash,
-    label: Label,
-    /// Of a value that is whole.
-    size: u64,
-    progress: Option<watch::Receiver<Progress>>,
-    /// After an overflow, with the offset that it has come to.
-    rest: Option<(Feed, u64)>,
-}
+/// A reader's view of a download.
+pub(super) struct Watch(watch::Receiver<Progress>);
 
-enum Next {
+pub(super) enum Next {
+    /// With the size of what is.
     Stashed(u64),
+    /// It is empty at the end.
     Ready(Bytes),
+    /// With its offset.
     Rest(Feed, u64),
 }
 
-impl Reader {
-    pub(super) fn of(stash: Stash, label: Label, size: u64) -> Self {
-        Self { stash, label, size, progress: None, rest: None }
-    }
-
-    async fn next(&mut self, range: &Range<u64>) -> io::Result<Next> {
-        let Some(progress) = &mut self.progress else { return Ok(Next::Stashed(self.size)) };
+impl Watch {
+    /// Waits for the start of a range.
+    pub(super) async fn next(&mut self, range: &Range<u64>) -> io::Result<Next> {
         let has_come =
             |it: &Progress| it.end.is_some() || range.start < it.stashed_bytes + it.tail.len() as u64;
-        let progress = progress.wait_for(has_come).await.map_err(io::Error::other)?;
+        let progress = self.0.wait_for(has_come).await.map_err(io::Error::other)?;
         let Progress { stashed_bytes, tail, end } = &*progress;
         let arrived = stashed_bytes + tail.len() as u64;
         match end {
@@ -181,40 +170,5 @@ impl Reader {
                 .ok_or(io::Error::other("the cache has no room for it")),
             _ => Ok(Next::Ready(Bytes::new())),
         }
-    }
-}
-
-impl Supply for Reader {
-    type Error = io::Error;
-
-    async fn read(&mut self, range: Range<u64>, _: bool) -> io::Result<Vec<Bytes>> {
-        let part = |bytes: Bytes, offset: u64| {
-            bytes
-                .slice((range.start - offset) as usize..(range.end - offset).min(bytes.len() as u64) as usize)
-        };
-        while !range.is_empty() {
-            if let Some((feed, offset)) = &mut self.rest {
-                let Some(bytes) = feed.next().await.transpose()? else { break };
-                let start = std::mem::replace(offset, *offset + bytes.len() as u64);
-                match start <= range.start {
-                    true if range.start < *offset => return Ok(vec![part(bytes, start)]),
-                    true => continue,
-                    false => return Err(io::Error::other("the cache has no room for it")),
-                }
-            }
-            match self.next(&range).await? {
-                Next::Ready(bytes) => return Ok(vec![bytes]),
-                Next::Rest(feed, offset) => self.rest = Some((feed, offset)),
-                Next::Stashed(size) => {
-                    let index = range.start / PIECE_BYTES;
-                    if let Some(piece) = self.stash.piece(self.label, index, size).await {
-                        return Ok(vec![part(piece, index * PIECE_BYTES)]);
-                    }
-                    self.stash.forget(self.label).await;
-                    return Err(io::Error::other("the cached copy is damaged or has been evicted"));
-                }
-            }
-        }
-        Ok(Vec::new())
     }
 }

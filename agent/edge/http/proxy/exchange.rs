@@ -16,9 +16,10 @@ use tokio::time::timeout;
 
 use super::answer::{self, Verdict};
 use super::caching::{Directives, Stored, Terms};
-use super::download::{Download, Reader};
+use super::download::Download;
 use super::flights::{Flight, Seat};
 use super::preload::Pace;
+use super::reader::Reader;
 use super::record::Record;
 use super::settings::Route;
 use super::{ANSWER_TIME, Proxy, now};
@@ -51,6 +52,7 @@ pub(super) struct Exchange {
 }
 
 /// A response that is to be had without the server.
+#[derive(Clone)]
 struct Copy {
     stored: Stored,
     /// `None` if the body is here.
@@ -58,30 +60,43 @@ struct Copy {
     peer: Option<String>,
 }
 
+fn feed_of(response: hyper::Response<Incoming>) -> Feed {
+    super::relayed(response.into_body()).into_data_stream().boxed()
+}
+
 impl Exchange {
     pub(super) async fn respond(&self) -> Response {
         let wishes = Directives::of(&self.headers);
         let will_do = |stored: &Stored| stored.satisfies(&wishes, self.terms, now());
-        if let Some(own) = self.own_copy().await.0.filter(|own| will_do(&own.stored))
+        let (own, invalidated) = self.own_copy().await;
+        if let Some(own) = own.filter(|own| will_do(&own.stored))
             && let Ok(response) = self.serve(own, Verdict::Hit, None).await
         {
             return response;
         }
         let seat = match self.proxy.flights.board(self.label).await {
-            Err(Some(Flight { stored, download })) if stored.suits(&self.headers) && will_do(&stored) => {
+            Err(Some(Flight { stored, download }))
+                if stored.suits(&self.headers) && will_do(&stored) && stored.requested >= invalidated =>
+            {
                 if !self.is_near(download.arrived_bytes()) {
                     return self.pass("the range has yet to come").await;
                 }
-                return answer::from_cache(self, &stored, download.reader(), Verdict::Hit)
-                    .await
-                    .unwrap_or_else(answer::failure);
+                return answer::from_cache(
+                    self,
+                    &stored,
+                    Reader::new(self, &stored, Some(download.watch())),
+                    Verdict::Hit,
+                )
+                .await
+                .unwrap_or_else(answer::failure);
             }
             seat => seat.ok(),
         };
-        let (mut copy, invalidated) = self.own_copy().await;
-        if copy.as_ref().is_none_or(|own| !will_do(&own.stored)) {
+        let (own, invalidated) = self.own_copy().await;
+        let mut copy = own.clone();
+        if own.as_ref().is_none_or(|own| !will_do(&own.stored)) {
             copy = self
-                .peers_copy(copy.as_ref().map_or(0, |own| own.stored.received), invalidated)
+                .peers_copy(own.as_ref().map_or(0, |own| own.stored.received), invalidated)
                 .await
                 .or(copy);
         }
@@ -90,6 +105,7 @@ impl Exchange {
             if let Ok(response) = self.serve(fresh, verdict, seat.clone()).await {
                 return response;
             }
+            copy = self.own_copy().await.0;
         }
         if wishes.has("only-if-cached") {
             return plain(StatusCode::GATEWAY_TIMEOUT, "it is not in the cache");
@@ -111,6 +127,10 @@ impl Exchange {
 
     async fn has_body(&self, stored: &Stored) -> bool {
         stored.size == Some(0) || self.proxy.stash.is_whole(stored.body).await
+    }
+
+    fn is_limited(&self) -> bool {
+        self.pace.as_ref().is_some_and(|pace| pace.is_limited())
     }
 
     fn class(&self) -> Class {
@@ -144,13 +164,14 @@ impl Exchange {
         verdict: Verdict,
         seat: Option<Seat>,
     ) -> io::Result<Response> {
-        let (stash, size) = (&self.proxy.stash, stored.size.unwrap_or(0));
+        let (is_here, size) = (lent.is_none(), stored.size.unwrap_or(0));
         let reader = match lent.filter(|_| self.method == Method::GET) {
             None => {
-                if peer.is_some() || verdict == Verdict::Revalidated {
+                let reader = Reader::new(self, &stored, None);
+                if is_here && (peer.is_some() || verdict == Verdict::Revalidated) {
                     self.proxy.replace(self.label, Some(&self.headers), Some(stored.clone())).await;
                 }
-                Reader::of(stash.clone(), stored.body, size)
+                reader
             }
             Some(body) => {
                 let own = self.clone();
@@ -158,11 +179,7 @@ impl Exchange {
                     let (body, class) = (body.clone(), own.class());
                     async move { body.read(offset, class).await.map_err(io::Error::other) }
                 });
-                let at_once = if self.pace.as_ref().is_some_and(|pace| pace.is_limited()) {
-                    1
-                } else {
-                    PEER_READS_AT_ONCE
-                };
+                let at_once = if self.is_limited() { 1 } else { PEER_READS_AT_ONCE };
                 let mut feed = stream::iter(reads).buffered(at_once);
                 let first = timeout(PEER_START_TIME, feed.try_next()).await??;
                 self.start(&stored, stream::iter(first.map(Ok)).chain(feed).boxed(), seat)
@@ -173,8 +190,11 @@ impl Exchange {
 
     fn start(&self, stored: &Stored, feed: Feed, seat: Option<Seat>) -> Reader {
         let download = Download::new(self.proxy.stash.clone(), stored.body);
-        let (own, stored, reader) = (self.clone(), stored.clone(), download.reader());
+        let reader = Reader::new(self, stored, Some(download.watch()));
+        // Nobody is to be held to a job's limit, or to read along what may turn out too large to be kept for them.
+        let (own, stored, seat) = (self.clone(), stored.clone(), seat.filter(|_| !self.is_limited()));
         seat.iter()
+            .filter(|_| stored.size.is_some())
             .for_each(|seat| seat.announce(Flight { stored: stored.clone(), download: download.clone() }));
         let feed = match self.pace.clone() {
             Some(pace) => pace.apply(feed),
@@ -214,8 +234,7 @@ impl Exchange {
         let fallback =
             |copy: &mut Copy| copy.stored.may_be_stale() || copy.stored.time_to_live(self.terms, now()) > 0;
         loop {
-            let mut headers = self.headers.clone();
-            CLIENT_CONDITIONS.iter().for_each(|name| drop(headers.remove(name)));
+            let mut headers = self.unconditional_headers();
             headers.extend(copy.as_ref().map(|copy| copy.stored.conditions()).unwrap_or_default());
             let (requested, has_fallback) = (now(), copy.as_mut().is_some_and(fallback));
             let sent = match self.proxy.recent_failure(&self.route.url).filter(|_| has_fallback) {
@@ -227,10 +246,13 @@ impl Exchange {
             };
             let is_down =
                 sent.as_ref().map_or(true, |response| matches!(response.status().as_u16(), 500 | 502..=504));
-            if let Some(stale) = copy.take_if(|copy| is_down && fallback(copy))
-                && let Ok(response) = self.serve(stale, Verdict::Stale, seat.clone()).await
-            {
-                return response;
+            while let Some(stale) = copy.take_if(|copy| is_down && fallback(copy)) {
+                let is_lent = stale.lent.is_some();
+                match self.serve(stale, Verdict::Stale, seat.clone()).await {
+                    Ok(response) => return response,
+                    Err(_) if is_lent => copy = self.own_copy().await.0,
+                    Err(_) => {}
+                }
             }
             let (response, times) = match sent {
                 Ok(response) => (response, [requested, now()]),
@@ -239,13 +261,15 @@ impl Exchange {
                 }
                 Err(error) => return answer::failure(error),
             };
-            let had_copy = copy.is_some();
+            // Other failures may be of this request alone.
+            let outdates =
+                copy.is_some() && matches!(response.status().as_u16(), 200..=399 | 401 | 403 | 404 | 410);
             let Some(old) = copy.take().filter(|_| response.status() == StatusCode::NOT_MODIFIED) else {
-                return self.take(response, times, had_copy && !is_down, seat).await;
+                return self.take(response, times, outdates, seat).await;
             };
             // If the answer is of something else, or has become one user's own, it is asked for again without conditions.
             let refreshed = old.stored.refreshed(response.into_parts().0.headers, times);
-            match refreshed.filter(|stored| stored.objection(&self.headers, self.terms).is_none()) {
+            match refreshed.filter(|stored| stored.objection(self.terms).is_none()) {
                 Some(stored) => {
                     if let Ok(response) =
                         self.serve(Copy { stored, ..old }, Verdict::Revalidated, seat.clone()).await
@@ -258,18 +282,16 @@ impl Exchange {
         }
     }
 
-    /// What a client with a cookie is told says nothing of the copy that the others get.
+    /// What a client with a credential is told says nothing of the copy that the others get.
     async fn drop_copy(&self) {
-        if !self.headers.contains_key(header::COOKIE) {
+        if !self.terms.is_personal {
             self.proxy.replace(self.label, Some(&self.headers), None).await;
         }
     }
 
     fn objection(&self, stored: &Stored, size: Option<u64>) -> Option<&'static str> {
         let is_too_large = size.unwrap_or(0) >= self.proxy.stash.max_value_bytes();
-        stored
-            .objection(&self.headers, self.terms)
-            .or(is_too_large.then_some("it is larger than half of the cache"))
+        stored.objection(self.terms).or(is_too_large.then_some("it is larger than half of the cache"))
     }
 
     /// A whole response from the server.
@@ -292,22 +314,46 @@ impl Exchange {
             if outdates {
                 self.drop_copy().await;
             }
-            let is_conditional =
-                stored.status == 200 && CLIENT_CONDITIONS.iter().any(|name| self.headers.contains_key(name));
-            return if is_conditional {
-                self.pass(why).await
-            } else {
-                answer::passed(&self.proxy, response, why)
-            };
+            if stored.status != 200 || !CLIENT_CONDITIONS.iter().any(|name| self.headers.contains_key(name)) {
+                return answer::passed(&self.proxy, response, why);
+            }
+            if !self.is_near(0) {
+                return self.pass(why).await;
+            }
+            let reader = Reader::bypassing(self, &stored, feed_of(response));
+            return answer::from_cache(self, &stored, reader, Verdict::Passed(why))
+                .await
+                .unwrap_or_else(answer::failure);
         }
-        let feed = super::relayed(response.into_body()).into_data_stream().boxed();
-        let reader = self.start(&stored, feed, seat);
+        let reader = self.start(&stored, feed_of(response), seat);
         let verdict = if outdates { Verdict::Replaced } else { Verdict::Fetched };
         if self.is_near(0) || stored.status != 200 {
             answer::from_cache(self, &stored, reader, verdict).await.unwrap_or_else(answer::failure)
         } else {
             self.pass("the range has yet to come").await
         }
+    }
+
+    /// The rest of a body, from the server.
+    pub(super) async fn resume(&self, stored: &Stored, offset: u64) -> Option<Feed> {
+        let mut headers = self.unconditional_headers();
+        headers.insert(header::IF_RANGE, stored.strong_validator().filter(|_| stored.status == 200)?.clone());
+        headers.insert(header::RANGE, format!("bytes={offset}-").parse().ok()?);
+        let response =
+            self.proxy.send(Method::GET, &self.route.url, headers, web::full(""), ANSWER_TIME).await.ok()?;
+        let (place, size) = response.headers().get(header::CONTENT_RANGE)?.to_str().ok()?.split_once('/')?;
+        let is_alike = |name| response.headers().get(&name) == stored.headers.get(&name);
+        let size = size.parse::<u64>().ok().filter(|&size| stored.size.is_none_or(|own| own == size))?;
+        let is_the_rest = response.status() == StatusCode::PARTIAL_CONTENT
+            && place == format!("bytes {offset}-{}", size.checked_sub(1)?);
+        (is_the_rest && is_alike(header::CONTENT_ENCODING) && is_alike(header::ETAG))
+            .then(|| feed_of(response))
+    }
+
+    fn unconditional_headers(&self) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        CLIENT_CONDITIONS.iter().for_each(|name| drop(headers.remove(name)));
+        headers
     }
 
     async fn pass(&self, why: &'static str) -> Response {
@@ -331,8 +377,7 @@ impl Exchange {
             && size.is_some()
             && self.objection(&whole, size).is_none()
         {
-            let mut own = self.clone();
-            CLIENT_CONDITIONS.iter().for_each(|name| drop(own.headers.remove(name)));
+            let own = Self { headers: self.unconditional_headers(), ..self.clone() };
             tokio::spawn(async move {
                 let requested = now();
                 if let Ok(response) = own

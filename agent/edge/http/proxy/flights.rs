@@ -2,15 +2,19 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use longhaul_engine::Label;
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use super::caching::Stored;
 use super::download::Download;
 
 const MAX_FLIGHTS: usize = 1024;
+/// For a download that can be read along, or for the end of one that cannot.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub(super) struct Flight {
@@ -60,6 +64,9 @@ impl Flights {
                 }
             }
         };
-        Err(other.wait_for(Option::is_some).await.ok().and_then(|flight| flight.clone()))
+        Err(timeout(PATIENCE, other.wait_for(Option::is_some))
+            .await
+            .ok()
+            .and_then(|flight| flight.ok()?.clone()))
     }
 }

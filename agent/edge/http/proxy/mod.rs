@@ -8,6 +8,7 @@ mod download;
 mod exchange;
 mod flights;
 mod preload;
+mod reader;
 mod record;
 mod settings;
 
@@ -84,6 +85,7 @@ pub(crate) struct Proxy {
     client: Client,
     settings: Mutex<Arc<ProxySettings>>,
     flights: Flights,
+    readers: reader::Readers,
     /// Held while a record is changed.
     recording: tokio::sync::Mutex<()>,
     /// By host and port.
@@ -95,9 +97,9 @@ pub(crate) struct Proxy {
 
 impl Proxy {
     pub(super) fn new(stash: Stash) -> Arc<Self> {
-        let (client, settings, flights, recording, failures, tally) = Default::default();
+        let (client, settings, flights, readers, recording, failures, tally) = Default::default();
         let via = format!("1.1 longhaul-{:08x}", rand::random::<u32>());
-        Arc::new(Self { stash, client, settings, flights, recording, failures, via, tally })
+        Arc::new(Self { stash, client, settings, flights, readers, recording, failures, via, tally })
     }
 
     pub(in crate::edge) fn reconfigure(&self, settings: ProxySettings) {
@@ -177,7 +179,10 @@ impl Proxy {
         caching::strip_hop_by_hop(&mut headers);
         headers.remove(header::HOST);
         headers.remove(header::EXPECT);
-        for (name, value) in route.rule.iter().flat_map(|rule| rule.headers.clone()) {
+        let own = route.rule.as_ref().map_or(&[][..], |rule| &rule.headers);
+        let is_personal =
+            headers.keys().any(|name| caching::is_credential(name) && own.iter().all(|it| it.0 != name));
+        for (name, value) in own.iter().cloned() {
             if value.is_empty() {
                 headers.remove(name)
             } else {
@@ -200,6 +205,7 @@ impl Proxy {
                 let terms = Terms {
                     lifetime: route.rule.as_ref().and_then(|rule| rule.lifetime),
                     not_found: settings.not_found,
+                    is_personal,
                 };
                 return Exchange { proxy: self.clone(), route, label, terms, method, headers, pace }
                     .respond()
@@ -233,12 +239,16 @@ impl Proxy {
         body: Body,
         time: Duration,
     ) -> io::Result<hyper::Response<Incoming>> {
-        let mut request = Request::new(body);
+        let (has_body, mut request) = (!body.is_end_stream(), Request::new(body));
         (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
             (method, url.0.clone(), headers);
         request
             .headers_mut()
             .append(header::VIA, HeaderValue::try_from(&self.via).map_err(io::Error::other)?);
+        // NTLM and Negotiate authorise the connection, which must then serve nobody else.
+        if request.headers().contains_key(header::AUTHORIZATION) {
+            request.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
         let late =
             || io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {} s", time.as_secs()));
         let sent = timeout(time, self.client.send(request)).await.unwrap_or_else(|_| Err(late()));
@@ -247,7 +257,8 @@ impl Proxy {
         });
         let mut failures = self.failures.lock();
         failures.retain(|host, (then, _)| host != url.authority() && then.elapsed() < FAILURE_MEMORY);
-        if let (Err(error), true) = (&sent, failures.len() < MAX_FAILURES) {
+        // An upload may have failed through its client.
+        if let (Err(error), true) = (&sent, !has_body && failures.len() < MAX_FAILURES) {
             failures.insert(url.authority().into(), (Instant::now(), error.to_string()));
         }
         sent.map(|mut response| {
@@ -273,7 +284,11 @@ impl Proxy {
 
     async fn replace(&self, label: Label, request: Option<&HeaderMap>, new: Option<Stored>) {
         let _turn = self.recording.lock().await;
-        Record::replace(&self.stash, label, request, new, now()).await;
+        for body in Record::replace(&self.stash, label, request, new, now()).await {
+            if !self.readers.has(body) {
+                self.stash.forget(body).await;
+            }
+        }
     }
 }
 

@@ -135,15 +135,18 @@ impl Preload {
                         .into_data_stream()
                         .try_fold(0, async |size, bytes| Ok(size + bytes.len() as u64))
                         .await;
-                    size.map_err(|error| Miss::Passing(format!("cannot get {url}: {error}")))?
+                    let size = size.map_err(|error| Miss::Passing(format!("cannot get {url}: {error}")))?;
+                    if let Some(&label) = head.extensions.get().filter(|_| size > 0)
+                        && !self.proxy.stash.is_whole(label).await
+                    {
+                        return Err(Miss::Lasting("the cache has no room for it".into()));
+                    }
+                    size
                 }
             };
             match text(header::LOCATION).filter(|_| head.status.is_redirection()) {
                 Some(location) => url = url.join(location).map_err(Miss::Lasting)?,
                 None if !head.status.is_success() => return Err(Miss::Lasting(answered)),
-                None if size >= self.proxy.stash.max_value_bytes() => {
-                    return Err(Miss::Lasting("it is larger than half of the cache".into()));
-                }
                 None => return Ok(size),
             }
         }

@@ -42,30 +42,37 @@ impl Record {
         self.variants.iter().find(|variant| variant.suits(request))
     }
 
-    /// Has `new` take the place of what suits its request, or with no request, of everything. Call it in the label's turn.
+    /// Has `new` take the place of what suits its request, or with no request, of everything. Call it for one at a
+    /// time. Returns the bodies that nothing names any more.
     pub(super) async fn replace(
         stash: &Stash,
         label: Label,
         request: Option<&HeaderMap>,
         new: Option<Stored>,
         now: u64,
-    ) {
+    ) -> Vec<Label> {
         let mut record = Self::load(stash, label).await;
         let before = Vec::from_iter(record.variants.iter().chain(&new).map(|variant| variant.body));
-        record.variants.retain(|variant| request.is_some_and(|request| !variant.suits(request)));
-        record.invalidated = if new.is_none() { now } else { record.invalidated };
-        let is_news = new.as_ref().is_some_and(|new| new.requested >= record.invalidated);
-        record.variants.splice(..0, new.filter(|_| is_news));
+        let latest = request
+            .and_then(|request| record.variant(request))
+            .map_or(0, |old| old.requested)
+            .min(now)
+            .max(record.invalidated);
+        // A slow download may end after one that was begun later.
+        if new.as_ref().is_none_or(|new| new.requested >= latest) {
+            record.variants.retain(|variant| request.is_some_and(|request| !variant.suits(request)));
+            record.invalidated = if new.is_none() { now } else { record.invalidated };
+            record.variants.splice(..0, new);
+        }
         record.variants.truncate(MAX_VARIANTS);
         let mut bytes = serde_json::to_vec(&record).unwrap_or_default();
         while bytes.len() > Stash::PIECE_BYTES && record.variants.pop().is_some() {
             bytes = serde_json::to_vec(&record).unwrap_or_default();
         }
         stash.set(label, bytes.into()).await;
-        for body in
-            before.into_iter().filter(|body| record.variants.iter().all(|variant| variant.body != *body))
-        {
-            stash.forget(body).await;
-        }
+        before
+            .into_iter()
+            .filter(|body| record.variants.iter().all(|variant| variant.body != *body))
+            .collect()
     }
 }

@@ -347,6 +347,7 @@ impl<'a> Merge<'a> {
             let (id, number) = (row.id(), number_of(&row));
             row.claimant = claimant;
             row.restamp(stat);
+            self.origin.note_coarseness(row.key, stat, true)?;
             if let Kind::File(file) = &mut row.node.kind {
                 if digest.is_some() || file.link != stat.link() {
                     file.kept = Some(kept_as(file.version(), number, id));

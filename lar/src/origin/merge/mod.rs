@@ -223,6 +223,8 @@ impl Origin {
     fn stat_of(&self, top: &Directory, held: &Held) -> Result<Option<Stat>> {
         Ok(match self.index.held_path(held.key)? {
             _ if held.key == Key::TOP => top.own_stat().ok(),
+            // That a service has failed to say is no sign of a change.
+            Some(path) if top.remote().is_some() => top.stat_path(&path).doing("examine it")?,
             Some(path) => top.stat_path(&path).ok().flatten(),
             None => None,
         })
@@ -234,7 +236,12 @@ impl Origin {
         let mut is_lost = !is_current;
         for id in batch.names.iter().map(|name| name.id).chain([TOP_INODE]).filter(|_| is_current) {
             let Some(held) = self.index.held(Key(id as i64))? else { continue };
-            match self.stat_of(top, &held)? {
+            self.doubt_if_coarse(&held, now)?;
+            let stat = match self.stat_of(top, &held) {
+                Err(Error::Io { .. }) => None,
+                stat => stat?,
+            };
+            match stat {
                 Some(stat)
                     if stat.stamp == held.stamp || (held.node.is_folder() && held.is_same_inode(&stat)) => {}
                 Some(_) if !held.node.is_folder() => self.changes.add(held.parent, &held.name, now),

@@ -42,13 +42,22 @@ impl Merge<'_> {
             }
             let stat = self.origin.stat_of(&self.top, &held)?;
             if let Some(stat) =
-                stat.filter(|stat| held.is_same_kind(stat) && stat.stamp.size == held.stamp.size)
+                stat.filter(
+                    |stat| if held.node.is_folder() { stat.is_folder() } else { held.is_same_inode(stat) },
+                )
             {
                 held.stamp = stat.stamp;
                 self.origin.index.hold(&mut held)?;
             }
         }
         Ok(())
+    }
+
+    /// Commits what has been done so far. No scan could tell that a folder has been renamed, so after a crash the batch
+    /// would be made again on the wrong ones.
+    pub(super) fn remember(&mut self) -> Step {
+        self.origin.commit(&mut drop)?;
+        Ok(self.origin.index.begin()?)
     }
 
     /// It spares a request for each name. If it fails, they are made.

@@ -114,6 +114,7 @@ impl<'a> Merge<'a> {
             };
         }
         self.origin.history.publish(index, &mut held)?;
+        self.origin.note_coarseness(held.key, stat, true)?;
         self.touched.insert(parent);
         Ok(held.key)
     }
@@ -254,7 +255,8 @@ impl<'a> Merge<'a> {
         (held.parent, held.name) = (parent, name.into());
         if let Some(resting) = resting {
             self.origin.history.publish(&self.origin.index, &mut held)?;
-            return self.follow(&resting);
+            self.follow(&resting)?;
+            return if held.node.is_folder() { self.remember() } else { Ok(()) };
         }
         match to
             .stat(name)
@@ -272,6 +274,12 @@ impl<'a> Merge<'a> {
         let folder = self.folder(held.parent)?;
         let is_gone = match held.node.is_folder() {
             _ if !self.is_at_rest(&held)? => false,
+            // A server may remove all that a folder holds, and may have left some of that out of its listing.
+            true if self.top.remote().is_some()
+                && self.origin.index.exists("SELECT 1 FROM held WHERE parent = ?", [held.key.0])? =>
+            {
+                false
+            }
             true => folder.remove_folder(&held.name).doing("remove it")?,
             false => folder.remove(&held.name).map(|()| true).doing("remove it")?,
         };
