@@ -7,12 +7,14 @@ use std::time::Instant;
 
 use longhaul_engine::{Engine, Settings};
 use longhaul_transport::{Identity, PeerId};
+use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::sync::watch;
 
+use crate::config::Config;
 use crate::control::{AgentStatus, Listener, Server};
 use crate::edge::{Edge, EdgeSettings, Notebook};
 use crate::exit::failure;
+use crate::fleet::{Fleet, PolicyState};
 use crate::home::Home;
 use crate::jobs::{Definition, JobState, Jobs};
 use crate::limits::{self, Limits};
@@ -22,8 +24,10 @@ use crate::saved;
 
 pub(crate) struct Agent {
     view: View,
-    notes: watch::Sender<Notes>,
-    control: Server,
+    /// Commands wait in its backlog until the agent [answers](Self::answer).
+    listener: Option<Listener>,
+    control: Option<Server>,
+    fleet: Option<Arc<Fleet>>,
     _lock: Lock,
 }
 
@@ -36,6 +40,12 @@ pub(crate) struct Notes {
     /// Why the last reload was refused.
     pub(crate) config_error: Option<String>,
     pub(crate) warnings: Vec<String>,
+    /// What the last reload could not do.
+    pub(crate) problems: Vec<String>,
+    pub(crate) admin: Option<SocketAddr>,
+    pub(crate) manager: Option<String>,
+    pub(crate) policy: PolicyState,
+    pub(crate) report_error: Option<String>,
 }
 
 /// The agent as those who answer questions about it see it.
@@ -48,7 +58,7 @@ pub(crate) struct View {
     edge: Arc<Edge>,
     id: PeerId,
     started: Instant,
-    notes: watch::Receiver<Notes>,
+    notes: Arc<Mutex<Notes>>,
 }
 
 impl Agent {
@@ -78,37 +88,42 @@ impl Agent {
         let jobs =
             Jobs::start(engine.clone(), edge.proxy().clone(), home.jobs(), ledger, &settings, definitions);
         let limits = Limits::new(engine.clone(), home.overrides(), settings, overrides);
-        let notes = watch::Sender::new(notes);
-        let view =
-            View { engine, limits, jobs, pins, edge, id, started: Instant::now(), notes: notes.subscribe() };
-        let control = Server::start(listener, view.clone());
-        Ok(Self { view, notes, control, _lock: lock })
+        let view = View {
+            engine,
+            limits,
+            jobs,
+            pins,
+            edge,
+            id,
+            started: Instant::now(),
+            notes: Arc::new(notes.into()),
+        };
+        Ok(Self { view, listener: Some(listener), control: None, fleet: None, _lock: lock })
+    }
+
+    /// Begins to answer commands. The fleet is stopped with the agent.
+    pub(crate) fn answer(&mut self, fleet: Option<Arc<Fleet>>) {
+        self.control =
+            self.listener.take().map(|listener| Server::start(listener, self.view(), fleet.clone()));
+        self.fleet = fleet;
     }
 
     pub(crate) fn engine(&self) -> &Engine {
         &self.view.engine
     }
 
-    /// Overrides stay in force, and jobs that have not changed go on.
-    pub(crate) async fn reconfigure(
-        &self,
-        settings: Settings,
-        definitions: Vec<Definition>,
-        doors: &EdgeSettings,
-    ) {
-        self.view.limits.reconfigure(settings.clone()).await;
-        self.view.pins.tell_engine();
-        self.view.edge.reconfigure(doors).await.iter().for_each(|problem| tracing::error!("{problem}"));
-        self.view.jobs.configure(&settings, definitions);
-    }
-
-    pub(crate) fn amend_notes(&self, amend: impl FnOnce(&mut Notes)) {
-        self.notes.send_modify(amend);
+    pub(crate) fn view(&self) -> View {
+        self.view.clone()
     }
 
     /// Releases the home only once the engine has written its state.
     pub(crate) async fn stop(self) {
-        self.control.stop().await;
+        if let Some(control) = self.control {
+            control.stop().await;
+        }
+        if let Some(fleet) = self.fleet {
+            fleet.stop().await;
+        }
         self.view.jobs.stop().await;
         self.view.edge.reconfigure(&EdgeSettings::default()).await;
         self.view.engine.shutdown().await;
@@ -116,19 +131,39 @@ impl Agent {
 }
 
 impl View {
+    /// Overrides stay in force, and jobs that have not changed go on.
+    pub(crate) async fn reconfigure(&self, config: &Config) {
+        let settings = config.settings();
+        self.limits.reconfigure(settings.clone()).await;
+        self.pins.tell_engine();
+        self.edge.reconfigure(&config.edge).await.iter().for_each(|problem| tracing::error!("{problem}"));
+        self.jobs.configure(&settings, config.jobs.clone());
+    }
+
+    pub(crate) fn amend_notes(&self, amend: impl FnOnce(&mut Notes)) {
+        amend(&mut self.notes.lock());
+    }
+
+    pub(crate) fn id(&self) -> PeerId {
+        self.id
+    }
+
     pub(crate) fn name(&self) -> String {
-        self.notes.borrow().name.clone()
+        self.notes.lock().name.clone()
     }
 
     pub(crate) fn timezone(&self) -> Option<String> {
-        self.notes.borrow().timezone.clone()
+        self.notes.lock().timezone.clone()
     }
 
     pub(crate) fn status(&self) -> AgentStatus {
-        let Notes { name, timezone, config_error, warnings } = self.notes.borrow().clone();
-        let (edge, problems) = self.edge.status();
+        let Notes { name, timezone, config_error, warnings, problems, admin, manager, policy, report_error } =
+            self.notes.lock().clone();
+        let (edge, of_edge) = self.edge.status();
         let mut engine = self.engine.status();
-        engine.warnings.extend(warnings.into_iter().chain(self.jobs.warning()).chain(problems));
+        engine
+            .warnings
+            .extend(warnings.into_iter().chain(self.jobs.warning()).chain(problems).chain(of_edge));
         let mut jobs = self.jobs.list();
         jobs.retain(|job| matches!(job.state, JobState::Queued | JobState::Running | JobState::Retrying));
         AgentStatus {
@@ -136,11 +171,16 @@ impl View {
             id: self.id.to_string(),
             listen: self.engine.local_addr(),
             pid: std::process::id(),
+            version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs(),
             config_error,
             timezone,
             jobs,
             edge,
+            admin,
+            report_error: report_error.filter(|_| manager.is_some()),
+            manager,
+            policy,
             proxy: self.edge.proxy().status(),
             pins: self.pins.list(&engine.shares),
             engine,

@@ -21,6 +21,18 @@ const SOCKET: &str = "control.sock";
 const LOCK: &str = "lock";
 const OVERRIDES: &str = "overrides.json";
 const JOBS: &str = "jobs.json";
+const PINS: &str = "pins.json";
+const WEBDAV: &str = "webdav.json";
+const FLEET: &str = "fleet.json";
+const MANAGER: &str = "manager.json";
+const OURS: [&str; 12] =
+    [KEY, CONFIG, STATE, JOURNALS, SOCKET, LOCK, OVERRIDES, JOBS, PINS, WEBDAV, FLEET, MANAGER];
+
+/// That of the package's service, and where that service keeps mirrors.
+const SYSTEM_HOME: &str = "/var/lib/longhaul";
+const SYSTEM_SHARES: &str = "/srv/longhaul";
+/// Nothing can be beneath it.
+const NOWHERE: &str = "/dev/null/home";
 
 pub(crate) const PRIVATE_FOLDER_MODE: u32 = 0o700;
 
@@ -42,6 +54,15 @@ impl Home {
         };
         let config = config.map_or_else(|| Ok(folder.join(CONFIG)), absolute)?;
         Ok(Self { folder, config })
+    }
+
+    /// Stands for the home of another site, whose folders cannot be looked at.
+    pub(crate) fn elsewhere() -> Self {
+        Self { folder: NOWHERE.into(), config: Path::new(NOWHERE).join(CONFIG) }
+    }
+
+    pub(crate) fn is_here(&self) -> bool {
+        self.folder != Path::new(NOWHERE)
     }
 
     /// A new private folder in `place`, removed when dropped.
@@ -85,11 +106,26 @@ impl Home {
     }
 
     pub(crate) fn pins(&self) -> PathBuf {
-        self.folder.join("pins.json")
+        self.folder.join(PINS)
     }
 
     pub(crate) fn webdav(&self) -> PathBuf {
-        self.folder().join("webdav.json")
+        self.folder.join(WEBDAV)
+    }
+
+    /// What this agent has decided as a manager.
+    pub(crate) fn fleet(&self) -> PathBuf {
+        self.folder.join(FLEET)
+    }
+
+    /// What its own manager has sent.
+    pub(crate) fn manager(&self) -> PathBuf {
+        self.folder.join(MANAGER)
+    }
+
+    /// Where `join` puts mirrors, unless it is told otherwise.
+    pub(crate) fn shares(&self) -> PathBuf {
+        if self.folder == Path::new(SYSTEM_HOME) { SYSTEM_SHARES.into() } else { self.folder.join("shares") }
     }
 
     pub(crate) fn socket(&self) -> PathBuf {
@@ -106,10 +142,7 @@ impl Home {
             DirBuilder::new().recursive(true).mode(PRIVATE_FOLDER_MODE).create(&self.folder)?;
             for entry in fs::read_dir(&self.folder)? {
                 let name = entry?.file_name();
-                if ![KEY, CONFIG, STATE, JOURNALS, SOCKET, LOCK, OVERRIDES, JOBS]
-                    .iter()
-                    .any(|ours| name == *ours)
-                {
+                if !OURS.iter().any(|ours| name == *ours) {
                     return Ok(());
                 }
             }
@@ -186,11 +219,19 @@ impl Home {
     }
 }
 
+/// Root and the package's user have that of the package's service, unless they have one of their own.
 fn default_folder() -> Option<PathBuf> {
-    let data = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let data =
-        data.or_else(|| Some(std::env::home_dir().filter(|path| path.is_absolute())?.join(".local/share")));
-    Some(data?.join("longhaul"))
+    if let Some(data) = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|it| it.is_absolute()) {
+        return Some(data.join("longhaul"));
+    }
+    let user = std::env::home_dir().filter(|path| path.is_absolute())?;
+    let (own, system) = (user.join(".local/share/longhaul"), Path::new(SYSTEM_HOME));
+    let runs_the_service = [Path::new("/root"), system].contains(&&*user);
+    Some(if runs_the_service && !own.join(KEY).exists() && system.join(KEY).exists() {
+        system.into()
+    } else {
+        own
+    })
 }
 
 pub(crate) fn absolute(path: &Path) -> anyhow::Result<PathBuf> {

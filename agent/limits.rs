@@ -61,7 +61,7 @@ impl Limits {
         };
         let (now, mut changed) = (configured.clock.now(), overrides.clone());
         changed.change(peer, change, schedule, now);
-        saved::store(self.file.clone(), saved::encode(&changed)?).await?;
+        saved::save(self.file.clone(), &changed).await?;
         *overrides = changed;
         let settings = in_force(configured, overrides);
         self.engine.reconfigure(settings.clone()).await;

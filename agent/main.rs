@@ -1,15 +1,19 @@
 //! The `longhaul` binary: configuration and commands around one engine.
 
+mod admin;
 mod agent;
 mod cli;
 mod clock;
 mod commands;
 mod config;
+mod conflicts;
 mod control;
 mod edge;
 mod errand;
 mod exit;
+mod fleet;
 mod home;
+mod hooks;
 mod jobs;
 mod limits;
 mod lock;
@@ -62,6 +66,18 @@ async fn dispatch(cli: Cli) -> anyhow::Result<Done> {
         Command::Id => commands::init::print_id(&home()?),
         Command::Check(format) => commands::check::run(&home()?, format),
         Command::Run(args) => commands::run::run(home()?, args).await,
+        Command::Reload => commands::sharing::reload(&home()?).await,
+        Command::Publish(args) => commands::sharing::publish(&home()?, args).await,
+        Command::Subscribe(args) => commands::sharing::subscribe(&home()?, args).await,
+        Command::Invite(args) => commands::enrolment::invite(&home()?, args).await,
+        Command::Join(args) => commands::enrolment::join(&home()?, args).await,
+        Command::Revoke(args) => commands::enrolment::revoke(&home()?, args).await,
+        Command::Sites(args) => commands::sites::run(&home()?, args).await,
+        Command::Policy(args) => commands::policy::run(&home()?, args).await,
+        Command::Token(command) => commands::tokens::run(&home()?, command).await,
+        Command::Doctor(args) => commands::doctor::run(&home()?, args).await,
+        Command::Completions { shell } => commands::manuals::completions(shell),
+        Command::Man { dir } => commands::manuals::man(&dir),
         Command::Status(format) => commands::status::run(&home()?, format).await,
         Command::Sync(args) => {
             let task = Task::Sync { confirm_deletions: args.confirm_deletions };

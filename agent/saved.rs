@@ -45,6 +45,10 @@ pub(crate) fn encode(content: &impl Serialize) -> anyhow::Result<Vec<u8>> {
     Ok(serde_json::to_vec(&Stamped { format: FORMAT, content })?)
 }
 
+pub(crate) async fn save(path: PathBuf, content: &impl Serialize) -> anyhow::Result<()> {
+    store(path, encode(content)?).await
+}
+
 /// Returns once it is on the disk. Only one call at a time may be made for a path.
 pub(crate) async fn store(path: PathBuf, bytes: Vec<u8>) -> anyhow::Result<()> {
     let replace = move |path: &Path| {

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# The tests that need root or system packages, and one short race in the WAN lab. Arguments go to the test runner,
-# except for --prepare, which only installs what they need.
+# The tests that need root or system packages, the console in a browser, the Debian package, and one short race in the
+# WAN lab. Arguments choose among the first alone, except for --prepare, which only installs what they all need.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -12,7 +12,8 @@ fi
 missing=()
 for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffutils mkfs.xfs:xfsprogs python3:python3 \
     nfs-ls:libnfs-utils qemu-system-x86_64:qemu-system-x86 cpio:cpio depmod:kmod litmus:litmus curl:curl \
-    nginx:nginx-light smbd:samba smbclient:smbclient; do
+    nginx:nginx-light smbd:samba smbclient:smbclient promtool:prometheus chromium:chromium adduser:adduser \
+    dpkg-shlibdeps:dpkg-dev; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
 done
 dpkg-query --status busybox-static >/dev/null 2>&1 || missing+=(busybox-static)
@@ -33,6 +34,13 @@ if ! { minio --version && rclone serve ftp --help | grep -q passive-port; } >/de
     micromamba create --quiet --yes --prefix "$tools" --channel conda-forge minio-server rclone
 fi
 
+browser=$(realpath -m "${CARGO_TARGET_DIR:-target}/playwright")
+if ! "$browser/bin/python" -c 'import playwright' 2>/dev/null; then
+    python3 -m venv "$browser"
+    "$browser/bin/pip" install --quiet playwright
+fi
+packaging/build-deb --prepare
+
 # Tests that run in a network namespace cannot download anything.
 tests/kernel-nfs/mount-and-run --prepare
 [ "${1:-}" != --prepare ] || exit 0
@@ -40,5 +48,10 @@ tests/kernel-nfs/mount-and-run --prepare
 # In a mount namespace of their own, so that no mount outlives a test that is interrupted.
 # With --workspace, cargo reuses what `cargo test --workspace` built, the binary included.
 unshare --mount cargo test --locked --workspace --test e2e -- --ignored "$@"
+[ $# = 0 ] || exit 0
 
-LONGHAUL=$(realpath "${CARGO_TARGET_DIR:-target}/debug/longhaul") python3 benches/wanlab/race.py rename longhaul
+LONGHAUL=$(realpath "${CARGO_TARGET_DIR:-target}/debug/longhaul")
+export LONGHAUL
+"$browser/bin/python" tests/console/test_console.py
+tests/package.sh
+python3 benches/wanlab/race.py rename longhaul

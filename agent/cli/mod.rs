@@ -1,5 +1,6 @@
 //! The command line, and the source of its help.
 
+mod fleet;
 mod scheduling;
 
 use std::ffi::OsString;
@@ -10,6 +11,10 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 use longhaul_transport::{Address, Allowance, Limit, Schedule};
 
+pub(crate) use self::fleet::{
+    DoctorArgs, InviteArgs, JoinArgs, PolicyArgs, PolicyCommand, PublishArgs, RevokeArgs, SitesArgs,
+    SubscribeArgs, TokenCommand,
+};
 pub(crate) use self::scheduling::{
     FetchArgs, JobsArgs, JobsCommand, LimitArgs, PauseArgs, ScheduleArgs, Scope,
 };
@@ -17,7 +22,7 @@ use crate::config::{quantities, values};
 
 const AFTER_HELP: &str = "\
 Exit status: 0 done; 1 failed or timed out; 2 wrong usage or configuration;
-3 done except for the paths or receivers listed.
+3 done except for the paths, receivers or sites listed.
 
 Set LONGHAUL_LOG=debug for a more detailed log.";
 
@@ -53,6 +58,32 @@ pub(crate) enum Command {
     Check(Format),
     /// Run the agent in the foreground; SIGHUP reloads, SIGTERM stops
     Run(RunArgs),
+    /// Have the running agent read its configuration again, and say whether it could
+    Reload,
+    /// Publish a folder, or let more peers use a share; the configuration keeps its comments
+    Publish(PublishArgs),
+    /// Subscribe to a share; the configuration keeps its comments
+    Subscribe(SubscribeArgs),
+    /// Print a token with which one new site can join this one
+    Invite(InviteArgs),
+    /// Pair this site with the one that has invited it, and subscribe to its shares
+    ///
+    /// Creates the home if there is none. The inviter's manager, or else the inviter, becomes this site's manager.
+    Join(JoinArgs),
+    /// Cut a site off, here and at every site that this agent manages
+    Revoke(RevokeArgs),
+    /// Show whether each managed site has everything and, if not, why not
+    Sites(SitesArgs),
+    /// Show, preview, apply or roll back the policy for the sites that this agent manages
+    Policy(PolicyArgs),
+    /// Add, list or remove tokens for the console and its API
+    #[command(subcommand)]
+    Token(TokenCommand),
+    /// Name what is wrong with a peer or with this host
+    ///
+    /// For a peer it tries the name, UDP, TCP, the path's MTU, both keys and the clock. For this host it looks at UDP
+    /// buffers, watches and disk space. Exits 1 if it finds a problem.
+    Doctor(DoctorArgs),
     /// Show peers, shares, transfers and outstanding paths
     Status(Format),
     /// Wait until a share is up to date
@@ -96,6 +127,16 @@ pub(crate) enum Command {
     Resume(Scope),
     /// Put another rate in place of the schedule's
     Limit(LimitArgs),
+    /// Print a shell's script for completing these commands
+    Completions {
+        /// The shell that is to read it
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    Man {
+        /// The folder for them; created if it is missing
+        dir: PathBuf,
+    },
 }
 
 #[derive(Args, Clone, Copy)]
@@ -134,6 +175,10 @@ impl FixedLimit {
 pub(crate) struct DemoArgs {
     /// The folder to distribute, which is only read [default: generated files]
     pub(crate) dir: Option<PathBuf>,
+
+    /// Keep running until stopped, and print the address of the console
+    #[arg(long)]
+    pub(crate) stay: bool,
 }
 
 #[derive(Args)]
@@ -247,7 +292,7 @@ pub(crate) struct ConflictsArgs {
     pub(crate) target: Option<OsString>,
     /// Resolve the conflict, by keeping only this version
     #[arg(long, value_name = "VERSION", requires = "target")]
-    pub(crate) keep: Option<crate::control::Keep>,
+    pub(crate) keep: Option<crate::conflicts::Keep>,
     #[command(flatten)]
     pub(crate) format: Format,
 }

@@ -4,7 +4,8 @@ use jiff::tz::TimeZone;
 use serde_json::json;
 
 use crate::cli::{ConflictsArgs, PathArgs};
-use crate::control::{self, Conflict, Keep};
+use crate::conflicts::{Conflict, Keep};
+use crate::control;
 use crate::exit::{Done, failure, usage};
 use crate::home::Home;
 use crate::jobs::SharePath;

@@ -4,8 +4,7 @@
 //! stored.
 
 use std::fs::{self, DirBuilder};
-use std::io::{BufRead, ErrorKind, Read};
-use std::net::SocketAddr;
+use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -15,11 +14,11 @@ use longhaul_engine::{
     Counters, Engine, PeerSettings, Priorities, Settings, ShareSettings, SubscribeSettings,
 };
 use longhaul_lar::{Filter, WORK_FOLDER};
-use longhaul_transport::{Address, Identity};
+use longhaul_transport::Identity;
 use tracing::Level;
 
 use crate::cli::{GetArgs, Patterns};
-use crate::config::{DEFAULT_RESCAN, values};
+use crate::config::DEFAULT_RESCAN;
 use crate::errand::{self, Errand, PROGRESS_INTERVAL, Task};
 use crate::exit::{Done, failure, usage};
 use crate::home::{self, PRIVATE_FOLDER_MODE};
@@ -27,16 +26,15 @@ use crate::lock::Lock;
 use crate::report::progress::Progress;
 use crate::report::summary;
 use crate::signals::Stop;
-use crate::ticket::{SENDER, SHARE, Ticket};
+use crate::ticket::{self, Purpose, SENDER, SHARE, Ticket};
 use crate::{agent, logging};
 
 /// How long the sender may be out of reach. Unlike an agent, one that has stopped never comes back.
 const PATIENCE: Duration = Duration::from_secs(30);
-const MAX_TICKET_BYTES: u64 = 16 << 10;
 const RESUME: &str = "run the same command again to resume";
 
 pub(crate) async fn run(args: GetArgs) -> anyhow::Result<Done> {
-    let ticket = read_ticket(&args.ticket)?;
+    let ticket = ticket::from_argument(&args.ticket, Purpose::Files)?;
     let mut stop = Stop::for_command()?;
     // What goes wrong is in the result, and log lines would tear the progress bar.
     logging::start(Level::ERROR)?;
@@ -50,7 +48,8 @@ pub(crate) async fn run(args: GetArgs) -> anyhow::Result<Done> {
     let label = args.dir.display().to_string();
     let task = Task::Sync { confirm_deletions: args.confirm_deletions };
     let mut progress = Progress::since(&label, task, Counters::default(), Instant::now());
-    let engine = agent::start_engine(guest, local_address(&ticket.addresses), &state, settings).await?;
+    let engine =
+        agent::start_engine(guest, ticket::local_address(&ticket.addresses), &state, settings).await?;
     let errand = Errand { share: SHARE.to_owned(), task };
     let outcome = tokio::select! {
         outcome = errand.clone().run(engine.clone()) => outcome.map_err(failure),
@@ -63,16 +62,6 @@ pub(crate) async fn run(args: GetArgs) -> anyhow::Result<Done> {
     let finished = outcome.map(|outcome| progress.finish(outcome));
     stop.unless_repeated(engine.shutdown()).await?;
     summary::conclude(&label, &finished?, args.format)
-}
-
-fn read_ticket(argument: &str) -> anyhow::Result<Ticket> {
-    if argument != "-" {
-        return argument.parse().map_err(usage);
-    }
-    let mut line = String::new();
-    let read = std::io::stdin().lock().take(MAX_TICKET_BYTES).read_line(&mut line);
-    read.map_err(|error| usage(format_args!("cannot read a ticket from standard input: {error}")))?;
-    line.parse().map_err(usage)
 }
 
 fn settings(ticket: &Ticket, folder: &Path, patterns: &Patterns) -> anyhow::Result<Settings> {
@@ -131,15 +120,6 @@ fn claim(folder: &Path) -> anyhow::Result<Lock> {
     Lock::take(&work.join("get.lock"), |holder| {
         format!("another `longhaul get` ({holder}) is already filling {}", folder.display())
     })
-}
-
-/// Any free port, and only on loopback if that is where the sender is.
-fn local_address(sender: &[Address]) -> SocketAddr {
-    match sender {
-        [only] => only.to_string().parse::<SocketAddr>().ok().filter(|address| address.ip().is_loopback()),
-        _ => None,
-    }
-    .map_or_else(|| values::every_interface(0), |address| SocketAddr::new(address.ip(), 0))
 }
 
 /// Reports progress, and ends only once the sender has been out of reach for too long.

@@ -12,15 +12,9 @@ use crate::home::Home;
 use crate::report;
 
 pub(crate) fn run(home: &Home, name: &str) -> anyhow::Result<Done> {
-    home.create()?;
-    home.exposure().inspect(|warning| report::warn(warning));
-    let (identity, key) = match home.find_identity()? {
-        Some(identity) => (identity, "Kept the existing key"),
-        None => (Identity::create(&home.key()).map_err(failure)?, "Created the key"),
-    };
-    let file = home.config();
-    let written = write_new(file, &config::template(name))
-        .with_context(|| format!("cannot write {}", file.display()))?;
+    let (identity, is_new) = key(home)?;
+    let key = if is_new { "Created the key" } else { "Kept the existing key" };
+    let (file, written) = (home.config(), configuration(home, name)?);
     let configuration = if written {
         "Wrote the configuration"
     } else {
@@ -35,6 +29,22 @@ pub(crate) fn run(home: &Home, name: &str) -> anyhow::Result<Done> {
         home.run_command(),
     ))?;
     Ok(Done::Fully)
+}
+
+/// Creates the home and its key if they are missing, and says whether the key is new.
+pub(super) fn key(home: &Home) -> anyhow::Result<(Identity, bool)> {
+    home.create()?;
+    home.exposure().inspect(|warning| report::warn(warning));
+    match home.find_identity()? {
+        Some(identity) => Ok((identity, false)),
+        None => Ok((Identity::create(&home.key()).map_err(failure)?, true)),
+    }
+}
+
+/// Writes one if there is none, and says whether it has.
+pub(super) fn configuration(home: &Home, name: &str) -> anyhow::Result<bool> {
+    write_new(home.config(), &config::template(name))
+        .with_context(|| format!("cannot write {}", home.config().display()))
 }
 
 pub(crate) fn print_id(home: &Home) -> anyhow::Result<Done> {

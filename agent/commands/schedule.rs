@@ -5,16 +5,17 @@ use longhaul_transport::{Allowance, Limit, Schedule};
 use serde_json::{Value, json};
 
 use crate::cli::ScheduleArgs;
-use crate::config::{Config, calendar};
+use crate::config::calendar;
 use crate::exit::{Done, usage};
+use crate::fleet::{InForce, Steward};
 use crate::home::Home;
 use crate::overrides::{Change, Overrides};
 use crate::report::{self, units, week};
 use crate::{clock, control, limits, saved};
 
 pub(crate) fn draw(home: &Home, args: ScheduleArgs) -> anyhow::Result<Done> {
-    let config = Config::load(home, None).map_err(usage)?;
-    config.warnings.iter().chain(&clock::warning()).for_each(report::warn);
+    let InForce { config, policy, .. } = &*Steward::look(home)?;
+    config.warnings.iter().chain(&clock::warning()).chain(&policy.refusal()).for_each(report::warn);
     let mut settings = config.settings();
     let now = settings.clock.now();
     let mut overrides: Overrides = saved::load(&home.overrides())?;

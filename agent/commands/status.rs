@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 use longhaul_engine::{
-    BandwidthStatus, Counters, PeerStatus, Role, ShareState, ShareStatus, Status, WritingMode, WritingStatus,
+    BandwidthStatus, Counters, PeerStatus, Role, ShareStatus, Status, WritingMode, WritingStatus,
 };
 use longhaul_transport::{Allowance, Limit};
 
@@ -34,7 +34,9 @@ fn lines(status: &AgentStatus) -> Vec<String> {
         format!("  id {}", status.id),
     ];
     lines.extend(status.config_error.iter().map(|error| format!("  error: {error}")));
+    lines.extend(status.policy.refusal().map(|error| format!("  error: {error}")));
     lines.extend(status.engine.warnings.iter().map(|warning| format!("  warning: {warning}")));
+    lines.extend(management(status));
     let zone = control::zone(status.timezone.as_deref());
     lines.extend(
         limits(&status.engine.bandwidth, &zone).map(|limits| format!("  limit for all peers: {limits}")),
@@ -44,8 +46,12 @@ fn lines(status: &AgentStatus) -> Vec<String> {
     if let more @ 1.. = status.pins.len().saturating_sub(MAX_PINS_SHOWN) {
         lines.push(format!("    and {more} more, which --json lists"));
     }
-    let doors =
-        [("NFS", status.edge.nfs), ("portmapper", status.edge.portmapper), ("HTTP", status.edge.http)];
+    let doors = [
+        ("NFS", status.edge.nfs),
+        ("portmapper", status.edge.portmapper),
+        ("HTTP", status.edge.http),
+        ("console", status.admin),
+    ];
     lines.extend(doors.into_iter().filter_map(|(name, address)| Some(format!("  {name} on {}", address?))));
     lines.extend(status.proxy.iter().flat_map(proxy));
     lines.push(String::new());
@@ -76,7 +82,16 @@ fn lines(status: &AgentStatus) -> Vec<String> {
     lines
 }
 
-/// `None` while nothing uses it.
+fn management(status: &AgentStatus) -> Option<String> {
+    let policy =
+        Some(status.policy.applied).filter(|&it| it > 0).map(|version| format!("policy version {version}"));
+    let unheard = status.report_error.as_ref().map(|why| format!("cannot report: {why}"));
+    let facts = [status.manager.as_ref().map(|name| format!("managed by {name}")), policy, unheard];
+    Some(Vec::from_iter(facts.into_iter().flatten()).join(", "))
+        .filter(|it| !it.is_empty())
+        .map(|it| format!("  {it}"))
+}
+
 fn proxy(status: &crate::edge::ProxyStatus) -> Vec<String> {
     let crate::edge::ProxyStatus { hits, peer_hits, revalidated, fetched, stale, passed, peers } = status;
     let counts = format!(
@@ -89,6 +104,7 @@ fn proxy(status: &crate::edge::ProxyStatus) -> Vec<String> {
     [counts].into_iter().chain(peers).collect()
 }
 
+/// `None` while nothing uses it.
 fn cache(status: &Status) -> Option<String> {
     let (used, size) = (status.cache.used_bytes, status.cache.size_bytes);
     let pinned = Some(status.cache.pinned_bytes).filter(|&it| it > 0).map(|it| {
@@ -174,17 +190,7 @@ fn peer(peer: &PeerStatus) -> Vec<String> {
 }
 
 fn share(share: &ShareStatus) -> Vec<String> {
-    let state = match share.state {
-        ShareState::Scanning => "scanning",
-        ShareState::Fetching => "fetching",
-        ShareState::Waiting => "waiting",
-        ShareState::Paused => "paused",
-        ShareState::Deferred => "deferred",
-        ShareState::Held => "held",
-        ShareState::Failed => "failed",
-        ShareState::Incomplete => "incomplete",
-        ShareState::Current => "current",
-    };
+    let state = units::share_state(share.state);
     let (place, work) = match share.role {
         Role::Origin => (format!("published from {}", share.path), "hash"),
         Role::Mirror => (format!("mirrored in {}", share.path), "fetch"),
@@ -324,6 +330,11 @@ mod tests {
             timezone: None,
             jobs: Vec::new(),
             edge: Default::default(),
+            version: String::new(),
+            admin: None,
+            manager: Some("MANAGER".into()),
+            policy: crate::fleet::PolicyState { error: Some("POLICY".into()), ..Default::default() },
+            report_error: Some("REPORT".into()),
             proxy: None,
             pins: Vec::new(),
             engine: Status {
@@ -335,7 +346,18 @@ mod tests {
             },
         };
         let text = lines(&status).join("\n");
-        let reasons = ["REASON", "OUTSTANDING", "NOTICE", "PEER", "SOURCE", "RELOAD", "WARNING"];
+        let reasons = [
+            "REASON",
+            "OUTSTANDING",
+            "NOTICE",
+            "PEER",
+            "SOURCE",
+            "RELOAD",
+            "WARNING",
+            "MANAGER",
+            "POLICY",
+            "REPORT",
+        ];
         let relaying = ["via regional", "current 1m 01s ago", "supplied 2.0 KiB", "1.0 MiB used of 1.0 GiB"];
         for word in reasons.into_iter().chain(relaying) {
             assert!(text.contains(word), "{word} is missing from:\n{text}");

@@ -12,6 +12,9 @@ use super::{quantities, timetable};
 /// The schedule is searched whenever a limit is looked up.
 const MAX_WINDOW_TABLES: usize = 500;
 
+/// Of a schedule's keys, those that say what is allowed.
+pub(super) const LIMIT_KEYS: [&str; 6] = ["rate", "up", "down", "streams", "timetable", "window"];
+
 const MISTAKEN: &[(&str, &str)] = &[
     ("tz", "timezone"),
     ("zone", "timezone"),
@@ -25,19 +28,25 @@ const MISTAKEN: &[(&str, &str)] = &[
 
 const AGENT_KEYS: Keys = Keys {
     known: &["timezone", "rate", "up", "down", "streams", "timetable", "window", "exempt_lan"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: MISTAKEN,
 };
 
 const PEER_KEYS: Keys = Keys {
     known: &["timezone", "rate", "up", "down", "streams", "timetable", "window", "exempt"],
-    unsupported: &[],
+    reserved: &[],
+    mistaken: MISTAKEN,
+};
+
+pub(super) const POLICY_KEYS: Keys = Keys {
+    known: &["timezone", "rate", "up", "down", "streams", "timetable", "window"],
+    reserved: &["exempt", "exempt_lan"],
     mistaken: MISTAKEN,
 };
 
 const WINDOW_KEYS: Keys = Keys {
     known: &["days", "from", "to", "rate", "up", "down", "streams"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("start", "from"),
         ("begin", "from"),
@@ -83,7 +92,7 @@ pub(super) fn zone(table: &Table<'_>, default: &TimeZone) -> Result<TimeZone, Pr
     Ok(table.optional("timezone", |field| field.parse(calendar::zone))?.unwrap_or_else(|| default.clone()))
 }
 
-fn schedule(
+pub(super) fn schedule(
     table: &Table<'_>,
     default_zone: &TimeZone,
     warnings: &mut Vec<String>,

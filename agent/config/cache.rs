@@ -14,7 +14,7 @@ const MIN_USEFUL_BYTES: u64 = 1 << 20;
 
 const KEYS: Keys = Keys {
     known: &["size", "path", "reserve", "eviction"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("limit", "size"),
         ("max", "size"),
@@ -52,7 +52,7 @@ pub(super) fn read(
     cache.space.eviction = table.optional("eviction", |field| field.parse(eviction))?.unwrap_or_default();
     if let Some(field) = table.get("path") {
         let path = shares::path(&field, home)?;
-        warnings.extend(folders::check_cache(&path, &field, folders)?);
+        warnings.extend(folders::check_cache(&path, &field, folders, home)?);
         cache.path = Some(path);
     }
     Ok(cache)

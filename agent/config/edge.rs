@@ -1,6 +1,7 @@
-//! The `[nfs]` and `[http]` tables.
+//! The `[nfs]`, `[http]` and `[admin]` tables.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 
 use ipnet::IpNet;
 use longhaul_transport::PeerId;
@@ -8,16 +9,18 @@ use longhaul_transport::PeerId;
 use super::peers::Peers;
 use super::table::{Field, Keys, Problem, Table};
 use super::{proxy, shares, values};
+use crate::admin::AdminSettings;
 use crate::edge::{Clients, Credentials, DEFAULT_LOCK_EXPIRY, Door, EdgeSettings, HttpSettings, NfsSettings};
 use crate::home::Home;
 
 const NFS_PORT: u16 = 2049;
 const PORTMAPPER_PORT: u16 = 111;
 const HTTP_PORT: u16 = 8080;
+const ADMIN_PORT: u16 = 4780;
 
 const NFS_KEYS: Keys = Keys {
     known: &["listen", "allow", "reserved_ports", "portmapper", "lock_expiry"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("port", "listen"),
         ("bind", "listen"),
@@ -31,7 +34,7 @@ const NFS_KEYS: Keys = Keys {
 
 const HTTP_KEYS: Keys = Keys {
     known: &["listen", "allow", "certificate", "key", "token_file", "host_names", "proxy_hosts"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("port", "listen"),
         ("bind", "listen"),
@@ -48,32 +51,60 @@ const HTTP_KEYS: Keys = Keys {
     ],
 };
 
-/// `agent` is where peers connect. Also returns the peers that the proxy trusts.
+const ADMIN_KEYS: Keys = Keys {
+    known: &["listen", "allow", "certificate", "key", "host_names", "require_token"],
+    reserved: &[],
+    mistaken: &[
+        ("port", "listen"),
+        ("bind", "listen"),
+        ("address", "listen"),
+        ("clients", "allow"),
+        ("hosts", "allow"),
+        ("server_name", "host_names"),
+        ("cert", "certificate"),
+        ("tls", "certificate"),
+        ("token", "require_token"),
+        ("tokens", "require_token"),
+        ("token_file", "require_token"),
+    ],
+};
+
+/// The addresses that are listened on, each with what has it.
+pub(super) struct Ports(Vec<(SocketAddr, &'static str)>);
+
+impl Ports {
+    /// `agent` is where peers connect.
+    pub(super) fn new(agent: SocketAddr) -> Self {
+        Self(vec![(agent, "the agent's own `listen`")])
+    }
+
+    fn take(&mut self, table: &Table<'_>, address: SocketAddr, user: &'static str) -> Result<(), Problem> {
+        if let Some((_, other)) = self.0.iter().find(|it| clash(it.0, address)) {
+            let port = address.port();
+            return Err(table.problem(format_args!("cannot have port {port}, which is that of {other}")));
+        }
+        self.0.push((address, user));
+        Ok(())
+    }
+}
+
+/// Also returns the peers that the proxy trusts.
 pub(super) fn read(
     top: &Table<'_>,
-    agent: SocketAddr,
+    ports: &mut Ports,
     peers: &Peers,
     home: &Home,
     warnings: &mut Vec<String>,
 ) -> Result<(EdgeSettings, Vec<PeerId>), Problem> {
-    let (mut settings, mut taken) = (EdgeSettings::default(), vec![(agent, "the agent's own `listen`")]);
-    let mut take = |table: &Table<'_>, address, user| match taken.iter().find(|it| clash(it.0, address)) {
-        Some((_, other)) => {
-            Err(table.problem(format_args!("cannot have port {}, which is that of {other}", address.port())))
-        }
-        None => {
-            taken.push((address, user));
-            Ok(())
-        }
-    };
+    let mut settings = EdgeSettings::default();
     if let Some(table) = top.table("nfs", &NFS_KEYS)? {
         let nfs = settings.nfs.insert(nfs(&table, warnings)?);
-        take(&table, nfs.door.listen, "NFS")?;
-        nfs.portmapper.map(|address| take(&table, address, "the portmapper")).transpose()?;
+        ports.take(&table, nfs.door.listen, "NFS")?;
+        nfs.portmapper.map(|address| ports.take(&table, address, "the portmapper")).transpose()?;
     }
     let table = top.table("http", &HTTP_KEYS)?;
     if let Some(table) = &table {
-        take(table, settings.http.insert(http(table, home, warnings)?).door.listen, "HTTP")?;
+        ports.take(table, settings.http.insert(http(table, home, warnings)?).door.listen, "HTTP")?;
     }
     let (proxy, trusted) =
         proxy::read(top, table.and_then(|table| table.get("proxy_hosts")), peers, warnings)?;
@@ -102,22 +133,10 @@ fn nfs(table: &Table<'_>, warnings: &mut Vec<String>) -> Result<NfsSettings, Pro
 }
 
 fn http(table: &Table<'_>, home: &Home, warnings: &mut Vec<String>) -> Result<HttpSettings, Problem> {
-    let file = |key: &str, meaning: &str| shares::path(&table.require(key, meaning)?, home);
     let settings = HttpSettings {
         door: door(table, "http", HTTP_PORT, warnings)?,
-        tls: match table.get("certificate").or(table.get("key")) {
-            Some(_) => Some([
-                file("certificate", "a PEM file, for TLS")?,
-                file("key", "the certificate's private key, as a PEM file")?,
-            ]),
-            None => None,
-        },
-        host_names: table
-            .get("host_names")
-            .iter()
-            .flat_map(Field::items)
-            .map(|item| item.parse(host_name))
-            .collect::<Result<_, _>>()?,
+        tls: tls(table, home)?,
+        host_names: host_names(table)?,
         token_file: table.optional("token_file", |field| shares::path(field, home))?,
     };
     Credentials::load(&settings).map_err(|error| table.problem(format_args!("{error:#}")))?;
@@ -126,6 +145,42 @@ fn http(table: &Table<'_>, home: &Home, warnings: &mut Vec<String>) -> Result<Ht
             .push("[http] has tokens but no `certificate`, so they cross the network in the clear".into());
     }
     Ok(settings)
+}
+
+pub(super) fn admin(
+    top: &Table<'_>,
+    ports: &mut Ports,
+    home: &Home,
+    warnings: &mut Vec<String>,
+) -> Result<Option<AdminSettings>, Problem> {
+    let Some(table) = top.table("admin", &ADMIN_KEYS)? else { return Ok(None) };
+    let settings = AdminSettings {
+        door: door(&table, "admin", ADMIN_PORT, warnings)?,
+        tls: tls(&table, home)?,
+        host_names: host_names(&table)?,
+        requires_token: table.optional("require_token", Field::boolean)?.unwrap_or(false),
+    };
+    ports.take(&table, settings.door.listen, "the console")?;
+    settings.acceptor().map_err(|error| table.problem(format_args!("{error:#}")))?;
+    if settings.tls.is_none() && !settings.door.listen.ip().is_loopback() {
+        warnings.push("[admin] has no `certificate`, so tokens cross the network in the clear".into());
+    }
+    Ok(Some(settings))
+}
+
+fn tls(table: &Table<'_>, home: &Home) -> Result<Option<[PathBuf; 2]>, Problem> {
+    let file = |key: &str, meaning: &str| shares::path(&table.require(key, meaning)?, home);
+    let files = || {
+        Ok([
+            file("certificate", "a PEM file, for TLS")?,
+            file("key", "the certificate's private key, as a PEM file")?,
+        ])
+    };
+    table.get("certificate").or(table.get("key")).map(|_| files()).transpose()
+}
+
+fn host_names(table: &Table<'_>) -> Result<Vec<String>, Problem> {
+    table.get("host_names").iter().flat_map(Field::items).map(|item| item.parse(host_name)).collect()
 }
 
 fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) -> Result<Door, Problem> {

@@ -32,8 +32,8 @@ pub(super) struct Folder<'a> {
 }
 
 impl<'a> Folder<'a> {
-    pub(super) fn new(share: &str, used_as: Use, path: &Path, field: Field<'a>) -> Self {
-        Self { share: share.to_owned(), used_as, written: path.to_owned(), real: resolve(path), field }
+    pub(super) fn new(share: &str, used_as: Use, path: &Path, field: Field<'a>, home: &Home) -> Self {
+        Self { share: share.to_owned(), used_as, written: path.to_owned(), real: resolve(path, home), field }
     }
 
     fn shown(&self) -> String {
@@ -82,7 +82,7 @@ impl<'a> Folder<'a> {
 
 /// Refuses folders that overlap harmfully, and gives warnings about the others.
 pub(super) fn check(folders: &[Folder<'_>], home: &Home) -> Result<Vec<String>, Problem> {
-    let (real_home, real_state) = (resolve(home.folder()), resolve(&home.state()));
+    let (real_home, real_state) = (resolve(home.folder(), home), resolve(&home.state(), home));
     let mut warnings = Vec::new();
     // From the end, so that of two equal folders the later is blamed.
     for folder in folders.iter().rev() {
@@ -101,7 +101,9 @@ pub(super) fn check(folders: &[Folder<'_>], home: &Home) -> Result<Vec<String>, 
         if let Some(clash) = others.find_map(|other| folder.clash_with(other)) {
             return Err(folder.field.problem(clash));
         }
-        warnings.extend(folder.warning()?);
+        if home.is_here() {
+            warnings.extend(folder.warning()?);
+        }
     }
     warnings.reverse();
     Ok(warnings)
@@ -113,8 +115,9 @@ pub(super) fn check_cache(
     path: &Path,
     field: &Field<'_>,
     folders: &[Folder<'_>],
+    home: &Home,
 ) -> Result<Option<String>, Problem> {
-    let real = resolve(path);
+    let real = resolve(path, home);
     let shown = shown(path, &real);
     if let Some(outer) = folders.iter().find(|folder| real.starts_with(&folder.real)) {
         let (what, why) = match outer.used_as {
@@ -147,7 +150,7 @@ fn shown(written: &Path, real: &Path) -> String {
 }
 
 /// Where an absolute path leads, or will once its missing folders are made.
-fn resolve(path: &Path) -> PathBuf {
+pub(super) fn resolve(path: &Path, home: &Home) -> PathBuf {
     fn follow(real: &mut PathBuf, path: &Path, symlinks_left: &mut u32) {
         for component in path.components() {
             match component {
@@ -157,7 +160,9 @@ fn resolve(path: &Path) -> PathBuf {
                 }
                 _ => {
                     real.push(component);
-                    if let (Ok(target), 1..) = (fs::read_link(&real), *symlinks_left) {
+                    if *symlinks_left > 0
+                        && let Ok(target) = fs::read_link(&real)
+                    {
                         *symlinks_left -= 1;
                         real.pop();
                         follow(real, &target, symlinks_left);
@@ -166,7 +171,7 @@ fn resolve(path: &Path) -> PathBuf {
             }
         }
     }
-    let (mut real, mut symlinks_left) = (PathBuf::new(), MAX_SYMLINKS);
+    let (mut real, mut symlinks_left) = (PathBuf::new(), if home.is_here() { MAX_SYMLINKS } else { 0 });
     follow(&mut real, path, &mut symlinks_left);
     real
 }

@@ -7,7 +7,7 @@ use super::table::{Keys, Problem, Table};
 use super::{shares, values};
 
 const ALL: [Freshness; 3] = [Freshness::Strict, Freshness::Lease, Freshness::Relaxed];
-const KEYS: Keys = Keys { known: &["strict", "lease", "relaxed"], unsupported: &[], mistaken: &[] };
+const KEYS: Keys = Keys { known: &["strict", "lease", "relaxed"], reserved: &[], mistaken: &[] };
 
 type Patterns = Vec<(Freshness, Vec<String>)>;
 

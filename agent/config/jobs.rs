@@ -15,7 +15,7 @@ const KEYS: Keys = Keys {
         "name", "share", "urls", "url_list", "action", "path", "include", "exclude", "list", "depth",
         "min_size", "max_size", "priority", "rate", "cron", "at", "timezone",
     ],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("url", "urls"),
         ("schedule", "cron"),

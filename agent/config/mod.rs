@@ -6,11 +6,15 @@ mod bandwidth;
 mod cache;
 pub(crate) mod calendar;
 mod edge;
+pub(crate) mod edit;
 mod folders;
 pub(crate) mod freshness;
 mod jobs;
+mod manager;
+mod monitoring;
 mod multicast;
 mod peers;
+pub(crate) mod policy;
 pub(crate) mod priorities;
 mod proxy;
 pub(crate) mod quantities;
@@ -33,12 +37,16 @@ use longhaul_transport::{DEFAULT_PORT, PeerId, Schedule};
 use toml::de::DeTable;
 
 pub(crate) use self::cache::eviction_word;
+pub(crate) use self::manager::Manager;
 pub(crate) use self::peers::source_word;
 pub(crate) use self::shares::{DEFAULT_MAX_DELETION_PERCENT, DEFAULT_RESCAN, Publish, Subscribe};
 use self::table::{Keys, Problem, Table};
+use crate::admin::AdminSettings;
 use crate::edge::EdgeSettings;
 use crate::home::Home;
+use crate::hooks::Hook;
 use crate::jobs::Definition;
+use crate::logging::LogSettings;
 
 const KEYS: Keys = Keys {
     known: &[
@@ -54,8 +62,12 @@ const KEYS: Keys = Keys {
         "http",
         "proxy",
         "job",
+        "manager",
+        "admin",
+        "log",
+        "hook",
     ],
-    unsupported: &["admin"],
+    reserved: &[],
     mistaken: &[
         ("port", "listen"),
         ("bind", "listen"),
@@ -65,10 +77,13 @@ const KEYS: Keys = Keys {
         ("schedule", "bandwidth"),
         ("window", "bandwidth"),
         ("cast", "multicast"),
+        ("console", "admin"),
+        ("metrics", "admin"),
+        ("logging", "log"),
     ],
 };
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Config {
     pub(crate) name: String,
     pub(crate) listen: SocketAddr,
@@ -81,6 +96,10 @@ pub(crate) struct Config {
     pub(crate) multicast: MulticastSettings,
     pub(crate) edge: EdgeSettings,
     pub(crate) jobs: Vec<Definition>,
+    pub(crate) manager: Option<Manager>,
+    pub(crate) admin: Option<AdminSettings>,
+    pub(crate) log: LogSettings,
+    pub(crate) hooks: Vec<Hook>,
     journals: PathBuf,
     stash_peers: Vec<PeerId>,
     /// What is allowed, but is probably not what the administrator wants.
@@ -95,24 +114,47 @@ pub(crate) struct ConfigError {
     message: String,
 }
 
-impl Config {
-    /// Reads the home's configuration. `own_id` is `None` if the home has no key yet.
-    pub(crate) fn load(home: &Home, own_id: Option<PeerId>) -> Result<Self, ConfigError> {
-        let file = home.config().to_owned();
-        let text = match text::read(&file) {
-            Ok(text) => text,
-            Err(error) => return Err(ConfigError { file, line: error.line(), message: error.to_string() }),
-        };
-        Self::parse(&text, home, own_id).map_err(|Problem { offset, message }| ConfigError {
-            file,
-            line: offset.map(|offset| text::line_at(text.as_bytes(), offset)),
-            message,
-        })
+impl ConfigError {
+    fn of_text(home: &Home, error: &text::TextError) -> Self {
+        Self { file: home.config().to_owned(), line: error.line(), message: error.to_string() }
+    }
+}
+
+/// A site's own configuration, with the text that it has been read from.
+#[derive(Debug)]
+pub(crate) struct Own {
+    pub(crate) config: Config,
+    text: String,
+    id: Option<PeerId>,
+}
+
+impl Own {
+    /// Reads the home's configuration. `id` is `None` if the home has no key yet.
+    pub(crate) fn load(home: &Home, id: Option<PeerId>) -> Result<Self, ConfigError> {
+        let text = text::read(home.config()).map_err(|error| ConfigError::of_text(home, &error))?;
+        Self::parse(text, home, id)
     }
 
-    fn parse(text: &str, home: &Home, own_id: Option<PeerId>) -> Result<Self, Problem> {
-        let document = DeTable::parse(text).map_err(|error| text::syntax_problem(text, &error))?;
-        let top = Table::top(document.get_ref(), &KEYS)?;
+    fn parse(text: String, home: &Home, id: Option<PeerId>) -> Result<Self, ConfigError> {
+        match text::document(&text).and_then(|document| Config::read(&document, home, id)) {
+            Ok(config) => Ok(Self { config, text, id }),
+            Err(Problem { offset, message }) => Err(ConfigError {
+                file: home.config().to_owned(),
+                line: offset.map(|offset| text::line_at(text.as_bytes(), offset)),
+                message,
+            }),
+        }
+    }
+}
+
+impl Config {
+    /// The site's own, with no policy.
+    pub(crate) fn load(home: &Home, own_id: Option<PeerId>) -> Result<Self, ConfigError> {
+        Own::load(home, own_id).map(|own| own.config)
+    }
+
+    fn read(document: &DeTable<'_>, home: &Home, own_id: Option<PeerId>) -> Result<Self, Problem> {
+        let top = Table::top(document, &KEYS)?;
         let name = top.require("name", "what this site is called, such as \"haifa\"")?.parse(values::name)?;
         let listen = top.optional("listen", |field| field.parse(values::listen_address))?;
         let listen = listen.unwrap_or_else(|| values::every_interface(DEFAULT_PORT));
@@ -120,13 +162,19 @@ impl Config {
         let (bandwidth, exempt_lan) = bandwidth::of_agent(&top, &mut warnings)?;
         let peers = peers::read(&top, own_id, &bandwidth.zone, &mut warnings)?;
         let shares = shares::read(&top, writing::Site { name: &name, zone: &bandwidth.zone }, &peers, home)?;
-        let (edge, stash_peers) = edge::read(&top, listen, &peers, home, &mut warnings)?;
+        let mut ports = edge::Ports::new(listen);
+        let (edge, stash_peers) = edge::read(&top, &mut ports, &peers, home, &mut warnings)?;
         let jobs = jobs::read(&top, &shares, &edge.proxy, &bandwidth.zone, home, &mut warnings)?;
         warnings.extend(shares.warnings);
         let cache = cache::read(&top, &shares.folders, home, &mut warnings)?;
+        let admin = edge::admin(&top, &mut ports, home, &mut warnings)?;
         Ok(Self {
             name,
             listen,
+            manager: manager::read(&top, &peers, home)?,
+            admin,
+            log: monitoring::log(&top, home)?,
+            hooks: monitoring::hooks(&top)?,
             peers,
             publish: shares.publish,
             subscribe: shares.subscribe,
@@ -140,6 +188,16 @@ impl Config {
             journals: home.journals(),
             warnings,
         })
+    }
+
+    /// Cuts those keys off from this agent, and from its shares wherever they are held.
+    pub(crate) fn bar(&mut self, keys: &[PeerId]) {
+        self.peers.values_mut().for_each(|peer| peer.is_revoked = keys.contains(&peer.id));
+        self.stash_peers.retain(|id| !keys.contains(id));
+        for Publish { settings, .. } in self.publish.values_mut() {
+            settings.barred = keys.to_vec();
+            settings.writers.peers.retain(|_, id| !keys.contains(id));
+        }
     }
 
     /// The part that an engine is told.

@@ -19,7 +19,7 @@ const EXAMPLE_GROUP: &str = "\"239.47.47.1:4748\" or \"[ff15::4747]:4748\"";
 
 const KEYS: Keys = Keys {
     known: &["group", "rate", "ttl", "packet_size", "interface", "receive"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("address", "group"),
         ("port", "group"),

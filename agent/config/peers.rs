@@ -11,7 +11,7 @@ use super::table::{Field, Keys, Problem, Table, closest};
 
 const KEYS: Keys = Keys {
     known: &["id", "address", "cost", "source", "bandwidth"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("key", "id"),
         ("host", "address"),
@@ -51,7 +51,8 @@ pub(super) fn read(
         let source = table.optional("source", |field| field.parse(source))?.unwrap_or_default();
         let (bandwidth, exempt) = bandwidth::of_peer(&table, zone, warnings)?;
         let (addresses, cost) = (addresses.unwrap_or_default(), cost.unwrap_or(0));
-        peers.insert(name, PeerSettings { id, addresses, cost, source, bandwidth, exempt });
+        peers
+            .insert(name, PeerSettings { id, addresses, cost, source, bandwidth, exempt, is_revoked: false });
     }
     Ok(peers)
 }

@@ -7,7 +7,7 @@ use super::table::{Keys, Problem, Table, closest};
 
 const KEYS: Keys = Keys {
     known: &["interactive", "urgent", "high", "normal", "low"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[("highest", "urgent"), ("medium", "normal"), ("background", "low"), ("bulk", "low")],
 };
 

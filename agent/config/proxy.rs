@@ -10,7 +10,7 @@ use crate::edge::{DEFAULT_NOT_FOUND, Host, ProxySettings, Rule, Url};
 
 const KEYS: Keys = Keys {
     known: &["peers", "not_found", "rule"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("trust", "peers"),
         ("share_with", "peers"),
@@ -20,7 +20,7 @@ const KEYS: Keys = Keys {
 };
 const RULE_KEYS: Keys = Keys {
     known: &["prefix", "rewrite", "headers", "lifetime"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("url", "prefix"),
         ("from", "prefix"),

@@ -45,7 +45,7 @@ const PUBLISH_KEYS: Keys = Keys {
         "write_through_window",
         "keep_local",
     ],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("source", "url"),
         ("bucket", "url"),
@@ -68,7 +68,7 @@ const PUBLISH_KEYS: Keys = Keys {
     ],
 };
 
-const SUBSCRIBE_KEYS: Keys = Keys {
+pub(super) const SUBSCRIBE_KEYS: Keys = Keys {
     known: &[
         "from",
         "mirror",
@@ -93,7 +93,7 @@ const SUBSCRIBE_KEYS: Keys = Keys {
         "write_through_window",
         "keep_local",
     ],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[
         ("offline", "disconnected"),
         ("journal", "journal_size"),
@@ -117,7 +117,7 @@ const MIRROR_KEYS: &[&str] =
     &["include", "exclude", "rescan", "setuid", "automatic", "priority", "priorities"];
 
 /// A share's settings, beside the names and patterns that they were made from.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Publish {
     pub(crate) settings: PublishSettings,
     pub(crate) remote: Option<RemoteSettings>,
@@ -126,7 +126,7 @@ pub(crate) struct Publish {
     pub(crate) exclude: Vec<String>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Subscribe {
     pub(crate) settings: SubscribeSettings,
     pub(crate) from: String,
@@ -172,7 +172,7 @@ pub(super) fn read<'a>(
                     return Err(field.problem("it takes a folder; a bucket or a server is a `url`"));
                 }
                 let folder = path(&field, home)?;
-                shares.folders.push(Folder::new(&name, Use::Published, &folder, field));
+                shares.folders.push(Folder::new(&name, Use::Published, &folder, field, home));
                 (None, Source::Folder(folder))
             }
         };
@@ -192,7 +192,7 @@ pub(super) fn read<'a>(
         let mirror = table.optional("mirror", |field| path(field, home))?;
         let share = subscribe(&table, mirror, site, peers, home.confirm_command(&name))?;
         if let Some((mirror, field)) = share.settings.mirror.as_ref().zip(table.get("mirror")) {
-            shares.folders.push(Folder::new(&name, Use::Mirror, mirror, field));
+            shares.folders.push(Folder::new(&name, Use::Mirror, mirror, field, home));
         }
         shares.warnings.extend(futility(&name, &share.settings, peers));
         shares.subscribe.insert(name, share);
@@ -226,6 +226,7 @@ fn publish(
         source,
         writers: writing::of_origin(table, site, peers, &readers)?,
         to: readers,
+        barred: Vec::new(),
         filter,
         rescan: rescan(table, if remote.is_some() { DEFAULT_POLL } else { DEFAULT_RESCAN })?,
         watch: table.optional("watch", Field::boolean)?.unwrap_or(remote.is_none()),

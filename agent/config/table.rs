@@ -1,6 +1,7 @@
 //! TOML's tables and values, read so that every problem has a position and names its key.
 
 use std::fmt::Display;
+use std::ops::Range;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -20,8 +21,8 @@ pub(super) struct Problem {
 /// The keys of one kind of table.
 pub(super) struct Keys {
     pub(super) known: &'static [&'static str],
-    /// Keys of features that this version lacks.
-    pub(super) unsupported: &'static [&'static str],
+    /// In a policy: keys that only a site's own configuration may have.
+    pub(super) reserved: &'static [&'static str],
     /// Words that people try, each with the key that they are after.
     pub(super) mistaken: &'static [(&'static str, &'static str)],
 }
@@ -57,22 +58,18 @@ impl<'a> Table<'a> {
 
     fn refusal(&self, key: &str, keys: &Keys) -> String {
         let place = if self.path.is_empty() { String::new() } else { format!(" in [{}]", self.path) };
-        if keys.unsupported.contains(&key) {
-            return format!("`{key}`{place} is not supported by this version of longhaul");
+        if keys.reserved.contains(&key) {
+            return format!("`{key}`{place} cannot be set by policy, but only in a site's own configuration");
         }
         let lower = key.to_lowercase();
         let mistaken = keys.mistaken.iter().find(|(wrong, _)| *wrong == lower).map(|(_, right)| *right);
-        let advice =
-            match mistaken.or_else(|| closest(key, keys.known.iter().chain(keys.unsupported).copied())) {
-                _ if !self.path.is_empty() && ["name", "listen"].contains(&key) => {
-                    "this agent's own belongs at the top of the file, before the first table".to_owned()
-                }
-                Some(meant) if keys.known.contains(&meant) => format!("did you mean `{meant}`?"),
-                Some(meant) => {
-                    format!("it looks like `{meant}`, which is not supported by this version of longhaul")
-                }
-                None => format!("the keys here are {}", keys.known.join(", ")),
-            };
+        let advice = match mistaken.or_else(|| closest(key, keys.known.iter().copied())) {
+            _ if !self.path.is_empty() && ["name", "listen"].contains(&key) => {
+                "this agent's own belongs at the top of the file, before the first table".to_owned()
+            }
+            Some(meant) => format!("did you mean `{meant}`?"),
+            None => format!("the keys here are {}", keys.known.join(", ")),
+        };
         format!("unknown key `{}`{place}; {advice}", key.escape_debug())
     }
 
@@ -83,6 +80,14 @@ impl<'a> Table<'a> {
             format!("[{}] {message}", self.path)
         };
         Problem { offset: self.offset, message }
+    }
+
+    pub(super) fn entries(&self) -> &'a DeTable<'a> {
+        self.entries
+    }
+
+    pub(super) fn place(&self) -> Range<usize> {
+        self.offset.map_or(0..0, |offset| offset..offset)
     }
 
     pub(super) fn get(&self, key: &str) -> Option<Field<'a>> {
@@ -116,8 +121,9 @@ impl<'a> Table<'a> {
     /// Each `[KEY.NAME]` with its name, in the order of the file.
     pub(super) fn named_tables(&self, key: &str, keys: &Keys) -> Result<Vec<(String, Table<'a>)>, Problem> {
         let Some(group) = self.get(key) else { return Ok(Vec::new()) };
-        let unnamed =
-            || group.problem(format_args!("each one needs a table with its name, as in [{key}.NAME]"));
+        let unnamed = || {
+            group.problem(format_args!("each one needs a table with its name, as in [{}.NAME]", group.path))
+        };
         let mut entries: Vec<_> = group.value.get_ref().as_table().ok_or_else(unnamed)?.iter().collect();
         entries.sort_by_key(|(name, _)| name.span().start);
         let mut tables = Vec::new();
@@ -136,6 +142,10 @@ impl<'a> Table<'a> {
 impl<'a> Field<'a> {
     pub(super) fn problem(&self, message: impl Display) -> Problem {
         Problem { offset: Some(self.value.span().start), message: format!("{}: {message}", self.path) }
+    }
+
+    pub(super) fn place(&self) -> Range<usize> {
+        self.value.span()
     }
 
     fn mismatch(&self, expected: &str) -> Problem {

@@ -253,10 +253,18 @@ fn a_cast_needs_a_real_group_and_a_rate() {
 }
 
 #[test]
-fn features_that_this_version_lacks_are_refused() {
+fn mistakes_in_the_tables_for_running_a_fleet_are_named() {
     let site = Site::new();
-    for (rest, line) in [("[admni]", 4), ("[admin]", 4)] {
-        site.refuses(&format!("{START}{rest}\n"), line, "not supported by this version");
+    for (rest, line, words) in [
+        ("[admni]", 4, "did you mean `admin`?"),
+        ("[admin]\nlisten = '0.0.0.0:4747'", 4, "which is that of the agent's own"),
+        ("[manager]\nfolders = []", 4, "needs `peer`"),
+        ("[manager]\npeer = 'hg'", 5, "did you mean \"hq\"?"),
+        ("[log]\nformat = 'xml'", 5, "not \"text\" or \"json\""),
+        ("[[hook]]\ncommand = []", 5, "names no program"),
+        ("[[hook]]\ncommand = 'true'\non = 'done'", 6, "not \"complete\" or \"fail\""),
+    ] {
+        site.refuses(&format!("{START}{rest}\n"), line, words);
     }
 }
 

@@ -4,6 +4,9 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use toml::Spanned;
+use toml::de::DeTable;
+
 use super::table::Problem;
 
 const MAX_FILE_BYTES: u64 = 8 << 20;
@@ -32,16 +35,27 @@ impl TextError {
 }
 
 pub(crate) fn read(path: &Path) -> Result<String, TextError> {
-    let mut bytes = Vec::new();
-    match File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
-        Ok(length) if length as u64 > MAX_FILE_BYTES => Err(TextError::TooLarge),
-        Ok(_) => decode(&bytes),
+    decode(&read_bytes(path)?)
+}
+
+pub(crate) fn read_from(source: impl Read) -> Result<String, TextError> {
+    decode(&take(source)?)
+}
+
+pub(super) fn read_bytes(path: &Path) -> Result<Vec<u8>, TextError> {
+    match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(TextError::Missing),
-        Err(error) => Err(TextError::Unreadable(error)),
+        file => take(file.map_err(TextError::Unreadable)?),
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String, TextError> {
+fn take(source: impl Read) -> Result<Vec<u8>, TextError> {
+    let mut bytes = Vec::new();
+    let length = source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(TextError::Unreadable)?;
+    if length as u64 > MAX_FILE_BYTES { Err(TextError::TooLarge) } else { Ok(bytes) }
+}
+
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, TextError> {
     let text = match as_utf16(bytes) {
         Some(text) => text?,
         None => String::from_utf8(bytes.to_vec()).map_err(|error| TextError::Encoding {
@@ -52,6 +66,18 @@ fn decode(bytes: &[u8]) -> Result<String, TextError> {
         return Err(TextError::Encoding { line: Some(line_at(text.as_bytes(), offset)) });
     }
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// `text` in the encoding of `model`, and with its mark and its line ends.
+pub(super) fn encode_like(model: &[u8], text: &str) -> Vec<u8> {
+    let old = as_utf16(model).and_then(Result::ok).unwrap_or_else(|| String::from_utf8_lossy(model).into());
+    let mark = if old.starts_with('\u{feff}') { "\u{feff}" } else { "" };
+    let text = mark.to_owned() + &text.replace('\n', if old.contains("\r\n") { "\r\n" } else { "\n" });
+    match model {
+        _ if as_utf16(model).is_none() => text.into(),
+        [0xfe | 0, ..] => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        _ => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+    }
 }
 
 /// `None` if the bytes are not meant as UTF-16. Text that starts with an ASCII character, as TOML does,
@@ -76,8 +102,12 @@ pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
 
+pub(super) fn document(text: &str) -> Result<DeTable<'_>, Problem> {
+    DeTable::parse(text).map(Spanned::into_inner).map_err(|error| syntax_problem(text, &error))
+}
+
 /// Quotes the line that is not TOML, and points out characters that only look right.
-pub(super) fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
+fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
     let offset = error.span().map(|span| span.start);
     let line = offset.and_then(|offset| text.lines().nth(line_at(text.as_bytes(), offset) - 1)).unwrap_or("");
     let mut message = error.message().to_owned();

@@ -20,7 +20,7 @@ const WRITER_KEYS: [&str; 5] = ["conflicts", "lease", "write_through", "write_th
 
 const WINDOW_KEYS: Keys = Keys {
     known: &["days", "from", "to"],
-    unsupported: &[],
+    reserved: &[],
     mistaken: &[("start", "from"), ("begin", "from"), ("end", "to"), ("until", "to"), ("weekdays", "days")],
 };
 

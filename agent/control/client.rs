@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use longhaul_engine::{CastOutcome, Eviction, Outcome, ShareStatus, Whereabouts};
+use serde::de::DeserializeOwned;
 use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -12,6 +13,7 @@ use super::frame::{self, FrameError};
 use super::{AgentStatus, Entry, JobList, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, socket};
 use crate::errand::Errand;
 use crate::exit::usage;
+use crate::fleet;
 use crate::home::Home;
 use crate::jobs::{Instruction, JobStatus, Order, SharePath};
 use crate::overrides::Change;
@@ -129,6 +131,13 @@ pub(crate) async fn resolve(
 pub(crate) async fn discard(home: &Home, share: String, path: SharePath) -> anyhow::Result<usize> {
     match await_answer(home, &Request::Discard { share, path }).await? {
         Reply::Changed(count) => Ok(count),
+        _ => bail!("the agent answered another question"),
+    }
+}
+
+pub(crate) async fn fleet<T: DeserializeOwned>(home: &Home, request: fleet::Request) -> anyhow::Result<T> {
+    match await_answer(home, &Request::Fleet(request)).await? {
+        Reply::Fleet(answer) => serde_json::from_value(answer).map_err(|it| FrameError::Malformed(it).into()),
         _ => bail!("the agent answered another question"),
     }
 }

@@ -4,7 +4,6 @@
 //! abandoned if the client hangs up. A fetch is answered in the same way, but goes on.
 
 mod client;
-mod conflicts;
 mod frame;
 mod holdings;
 mod server;
@@ -18,15 +17,16 @@ use longhaul_engine::{CastOutcome, Eviction, Outcome, ShareStatus, Status, Where
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::{
-    cast, change_limits, conflicts, discard, evict, fetch, jobs, list, locate, resolve, run_errand, status,
-    unpin,
+    cast, change_limits, conflicts, discard, evict, fetch, fleet, jobs, list, locate, resolve, run_errand,
+    status, unpin,
 };
-pub(crate) use self::conflicts::{Keep, Listed as Conflict};
 pub(crate) use self::holdings::{Entry, Kind};
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::Listener;
+use crate::conflicts::{Conflict, Keep};
 use crate::edge::Addresses;
 use crate::errand::Errand;
+use crate::fleet::{self, PolicyState};
 use crate::jobs::{Instruction, JobStatus, Order, SharePath};
 use crate::overrides::Change;
 
@@ -84,6 +84,7 @@ enum Request {
         share: String,
         path: SharePath,
     },
+    Fleet(fleet::Request),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -106,6 +107,7 @@ enum Reply {
     Conflicts(Vec<Conflict>),
     /// How many files and folders.
     Changed(usize),
+    Fleet(serde_json::Value),
     /// The request itself is wrong.
     Refused(String),
     Failed(String),
@@ -119,6 +121,8 @@ pub(crate) struct AgentStatus {
     /// The address in use, which has a real port even if the configuration says 0.
     pub(crate) listen: SocketAddr,
     pub(crate) pid: u32,
+    /// Of longhaul.
+    pub(crate) version: String,
     pub(crate) uptime_seconds: u64,
     /// Why the last reload was refused, until one succeeds.
     pub(crate) config_error: Option<String>,
@@ -126,6 +130,12 @@ pub(crate) struct AgentStatus {
     /// Only those with a run that is unfinished.
     pub(crate) jobs: Vec<JobStatus>,
     pub(crate) edge: Addresses,
+    /// Where the console is.
+    pub(crate) admin: Option<SocketAddr>,
+    pub(crate) manager: Option<String>,
+    pub(crate) policy: PolicyState,
+    /// Why the last report has not got to the manager.
+    pub(crate) report_error: Option<String>,
     pub(crate) proxy: Option<crate::edge::ProxyStatus>,
     /// The paths that are pinned in the cache.
     pub(crate) pins: Vec<String>,

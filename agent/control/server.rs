@@ -1,5 +1,6 @@
 //! The agent's end of the control socket.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use longhaul_engine::{Engine, Error};
@@ -10,10 +11,12 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::frame::{self, FrameError};
-use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, conflicts, holdings};
+use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, holdings};
 use crate::agent::View;
+use crate::conflicts;
 use crate::errand::{Errand, PROGRESS_INTERVAL};
 use crate::exit::Usage;
+use crate::fleet::{Fleet, Missing};
 use crate::jobs::{Instruction, Jobs, Order, SharePath};
 
 /// Further clients wait in the listener's backlog.
@@ -25,8 +28,8 @@ const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) struct Server(JoinHandle<()>);
 
 impl Server {
-    pub(crate) fn start(listener: Listener, view: View) -> Self {
-        Self(tokio::spawn(serve(listener, view)))
+    pub(crate) fn start(listener: Listener, view: View, fleet: Option<Arc<Fleet>>) -> Self {
+        Self(tokio::spawn(serve(listener, view, fleet)))
     }
 
     /// Hangs up on every client, and removes the socket.
@@ -36,7 +39,7 @@ impl Server {
     }
 }
 
-async fn serve(listener: Listener, view: View) {
+async fn serve(listener: Listener, view: View, fleet: Option<Arc<Fleet>>) {
     let mut clients = JoinSet::new();
     loop {
         tokio::select! {
@@ -47,7 +50,7 @@ async fn serve(listener: Listener, view: View) {
             }
             accepted = listener.accept(), if clients.len() < MAX_CLIENTS => match accepted {
                 Ok(stream) => {
-                    clients.spawn(answer(stream, view.clone()));
+                    clients.spawn(answer(stream, view.clone(), fleet.clone()));
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a command on the control socket: {error}");
@@ -58,7 +61,7 @@ async fn serve(listener: Listener, view: View) {
     }
 }
 
-async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
+async fn answer(mut stream: UnixStream, view: View, fleet: Option<Arc<Fleet>>) -> Result<(), FrameError> {
     let request = timeout(REQUEST_TIME, frame::read(&mut stream, MAX_REQUEST_BYTES)).await;
     let reply = match request.map_err(std::io::Error::from)? {
         Ok(Request::Status) => Reply::Status(view.status()),
@@ -82,11 +85,16 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
                 .map_or_else(|error| setback(&view.engine, error), Reply::Evicted)
         }
         Ok(Request::Conflicts(share)) => match share.map(|share| view.engine.volume(&share)).transpose() {
-            Ok(volume) => conflicts::list(&view.engine, volume).await,
+            Ok(volume) => {
+                let volumes = volume.map_or_else(|| view.engine.volumes(), |volume| vec![volume]);
+                conflicts::list(volumes).await.map_or_else(refusal, Reply::Conflicts)
+            }
             Err(error) => setback(&view.engine, error),
         },
         Ok(Request::Resolve { share, path, keep }) => match view.engine.volume(&share) {
-            Ok(volume) => conflicts::resolve(&view.engine, &volume, path.into_bytes(), keep).await,
+            Ok(volume) => conflicts::resolve(&view.engine, &volume, path.into_bytes(), keep)
+                .await
+                .map_or_else(refusal, |()| Reply::Changed(1)),
             Err(error) => setback(&view.engine, error),
         },
         Ok(Request::Discard { share, path }) => match view.engine.volume(&share) {
@@ -104,6 +112,10 @@ async fn answer(mut stream: UnixStream, view: View) -> Result<(), FrameError> {
         Ok(Request::Cast { share, path, timeout }) => {
             cast(&mut stream, &view.engine, &share, path, timeout).await?
         }
+        Ok(Request::Fleet(request)) => match fleet {
+            Some(fleet) => fleet.answer(request).await.map_or_else(refusal, Reply::Fleet),
+            None => Reply::Refused("this agent has no configuration, since `send` has started it".into()),
+        },
         Err(error) => Reply::Failed(error.to_string()),
     };
     match frame::write(&mut stream, &reply, MAX_REPLY_BYTES).await {
@@ -233,7 +245,11 @@ async fn locate(view: &View, share: &str, path: SharePath) -> Reply {
 
 fn refusal(error: anyhow::Error) -> Reply {
     let message = format!("{error:#}");
-    if error.is::<Usage>() { Reply::Refused(message) } else { Reply::Failed(message) }
+    if error.is::<Usage>() || error.is::<Missing>() {
+        Reply::Refused(message)
+    } else {
+        Reply::Failed(message)
+    }
 }
 
 fn no_such_share(engine: &Engine, name: &str) -> String {

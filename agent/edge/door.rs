@@ -50,7 +50,7 @@ impl Clients {
     }
 }
 
-pub(super) trait Service: Send + Sync + 'static {
+pub(crate) trait Service: Send + Sync + 'static {
     fn serve(self: Arc<Self>, stream: TcpStream, client: IpAddr) -> impl Future<Output = ()> + Send;
 
     fn answer(&self, _datagram: &[u8], _client: IpAddr) -> Option<Vec<u8>> {
@@ -58,15 +58,15 @@ pub(super) trait Service: Send + Sync + 'static {
     }
 }
 
-pub(super) struct Listener {
-    pub(super) address: SocketAddr,
+pub(crate) struct Listener {
+    pub(crate) address: SocketAddr,
     door: watch::Sender<Door>,
     task: JoinHandle<()>,
 }
 
 impl Listener {
     /// Closes it unless `door` has its address, and then returns the one that it had.
-    pub(super) async fn close_if_moved(slot: &mut Option<Self>, door: Option<&Door>) -> Option<SocketAddr> {
+    pub(crate) async fn close_if_moved(slot: &mut Option<Self>, door: Option<&Door>) -> Option<SocketAddr> {
         let own = slot.take_if(|own| door.is_none_or(|door| door.listen != own.door.borrow().listen))?;
         own.task.abort();
         own.task.await.ok();
@@ -75,7 +75,7 @@ impl Listener {
 
     /// Makes `slot` match `door`, but goes back to a `former` address if the new one cannot be had. With `datagrams`,
     /// it takes UDP as well.
-    pub(super) async fn keep(
+    pub(crate) async fn keep(
         slot: &mut Option<Self>,
         former: Option<SocketAddr>,
         name: &'static str,

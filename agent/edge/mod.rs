@@ -10,12 +10,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use door::Listener;
-pub(crate) use door::{Clients, Door};
+pub(crate) use door::{Clients, Door, Listener, Service};
 pub(crate) use http::proxy::{
     DEFAULT_NOT_FOUND, Host, Preload, Proxy, ProxySettings, ProxyStatus, Rule, Url,
 };
-pub(crate) use http::{Credentials, Notebook};
+pub(crate) use http::{Credentials, Notebook, acceptor, converse, writers};
 use longhaul_engine::Engine;
 use serde::{Deserialize, Serialize};
 

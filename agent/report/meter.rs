@@ -52,6 +52,7 @@ impl Meter {
             served_bytes: now.served_bytes.saturating_sub(self.start.served_bytes),
             compressed_bytes: now.compressed_bytes.saturating_sub(self.start.compressed_bytes),
             read_bytes: now.read_bytes.saturating_sub(self.start.read_bytes),
+            demanded_bytes: now.demanded_bytes.saturating_sub(self.start.demanded_bytes),
             predicted_bytes: now.predicted_bytes.saturating_sub(self.start.predicted_bytes),
             predicted_used_bytes: now.predicted_used_bytes.saturating_sub(self.start.predicted_used_bytes),
             cast_bytes: now.cast_bytes.saturating_sub(self.start.cast_bytes),

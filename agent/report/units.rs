@@ -5,6 +5,7 @@ use std::time::Duration;
 use indicatif::HumanCount;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use longhaul_engine::ShareState;
 use longhaul_transport::{Allowance, Limit};
 
 pub(crate) fn bytes(bytes: u64) -> String {
@@ -102,6 +103,25 @@ pub(crate) fn time_of_day(minutes: u32) -> String {
 /// Such as `Fri 2027-01-29 22:00 IST`.
 pub(crate) fn moment(time: Timestamp, zone: &TimeZone) -> String {
     time.to_zoned(zone.clone()).strftime("%a %Y-%m-%d %H:%M %Z").to_string()
+}
+
+pub(crate) const SHARE_STATES: [ShareState; 9] = {
+    use ShareState::*;
+    [Scanning, Fetching, Waiting, Paused, Deferred, Held, Failed, Incomplete, Current]
+};
+
+pub(crate) fn share_state(state: ShareState) -> &'static str {
+    match state {
+        ShareState::Scanning => "scanning",
+        ShareState::Fetching => "fetching",
+        ShareState::Waiting => "waiting",
+        ShareState::Paused => "paused",
+        ShareState::Deferred => "deferred",
+        ShareState::Held => "held",
+        ShareState::Failed => "failed",
+        ShareState::Incomplete => "incomplete",
+        ShareState::Current => "current",
+    }
 }
 
 pub(crate) fn zone(zone: &TimeZone) -> &str {

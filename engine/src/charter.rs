@@ -32,6 +32,9 @@ pub(crate) struct Charter {
     /// Whether its source cannot keep symlinks or hard links.
     #[prost(bool, tag = "7")]
     pub(crate) lacks_links: bool,
+    /// Keys, joined.
+    #[prost(bytes = "bytes", tag = "8")]
+    barred: Bytes,
 }
 
 /// [`WriteRules`], present if anybody may write.
@@ -70,6 +73,7 @@ impl Charter {
             lacks_links: settings.source.remote().is_some(),
             any_peer: settings.to == Readers::AnyPeer,
             readers: readers.iter().flat_map(|id| *id.as_bytes()).collect(),
+            barred: settings.barred.iter().flat_map(|id| *id.as_bytes()).collect(),
             default_class: default.map(|class| class.index() as u32),
             patterns: if patterns.is_empty() { Vec::new() } else { Class::ALL.map(of_class).into() },
         };
@@ -82,7 +86,8 @@ impl Charter {
     }
 
     pub(crate) fn admits(&self, peer: PeerId) -> bool {
-        self.any_peer || self.readers.as_chunks().0.contains(peer.as_bytes())
+        let is_among = |keys: &Bytes| keys.as_chunks().0.contains(peer.as_bytes());
+        (self.any_peer || is_among(&self.readers)) && !is_among(&self.barred)
     }
 
     pub(crate) fn has_writer(&self, peer: PeerId) -> bool {

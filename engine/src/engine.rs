@@ -7,14 +7,17 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use jiff::SignedDuration;
 use longhaul_lar::{Scan, Selection, escape};
 use longhaul_transport::{Endpoint, Identity, PeerId};
 
 use crate::cast;
 use crate::class::Class;
+use crate::clock::clock_offset;
 use crate::error::{Error, Result};
 use crate::fetcher::Fetcher;
 use crate::files::{Desk, Handle, Volume};
+use crate::fleet::Courier;
 use crate::governor::Governor;
 use crate::job::{Job, JobSettings};
 use crate::peer::Peer;
@@ -324,6 +327,21 @@ impl Engine {
         self.scribes().into_iter().map(|share| self.volume_of(share)).collect()
     }
 
+    pub fn courier(&self) -> Courier {
+        Courier(self.0.server.clone())
+    }
+
+    /// Whether the share's origin lets that site read it, as far as is known here.
+    pub fn may_read(&self, share: &str, site: PeerId) -> bool {
+        self.share(share).is_ok_and(|share| share.may_read(site))
+    }
+
+    /// The [`clock_offset`] of a peer that is connected.
+    pub async fn clock_offset(&self, peer: PeerId) -> Option<SignedDuration> {
+        let link = self.0.server.peers.get(&peer)?.answering_link()?;
+        clock_offset(&link, self.0.server.governor.now()).await.ok()
+    }
+
     pub fn stash(&self) -> Stash {
         Stash { engine: self.clone(), shelf: self.0.shelf.clone() }
     }
@@ -472,6 +490,9 @@ async fn admit(endpoint: Endpoint, server: Arc<Server>) {
         let id = connection.peer();
         if let Some(peer) = server.peers.get(&id) {
             peer.keep(connection, server.clone());
+            continue;
+        }
+        if server.fleet.receive_guest(&connection) {
             continue;
         }
         connection.refuse(&unlisted(id));

@@ -16,6 +16,7 @@ mod engine;
 mod error;
 mod fetcher;
 mod files;
+mod fleet;
 mod governor;
 mod job;
 mod leases;
@@ -41,10 +42,11 @@ mod workers;
 mod writing;
 
 pub use class::{Class, Priorities};
-pub use clock::Clock;
+pub use clock::{Clock, clock_offset};
 pub use engine::Engine;
 pub use error::Error;
 pub use files::{Caller, ConflictCopy, Fault, Handle, Listed, Node, Permission, Read, Upload, Usage, Volume};
+pub use fleet::{Bulletin, Courier};
 pub use job::{Action, Job, JobProgress, JobSettings};
 #[cfg(feature = "bench")]
 #[doc(hidden)]

@@ -7,7 +7,7 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_transport::{Connection, Endpoint, PeerId};
+use longhaul_transport::{Address, Connection, Endpoint, PeerId};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -24,6 +24,7 @@ const STEADY_AFTER: Duration = Duration::from_secs(3);
 /// One key may have several: both ends can dial, a dead one lingers, and a ticket can be shared.
 const MAX_CONNECTIONS: usize = 64;
 const METER_INTERVAL: Duration = Duration::from_secs(1);
+const REVOKED: &str = "this site has been revoked; ask its administrator";
 
 pub(crate) struct Peer {
     pub(crate) id: PeerId,
@@ -81,7 +82,9 @@ impl Peer {
     pub(crate) fn reconfigure(&self, name: &str, settings: &PeerSettings) {
         let new = (name.to_owned(), settings.clone());
         if self.settings.send_if_modified(|old| std::mem::replace(old, new.clone()) != new) {
-            self.route(&self.links.borrow());
+            let links = self.links.borrow();
+            links.connections.iter().filter(|_| settings.is_revoked).for_each(|link| link.refuse(REVOKED));
+            self.route(&links);
         }
     }
 
@@ -91,7 +94,17 @@ impl Peer {
     }
 
     pub(crate) fn is_dialled(&self) -> bool {
-        !self.settings.borrow().1.addresses.is_empty()
+        !self.addresses().is_empty()
+    }
+
+    /// Those that it is dialled at.
+    pub(crate) fn addresses(&self) -> Vec<Address> {
+        let settings = &self.settings.borrow().1;
+        if settings.is_revoked { Vec::new() } else { settings.addresses.clone() }
+    }
+
+    pub(crate) fn is_revoked(&self) -> bool {
+        self.settings.borrow().1.is_revoked
     }
 
     /// Its connection, unless that is silent or the peer keeps turning us away.
@@ -150,14 +163,18 @@ impl Peer {
     pub(crate) fn absence(&self) -> Option<String> {
         let links = self.links.borrow();
         links.current().is_none().then(|| match &links.error {
+            _ if self.is_revoked() => "it has been revoked".into(),
             Some(error) => error.to_string(),
-            None if self.settings.borrow().1.addresses.is_empty() => "waiting for it to dial".into(),
+            None if !self.is_dialled() => "waiting for it to dial".into(),
             None => "dialling".into(),
         })
     }
 
     /// Serves a connection and offers it for our own requests, until it ends.
     pub(crate) fn keep(self: &Arc<Self>, connection: Connection, server: Arc<Server>) {
+        if self.is_revoked() {
+            return connection.refuse(REVOKED);
+        }
         let connection = self.fetcher.governor.add(connection);
         self.links.send_modify(|links| {
             // A refusal comes only after the handshake; until it stops coming, it is not news.
@@ -180,6 +197,10 @@ impl Peer {
             links.connections.push(connection.clone());
             self.route(links);
         });
+        // It may have been revoked since the first look.
+        if self.is_revoked() {
+            connection.refuse(REVOKED);
+        }
         tokio::spawn(self.clone().attend(connection, server));
     }
 
@@ -251,7 +272,7 @@ impl Peer {
     /// Logs an error once, however often it recurs.
     fn fail(&self, links: &mut Links, error: Error) {
         if links.connections.is_empty() {
-            if links.error.as_ref() != Some(&error) && !self.removed.is_cancelled() {
+            if links.error.as_ref() != Some(&error) && !self.removed.is_cancelled() && !self.is_revoked() {
                 match error {
                     Error::Transport(longhaul_transport::Error::ClosedByPeer) => {
                         tracing::info!("{} has disconnected", self.name());
@@ -298,6 +319,8 @@ impl Peer {
             error: self.absence(),
             rtt_ms: path.as_ref().map(|path| path.rtt.as_micros() as f64 / 1e3),
             loss: path.map(|path| path.loss),
+            packet_bytes: path.and_then(|path| path.packet_bytes),
+            is_revoked: self.is_revoked(),
             send_bits_per_second: per_second[0] * 8,
             receive_bits_per_second: per_second[1] * 8,
             block_bytes: load.map(|(block_bytes, _)| block_bytes),

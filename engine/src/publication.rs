@@ -82,6 +82,7 @@ impl Publication {
     pub(crate) fn reconfigure(&self, new: &PublishSettings) -> bool {
         let mut settings = self.settings.write();
         (settings.to, settings.priorities) = (new.to.clone(), new.priorities.clone());
+        settings.barred.clone_from(&new.barred);
         settings.writers.clone_from(&new.writers);
         self.registry.set_term(new.writers.term);
         let _ = self.commands.send(Command::Reconfigure);
@@ -136,7 +137,8 @@ impl Publication {
     }
 
     pub(crate) fn may_read(&self, peer: PeerId) -> bool {
-        self.settings.read().to.include(peer)
+        let settings = self.settings.read();
+        settings.to.include(peer) && !settings.barred.contains(&peer)
     }
 
     pub(crate) fn on_finding(&self, finding: Finding) {

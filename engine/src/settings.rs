@@ -97,6 +97,8 @@ pub struct PeerSettings {
     pub bandwidth: Schedule,
     /// Whether it is outside the agent's own schedule. With `None`, `exempt_lan` decides.
     pub exempt: Option<bool>,
+    /// If so, it is neither dialled nor admitted, and its connections are ended.
+    pub is_revoked: bool,
 }
 
 impl PeerSettings {
@@ -109,6 +111,7 @@ impl PeerSettings {
             source: SourcePolicy::Auto,
             bandwidth: Schedule::default(),
             exempt: None,
+            is_revoked: false,
         }
     }
 }
@@ -123,6 +126,8 @@ pub enum ShareSettings {
 pub struct PublishSettings {
     pub source: Source,
     pub to: Readers,
+    /// Who may not read it, whatever `to` says, not even from a relay.
+    pub barred: Vec<PeerId>,
     pub filter: Filter,
     /// How often the whole folder is scanned, whatever the watcher reports.
     pub rescan: Duration,

@@ -56,6 +56,7 @@ pub(crate) struct Tally {
     pub(crate) cast_bytes: AtomicU64,
     pub(crate) multicast_bytes: AtomicU64,
     pub(crate) read_bytes: AtomicU64,
+    pub(crate) demanded_bytes: AtomicU64,
     pub(crate) predicted_bytes: AtomicU64,
     pub(crate) predicted_used_bytes: AtomicU64,
 }
@@ -263,6 +264,7 @@ impl Share {
                 cast_bytes: self.tally.cast_bytes.load(Relaxed),
                 multicast_bytes: self.tally.multicast_bytes.load(Relaxed),
                 read_bytes: self.tally.read_bytes.load(Relaxed),
+                demanded_bytes: self.tally.demanded_bytes.load(Relaxed),
                 predicted_bytes: self.tally.predicted_bytes.load(Relaxed),
                 predicted_used_bytes: self.tally.predicted_used_bytes.load(Relaxed),
             },

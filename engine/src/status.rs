@@ -2,11 +2,14 @@
 //!
 //! Paths are relative to their share. Bytes that are not UTF-8, control characters and backslashes
 //! are escaped (`\xff`, `\n`, `\\`), so every string here is safe to print.
+//!
+//! Sites report these to a manager that may be of another version, so a field that is missing reads as its default.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Status {
     pub peers: Vec<PeerStatus>,
     pub shares: Vec<ShareStatus>,
@@ -18,6 +21,7 @@ pub struct Status {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct CacheStatus {
     pub size_bytes: u64,
     pub used_bytes: u64,
@@ -29,6 +33,7 @@ pub struct CacheStatus {
 
 /// The limits in force. A rate of 0 is a pause, and none is no limit.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct BandwidthStatus {
     pub up_bits_per_second: Option<u64>,
     pub down_bits_per_second: Option<u64>,
@@ -39,6 +44,7 @@ pub struct BandwidthStatus {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct PeerStatus {
     pub name: String,
     pub id: String,
@@ -52,6 +58,9 @@ pub struct PeerStatus {
     pub rtt_ms: Option<f64>,
     /// The recent share of our packets that were lost, from 0 to 1.
     pub loss: Option<f64>,
+    /// The largest IP packet that QUIC has found the path to carry.
+    pub packet_bytes: Option<u16>,
+    pub is_revoked: bool,
     pub receive_bits_per_second: u64,
     pub send_bits_per_second: u64,
     /// The wire bytes that we ask this peer for in one request.
@@ -74,6 +83,7 @@ pub struct PeerStatus {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct ShareStatus {
     pub name: String,
     pub role: Role,
@@ -146,6 +156,7 @@ pub enum ShareState {
 
 /// Work done for one share since the agent started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Counters {
     /// Bytes read from local files to name or check them.
     pub hashed_bytes: u64,
@@ -164,6 +175,8 @@ pub struct Counters {
     pub multicast_bytes: u64,
     /// Given to readers at this site.
     pub read_bytes: u64,
+    /// The part of that which was neither here nor on its way when it was asked for.
+    pub demanded_bytes: u64,
     /// Fetched because readers' habits called for it, and the part of that which they have read since.
     pub predicted_bytes: u64,
     pub predicted_used_bytes: u64,
@@ -227,6 +240,7 @@ pub enum Holds {
 
 /// One share's casts, from here and to here.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct MulticastStatus {
     /// The peers that hear our cast.
     pub receivers: Vec<String>,
@@ -288,6 +302,7 @@ pub struct Eviction {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct WritingStatus {
     /// Whether this site is among the writers.
     pub may_write: bool,

@@ -89,6 +89,9 @@ impl Liar {
             | Question::Poll(_)
             | Question::Mend(_)
             | Question::Letter(_)
+            | Question::Bulletin(_)
+            | Question::Report(_)
+            | Question::Clock(())
             | Question::Order(_) => {
                 Answer::Table(TableNews { headline: Some(Default::default()), ..TableNews::default() })
             }
@@ -238,6 +241,7 @@ async fn knowing_a_hash_gets_nothing_out_of_a_share_that_one_may_not_read() {
             writers: Default::default(),
             source: longhaul_lar::Source::Folder(path),
             to,
+            barred: Vec::new(),
             filter,
             priorities: Priorities::default(),
             rescan: HOUR,

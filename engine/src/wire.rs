@@ -5,12 +5,13 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use longhaul_lar::{Content, Cursor, Delta, Hash, Mark, Page, Position, printable};
-use longhaul_transport::{Priority, RecvStream, SendStream};
+use longhaul_transport::{Connection, Priority, RecvStream, SendStream};
 use prost::{Message, Oneof};
 
 use crate::cast::{MendWanted, Notice, OrderGiven, Poll, Receipt};
 use crate::class::Class;
 use crate::error::{Error, Result};
+use crate::fleet::{self, BulletinNews, BulletinWanted, Report};
 use crate::link::Link;
 use crate::routing::Headline;
 use crate::whereabouts::{Sites, WhereWanted};
@@ -50,7 +51,7 @@ pub(crate) struct Request {
     #[prost(string, tag = "1")]
     pub(crate) share: String,
     /// `None` when it is a question of a later version.
-    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13")]
+    #[prost(oneof = "Question", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 16, 17")]
     pub(crate) question: Option<Question>,
     /// Every request repeats it, so that no answer can begin without it.
     #[prost(message, optional, tag = "15")]
@@ -88,6 +89,13 @@ pub(crate) enum Question {
     /// For the origin, from a site that need not be the asker.
     #[prost(message, tag = "13")]
     Letter(Letter),
+    /// The next three name no share. This is for a manager's bulletins, for as long as the stream is open.
+    #[prost(message, tag = "14")]
+    Bulletin(BulletinWanted),
+    #[prost(message, tag = "16")]
+    Report(Report),
+    #[prost(message, tag = "17")]
+    Clock(()),
 }
 
 /// How fast the asker may be sent to, over this connection.
@@ -254,7 +262,7 @@ pub(crate) fn content_in(hash: &[u8], size: u64) -> Result<Content> {
 
 #[derive(Clone, PartialEq, Message)]
 struct Reply {
-    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
+    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15")]
     answer: Option<Answer>,
 }
 
@@ -285,6 +293,13 @@ pub(crate) enum Answer {
     Receipt(Receipt),
     #[prost(message, tag = "12")]
     Response(Response),
+    #[prost(message, tag = "13")]
+    Bulletin(BulletinNews),
+    #[prost(message, tag = "14")]
+    Reported(fleet::Receipt),
+    /// Microseconds since 1970.
+    #[prost(sint64, tag = "15")]
+    Clock(i64),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -364,9 +379,18 @@ fn take(bytes: &mut Bytes, length: usize) -> Result<Bytes> {
 }
 
 pub(crate) async fn ask(link: &Link, share: &str, question: Question) -> Result<RecvStream> {
+    ask_over(link, share, question, || link.grant()).await
+}
+
+pub(crate) async fn ask_over(
+    connection: &Connection,
+    share: &str,
+    question: Question,
+    grant: impl FnOnce() -> Option<Grant>,
+) -> Result<RecvStream> {
     let priority = if let Question::Letter(letter) = &question { letter.priority() } else { Priority(0) };
-    let (mut send, receive) = link.open(priority).await?;
-    let request = Request { share: share.into(), question: Some(question), grant: link.grant() };
+    let (mut send, receive) = connection.open(priority).await?;
+    let request = Request { share: share.into(), question: Some(question), grant: grant() };
     send.write(request.encode_to_vec().into()).await?;
     send.finish();
     Ok(receive)

@@ -196,6 +196,7 @@ class Console(BrowserCase):
         (cls.folder / f"{HOSTILE}.conflict-haifa-1.txt").write_text("The copy.\n")
         os.mkfifo(cls.folder / f"{HOSTILE}.fifo")
         cls.start(cls.folder)
+        cls.demo.run("publish", "demo", "--writers", "haifa")
 
     def set_policy(self, text: str = "", comment: str = "Set by the test") -> int:
         """The test's name makes the text a new one, whatever ran before."""

@@ -56,3 +56,10 @@ fn the_three_examples_bring_both_shares_to_the_branch_through_the_regional_offic
     world.place("haifa/media").assert_copy_of(&media);
     assert_eq!(world.place("haifa/archive").names(), ["haifa/0", "haifa/1", "haifa/2", "haifa/later/0"]);
 }
+
+#[test]
+fn the_example_policy_is_valid() {
+    let mut hq = World::new().agent("hq");
+    hq.start();
+    hq.policy("preview", include_str!("../../examples/policy.toml")).exits(0);
+}

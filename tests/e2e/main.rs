@@ -7,6 +7,7 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails, in the harness too")]
 
 mod access;
+mod admin;
 mod busy_files;
 mod caches;
 mod commands;
@@ -16,6 +17,8 @@ mod crashes;
 mod damage;
 mod deltas;
 mod demo;
+mod doctor;
+mod enrolment;
 mod examples;
 mod file_kinds;
 mod filters;
@@ -27,6 +30,7 @@ mod leases;
 mod local_files;
 mod locks;
 mod mass_deletion;
+mod monitoring;
 mod multicast;
 mod networks;
 mod nfs;
@@ -34,6 +38,7 @@ mod nfs_clients;
 mod noticing;
 mod permissions;
 mod pins;
+mod policy;
 mod privileged;
 mod proxy;
 mod proxy_peers;

@@ -32,7 +32,7 @@ pub struct ParseAddressError {
 
 impl Address {
     /// The socket address, if no look-up is needed.
-    pub(crate) fn literal(&self) -> Option<SocketAddr> {
+    pub fn literal(&self) -> Option<SocketAddr> {
         match self.0 {
             Target::Socket(address) => Some(address),
             Target::Name { .. } => None,

@@ -49,6 +49,7 @@ impl Carrier {
             Self::Tcp(tcp) => return tcp.stats(),
         };
         let (stats, estimate) = (congestion::stats(quic), congestion::estimate(quic));
+        let header_bytes = socket::udp_header_bytes(quic.remote_address().ip());
         PathStats {
             rtt: stats.path.rtt,
             min_rtt: estimate.min_rtt,
@@ -57,8 +58,8 @@ impl Carrier {
             capacity: estimate.is_full_rate.then_some(estimate.bytes_per_second),
             sent_bytes: stats.udp_tx.bytes,
             received_bytes: stats.udp_rx.bytes,
-            received_link_bytes: stats.udp_rx.bytes
-                + stats.udp_rx.datagrams * socket::udp_header_bytes(quic.remote_address().ip()),
+            received_link_bytes: stats.udp_rx.bytes + stats.udp_rx.datagrams * header_bytes,
+            packet_bytes: Some(stats.path.current_mtu.saturating_add(header_bytes as u16)),
             ..PathStats::default()
         }
     }

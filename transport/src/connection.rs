@@ -57,6 +57,8 @@ pub struct PathStats {
     pub received_link_bytes: u64,
     /// Whether it is a budget, and not the path, that sets the rate of sending just now.
     pub held: bool,
+    /// The largest IP packet that QUIC has found the path to carry. `None` over TCP.
+    pub packet_bytes: Option<u16>,
 }
 
 impl PathStats {

@@ -43,6 +43,9 @@ struct Shared {
 }
 
 impl Endpoint {
+    /// How the one of its [warnings](Self::warnings) that is about buffers begins.
+    pub const BUFFER_WARNING: &str = "the kernel limits UDP buffers to";
+
     /// Listens on `address`; `[::]` takes both IPv6 and IPv4. Whatever the address, the endpoint
     /// can dial peers of both families. If only the TCP port cannot be bound, that is a warning.
     ///

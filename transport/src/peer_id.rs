@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use data_encoding::BASE32_NOPAD;
 use ring::{digest, signature};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 const KEY_BYTES: usize = 32;
 /// With the key this makes a whole number of base32 groups, so an id has exactly one spelling.
@@ -25,6 +26,18 @@ pub enum ParsePeerIdError {
     Length(usize),
     #[error("the id's checksum is wrong, so it holds a typing mistake; copy it from `longhaul id`")]
     Checksum,
+}
+
+impl Serialize for PeerId {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for PeerId {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
 }
 
 impl PeerId {

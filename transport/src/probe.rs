@@ -8,11 +8,12 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use rustix::net::sockopt::{self, Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery};
 use tokio::net::UdpSocket;
 use tokio::time::timeout;
 
 /// The least that a listener answers, and that a path must carry for QUIC.
-const PROBE_BYTES: usize = 1200;
+pub(crate) const PROBE_BYTES: usize = 1200;
 const LONG_HEADER: u8 = 0xc0;
 const RESERVED_VERSION: [u8; 4] = [0x1a, 0x2a, 0x3a, 0x4a];
 const ID_BYTES: usize = 8;
@@ -24,16 +25,32 @@ pub(crate) async fn udp_passes(
     copies: usize,
     wait: Duration,
 ) -> bool {
-    matches!(timeout(wait, exchange(from, remote, copies)).await, Ok(Ok(())))
+    carries(from, remote, PROBE_BYTES, copies, wait).await
 }
 
-async fn exchange(from: Option<IpAddr>, remote: SocketAddr, copies: usize) -> io::Result<()> {
+/// The same with a payload of `bytes`, which has to arrive in one piece.
+pub(crate) async fn carries(
+    from: Option<IpAddr>,
+    remote: SocketAddr,
+    bytes: usize,
+    copies: usize,
+    wait: Duration,
+) -> bool {
+    matches!(timeout(wait, exchange(from, remote, bytes, copies)).await, Ok(Ok(())))
+}
+
+async fn exchange(from: Option<IpAddr>, remote: SocketAddr, bytes: usize, copies: usize) -> io::Result<()> {
     let any = if remote.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = UdpSocket::bind((from.unwrap_or(any), 0)).await?;
+    // As QUIC's own packets are: never in fragments, whatever the kernel remembers of the path.
+    match remote {
+        SocketAddr::V4(_) => sockopt::set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::PROBE)?,
+        SocketAddr::V6(_) => sockopt::set_ipv6_mtu_discover(&socket, Ipv6PathMtuDiscovery::PROBE)?,
+    }
     socket.connect(remote).await?;
     let id = [&[ID_BYTES as u8][..], &rand::random::<[u8; ID_BYTES]>()].concat();
     let mut packet = [&[LONG_HEADER][..], &RESERVED_VERSION, &id, &id].concat();
-    packet.resize(PROBE_BYTES, 0);
+    packet.resize(bytes, 0);
     for _ in 0..copies {
         socket.send(&packet).await?;
     }

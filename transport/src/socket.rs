@@ -51,8 +51,9 @@ fn buffer_warning(receive_bytes: usize, send_bytes: usize) -> Option<String> {
         .collect();
     (!settings.is_empty()).then(|| {
         format!(
-            "the kernel limits UDP buffers to {} KiB, which can lose packets on a fast link; \
+            "{} {} KiB, which can lose packets on a fast link; \
              raise the limit with `sysctl -w {}`",
+            crate::Endpoint::BUFFER_WARNING,
             receive_bytes.min(send_bytes) / 1024,
             settings.join(" ")
         )

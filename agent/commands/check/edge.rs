@@ -8,7 +8,7 @@ use super::web;
 use crate::config::{Subscribe, freshness};
 use crate::edge::{Door, EdgeSettings, HttpSettings, NfsSettings, ProxySettings};
 
-fn allowed(door: &Door) -> Vec<String> {
+pub(super) fn allowed(door: &Door) -> Vec<String> {
     door.clients.0.iter().map(ToString::to_string).collect()
 }
 

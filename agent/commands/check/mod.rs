@@ -2,6 +2,7 @@
 
 mod bandwidth;
 mod edge;
+mod fleet;
 mod jobs;
 mod multicast;
 mod web;
@@ -17,6 +18,7 @@ use crate::cli::Format;
 use crate::config::writing::writer_names;
 use crate::config::{Config, eviction_word, source_word};
 use crate::exit::{Done, usage};
+use crate::fleet::Steward;
 use crate::home::Home;
 use crate::report::{self, units};
 
@@ -24,6 +26,7 @@ pub(crate) fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
     let id = home.find_identity()?.map(|identity| identity.id());
     let mut config = Config::load(home, id).map_err(usage)?;
     config.warnings.extend(if id.is_some() { home.exposure() } else { Some(home.no_key()) });
+    config.warnings.extend(Steward::look(home)?.policy.refusal());
     config.warnings.iter().for_each(report::warn);
     if format.json {
         report::print_json(&as_json(&config, home, id))?;
@@ -125,6 +128,7 @@ fn as_toml(config: &Config) -> String {
     tables.push(bandwidth::as_toml("bandwidth", &config.bandwidth, Some(exemption)));
     tables.push(multicast::as_toml(&config.multicast));
     tables.extend(config.jobs.iter().map(jobs::as_toml));
+    tables.extend(fleet::as_toml(config));
     tables.join("\n\n")
 }
 
@@ -203,6 +207,10 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
         "proxy": web::proxy_as_json(&config.edge.proxy),
         "multicast": multicast::as_json(&config.multicast),
         "jobs": Vec::from_iter(config.jobs.iter().map(jobs::as_json)),
+        "manager": fleet::manager(config),
+        "admin": fleet::admin(config),
+        "log": fleet::log(config),
+        "hooks": fleet::hooks_as_json(config),
         "warnings": config.warnings,
     })
 }
@@ -232,6 +240,10 @@ mod tests {
             subscribe.u = {{ from = "c", freshness_patterns = {{ strict = "*.db", relaxed = ["/a/"] }}, max_age = "1h" }}
             nfs = {{ listen = "[::1]:1", allow = ["::1", "127.1.2.3/16"], portmapper = true }}
             http = {{}}
+            manager = {{ peer = "a.b", folders = "f" }}
+            admin = {{ listen = "[::1]:2", host_names = "Console.example", require_token = true }}
+            log = {{ format = "JSON", access = "access.log" }}
+            hook = [{{ command = "echo 'a'", on = "fail", timeout = "90s" }}, {{ command = ["x"], shares = "p" }}]
             cache = {{ size = "1.5 TB", path = "spool", reserve = "1 GB", eviction = "GDS" }}
             multicast = {{ group = "[ff15::1]:9", rate = "1.5 MB/s", ttl = 3, interface = "sat0" }}
             peers.c.bandwidth = {{ timetable = "Mon-00:00,512 Sat-10:00,1M:off 23:00,off", exempt = true }}

@@ -5,6 +5,7 @@ mod compare;
 mod sample;
 mod scratch;
 mod site;
+mod staying;
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -13,7 +14,7 @@ use anyhow::{Context, bail};
 use longhaul_engine::PathReport;
 
 use self::scratch::Scratch;
-use self::site::{Plan, SHARE, Site};
+use self::site::{Plan, SHARE, Site, Stage};
 use crate::cli::{DemoArgs, Format};
 use crate::exit::{Done, usage};
 use crate::report::{self, summary, units};
@@ -47,11 +48,19 @@ pub(crate) async fn run(args: DemoArgs) -> anyhow::Result<Done> {
         place = place => Scratch::create(&place?)?,
         () = stop.requested() => bail!("interrupted"),
     };
-    let mut sites = Vec::new();
-    let result = tokio::select! {
-        result = show(scratch.path(), given, &mut sites) => result,
+    let (mut sites, generated) = (Vec::new(), given.is_none());
+    let source = given.unwrap_or_else(|| scratch.path().join("files"));
+    let stage = Stage { scratch: scratch.path(), source: &source, generated, has_console: args.stay };
+    let mut result = tokio::select! {
+        result = show(stage, &mut sites) => result,
         () = stop.requested() => Err(anyhow::anyhow!("interrupted")),
     };
+    if args.stay && result.is_ok() {
+        tokio::select! {
+            Err(error) = staying::stay(stage, &sites[0]) => result = Err(error),
+            () = stop.requested() => {}
+        }
+    }
     for site in sites.into_iter().rev() {
         site.stop().await;
     }
@@ -64,25 +73,24 @@ fn real_folder(path: &Path) -> anyhow::Result<PathBuf> {
         .map_err(|error| usage(format_args!("cannot distribute {}: {error}", path.display())))
 }
 
-async fn show(scratch: &Path, given: Option<PathBuf>, sites: &mut Vec<Site>) -> anyhow::Result<Done> {
-    let generated = given.is_none();
-    let source = given.unwrap_or_else(|| scratch.join("files"));
+async fn show(stage: Stage<'_>, sites: &mut Vec<Site>) -> anyhow::Result<Done> {
+    let Stage { source, generated, .. } = stage;
     if generated {
-        sample::create(&source).context("cannot write the sample files")?;
+        sample::create(source).context("cannot write the sample files")?;
     }
     let started = Instant::now();
-    site::start_all(TOPOLOGY, scratch, &source, sites).await?;
+    site::start_all(TOPOLOGY, stage, sites).await?;
     report::print(format_args!("Started {} on this machine:", units::count(sites.len() as u64, "agent")))?;
     print_indented(&sites.iter().map(Site::description).collect::<Vec<_>>())?;
 
     let what = if generated { "generated files".to_owned() } else { source.display().to_string() };
     report::print(format_args!("\nDistributing {what} as the share `{SHARE}`."))?;
     let mut links = Vec::new();
-    let mut done = distribute(sites, &source, started, &mut links).await?;
+    let mut done = distribute(sites, source, started, &mut links).await?;
     if generated && done == Done::Fully {
         report::print(format_args!("\nAt {}: {}.", sites[0].name(), sample::CHANGES))?;
-        sample::change(&source).context("cannot change the sample files")?;
-        done = distribute(sites, &source, Instant::now(), &mut links).await?;
+        sample::change(source).context("cannot change the sample files")?;
+        done = distribute(sites, source, Instant::now(), &mut links).await?;
     }
     Ok(done)
 }

@@ -57,6 +57,14 @@ pub(super) fn change(root: &Path) -> io::Result<()> {
     fs::remove_file(root.join(LOG))
 }
 
+/// Replaces the video with other bytes.
+pub(super) fn reshoot(root: &Path) -> io::Result<()> {
+    let (mut video, draft) = (vec![0; VIDEO_BYTES], root.with_extension("draft"));
+    SmallRng::from_rng(&mut rand::rng()).fill_bytes(&mut video);
+    fs::write(&draft, video)?;
+    fs::rename(draft, root.join(VIDEO))
+}
+
 fn orders(random: &mut SmallRng, lines: usize) -> String {
     let line = |number| {
         let (customer, items) = (random.random_range(1..500), random.random_range(1..20));

@@ -12,9 +12,10 @@ use longhaul_engine::{Counters, PeerStatus};
 use longhaul_transport::{Identity, PeerId};
 use tokio::process::{Child, Command};
 
+use crate::commands::sharing;
 use crate::control;
 use crate::errand::{Errand, Task};
-use crate::exit::{failure, usage};
+use crate::exit::failure;
 use crate::home::Home;
 use crate::report::progress::{Finished, Progress};
 
@@ -41,6 +42,17 @@ impl Plan {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct Stage<'a> {
+    /// It holds the homes.
+    pub(super) scratch: &'a Path,
+    pub(super) source: &'a Path,
+    /// If not, the source is the user's, and is only read.
+    pub(super) generated: bool,
+    /// Whether the origin has one, and manages the others.
+    pub(super) has_console: bool,
+}
+
 pub(super) struct Site {
     plan: &'static Plan,
     home: Home,
@@ -53,19 +65,18 @@ pub(super) struct Site {
 /// Starts the sites in order. Those that have started are in `sites` even if a later one fails.
 pub(super) async fn start_all(
     topology: &'static [Plan],
-    scratch: &Path,
-    source: &Path,
+    stage: Stage<'_>,
     sites: &mut Vec<Site>,
 ) -> anyhow::Result<()> {
     let mut members = Vec::new();
     for plan in topology {
-        let home = Home::locate(Some(&scratch.join(plan.name)), None)?;
+        let home = Home::locate(Some(&stage.scratch.join(plan.name)), None)?;
         home.create()?;
         members.push((plan, Identity::create(&home.key()).map_err(failure)?.id(), home));
     }
     let ids: Vec<_> = members.iter().map(|(plan, id, _)| (plan.name, *id)).collect();
     for (plan, _, home) in members {
-        let text = configuration(plan, &ids, sites, source)?;
+        let text = configuration(plan, &ids, sites, stage)?;
         fs::write(home.config(), text)
             .with_context(|| format!("cannot write {}", home.config().display()))?;
         sites.push(Site::start(plan, home).await?);
@@ -77,7 +88,7 @@ fn configuration(
     plan: &Plan,
     ids: &[(&str, PeerId)],
     started: &[Site],
-    source: &Path,
+    stage: Stage<'_>,
 ) -> anyhow::Result<String> {
     let mut text = format!("name = \"{}\"\nlisten = \"127.0.0.1:0\"\n", plan.name);
     for (name, id) in ids.iter().filter(|(name, _)| *name != plan.name) {
@@ -89,18 +100,18 @@ fn configuration(
             text += "source = \"fallback\"\n";
         }
     }
+    text += &match started.first() {
+        _ if !stage.has_console => String::new(),
+        Some(origin) => format!("[manager]\npeer = \"{}\"\nfolders = \"shares\"\n", origin.name()),
+        None => "[admin]\nlisten = \"127.0.0.1:0\"\n".into(),
+    };
     Ok(match started.first() {
         Some(origin) => {
             text + &format!("[subscribe.{SHARE}]\nfrom = \"{}\"\nmirror = \"{MIRROR}\"\n", origin.name())
         }
         None => {
-            let path = source
-                .to_str()
-                .ok_or_else(|| usage("a configuration cannot name a folder whose path is not UTF-8"))?;
-            text + &format!(
-                "[publish.{SHARE}]\npath = {}\nto = [\"*\"]\n",
-                toml::Value::from(format!("{path}/"))
-            )
+            let path = toml::Value::from(sharing::text_of(stage.source)?);
+            text + &format!("[publish.{SHARE}]\npath = {path}\nto = [\"*\"]\n")
         }
     })
 }
@@ -141,6 +152,10 @@ impl Site {
 
     pub(super) fn name(&self) -> &'static str {
         self.plan.name
+    }
+
+    pub(super) fn home(&self) -> &Home {
+        &self.home
     }
 
     pub(super) fn mirror(&self) -> PathBuf {

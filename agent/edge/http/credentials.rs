@@ -79,7 +79,8 @@ fn tokens(path: &Path) -> anyhow::Result<Vec<blake3::Hash>> {
     lines.map(token).collect()
 }
 
-fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
+/// It blocks.
+pub(crate) fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
     let chain = CertificateDer::pem_slice_iter(read(certificate)?.as_bytes()).collect::<Result<Vec<_>, _>>();
     let chain = chain
         .ok()

@@ -1,34 +1,34 @@
 //! Shares over HTTP/1.1, at `/SHARE/PATH`: files, folders to browse, and WebDAV. The proxy is on the same port.
 
 mod conditions;
+mod conversation;
 mod credentials;
 mod dav;
 mod file;
 mod pages;
 pub(super) mod proxy;
 mod ranges;
-mod writers;
+pub(crate) mod writers;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use credentials::Credentials;
+use conversation::STALL_TIME;
+pub(crate) use conversation::converse;
+pub(crate) use credentials::{Credentials, acceptor};
 use dav::Dav;
 pub(crate) use dav::Notebook;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
-use hyper::server::conn::http1;
 use hyper::{Method, StatusCode};
-use hyper_util::rt::{TokioIo, TokioTimer};
 use longhaul_engine::{Caller, Engine, Fault, Permission};
 use longhaul_lar::Form;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use proxy::Proxy;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -36,11 +36,6 @@ use super::door::Service;
 use super::reader_at;
 use crate::web::{self, Body};
 
-/// For a TLS handshake, and for the head of each request.
-const HEAD_TIME: Duration = Duration::from_secs(30);
-const MAX_BUFFER_BYTES: usize = 64 << 10;
-/// A client that takes nothing for this long is dropped.
-const STALL_TIME: Duration = Duration::from_secs(300);
 const RETRY_AFTER_SECONDS: u32 = 10;
 
 /// A client that is still sending may never see a refusal, so this much of its body is taken first.
@@ -59,32 +54,8 @@ pub(super) struct Server {
 
 impl Service for Server {
     async fn serve(self: Arc<Self>, stream: TcpStream, client: IpAddr) {
-        rustix::net::sockopt::set_tcp_user_timeout(&stream, STALL_TIME.as_millis() as u32).ok();
         let tls = self.credentials.lock().tls.clone();
-        match tls {
-            None => self.converse(stream, client).await,
-            Some(tls) => {
-                if let Ok(Ok(stream)) = timeout(HEAD_TIME, tls.accept(stream)).await {
-                    self.converse(stream, client).await;
-                }
-            }
-        }
-    }
-}
-
-impl Server {
-    pub(super) fn new(engine: Engine, notebook: Notebook) -> Self {
-        let (dav, proxy) = (Dav::start(engine.clone(), notebook), Proxy::new(engine.stash()));
-        Self { engine, credentials: Mutex::default(), dav, proxy }
-    }
-
-    /// With `None`, it is about to stop listening.
-    pub(super) fn set_credentials(&self, credentials: Option<Credentials>) {
-        credentials.into_iter().for_each(|credentials| *self.credentials.lock() = Arc::new(credentials));
-    }
-
-    async fn converse(self: &Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin, client: IpAddr) {
-        let service = hyper::service::service_fn(|request: hyper::Request<Incoming>| {
+        converse(stream, tls, client, "http", |request: hyper::Request<Incoming>| {
             let own = self.clone();
             async move {
                 if request.uri().authority().is_some() {
@@ -97,14 +68,20 @@ impl Server {
                     false => Ok(own.respond(&head, body, client).await),
                 }
             }
-        });
-        let mut builder = http1::Builder::new();
-        builder
-            .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_TIME)
-            .max_buf_size(MAX_BUFFER_BYTES)
-            .half_close(true);
-        builder.serve_connection(TokioIo::new(stream), service).await.ok();
+        })
+        .await;
+    }
+}
+
+impl Server {
+    pub(super) fn new(engine: Engine, notebook: Notebook) -> Self {
+        let (dav, proxy) = (Dav::start(engine.clone(), notebook), Proxy::new(engine.stash()));
+        Self { engine, credentials: Mutex::default(), dav, proxy }
+    }
+
+    /// With `None`, it is about to stop listening.
+    pub(super) fn set_credentials(&self, credentials: Option<Credentials>) {
+        credentials.into_iter().for_each(|credentials| *self.credentials.lock() = Arc::new(credentials));
     }
 
     async fn respond(&self, request: &Parts, mut body: Incoming, client: IpAddr) -> Response {

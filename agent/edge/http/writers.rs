@@ -30,17 +30,25 @@ pub(super) fn check(
         );
         return Err(Objection::Browser(why));
     }
-    let is_own_page = |origin: &str| {
-        origin.split_once("://").is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(host.as_str()))
-    };
-    if headers.get_all(header::ORIGIN).iter().any(|origin| !origin.to_str().is_ok_and(is_own_page)) {
+    if is_from_another_page(headers) {
         return Err(Objection::Browser("a web page from elsewhere may not change a share".into()));
     }
-    let is_local = client.is_loopback() && !FORWARDING_HEADERS.iter().any(|name| headers.contains_key(*name));
-    if is_local || *caller == Caller::Trusted { Ok(()) } else { Err(Objection::NoToken) }
+    if is_local(headers, client) || *caller == Caller::Trusted { Ok(()) } else { Err(Objection::NoToken) }
 }
 
-pub(super) fn host(headers: &HeaderMap) -> Option<Authority> {
+pub(crate) fn is_from_another_page(headers: &HeaderMap) -> bool {
+    let is_own = |origin: &str| {
+        let both = origin.split_once("://").zip(host(headers));
+        both.is_some_and(|((_, rest), host)| rest.eq_ignore_ascii_case(host.as_str()))
+    };
+    headers.get_all(header::ORIGIN).iter().any(|origin| !origin.to_str().is_ok_and(is_own))
+}
+
+pub(crate) fn is_local(headers: &HeaderMap, client: IpAddr) -> bool {
+    client.is_loopback() && !FORWARDING_HEADERS.iter().any(|name| headers.contains_key(*name))
+}
+
+pub(crate) fn host(headers: &HeaderMap) -> Option<Authority> {
     let mut hosts = headers.get_all(header::HOST).iter();
     let host = hosts.next().filter(|_| hosts.next().is_none())?.to_str().ok()?;
     host.parse()
@@ -49,7 +57,7 @@ pub(super) fn host(headers: &HeaderMap) -> Option<Authority> {
 }
 
 /// A page can point a name of its own at us, but not an address.
-fn is_ours(host: &str, names: &[String]) -> bool {
+pub(crate) fn is_ours(host: &str, names: &[String]) -> bool {
     let host = host.trim_end_matches('.').to_ascii_lowercase();
     let own = rustix::system::uname().nodename().to_string_lossy().to_ascii_lowercase();
     let short = own.split('.').next().unwrap_or_default();

@@ -1,5 +1,6 @@
 //! NFSv3, MOUNT and the lock manager (RFC 1813), the status monitor and a portmapper (RFC 1833), over TCP.
 
+mod access;
 mod attributes;
 mod budget;
 mod callback;
@@ -73,7 +74,7 @@ impl Server {
                 procedures::call(self, call.of_version(nfs3_types::nfs3::VERSION)?, record, client).await
             }
             nfs3_types::mount::PROGRAM => {
-                mount::call(&self.engine, call.of_version(nfs3_types::mount::VERSION)?).await
+                mount::call(&self.engine, call.of_version(nfs3_types::mount::VERSION)?, client.address).await
             }
             locks::PROGRAM => locks::call(self, call, client.address).await,
             monitor::PROGRAM => {

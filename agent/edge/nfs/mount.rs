@@ -1,7 +1,9 @@
 //! MOUNT version 3. Each share is exported as `/SHARE`, and so is every folder in it. No list of mounts is kept.
 
+use std::net::IpAddr;
+
 use longhaul_engine::{Caller, Engine, Fault, Node};
-use longhaul_lar::Form;
+use longhaul_lar::{Form, escape};
 use nfs3_types::mount::{
     MNTPATHLEN, MOUNT_PROGRAM as Procedure, dirpath, export_node, fhandle3, mountres3, mountres3_ok,
     mountstat3,
@@ -9,9 +11,10 @@ use nfs3_types::mount::{
 use nfs3_types::rpc::auth_flavor;
 use nfs3_types::xdr_codec::List;
 
+use super::access;
 use super::rpc::{Call, Refusal, Reply};
 
-pub(super) async fn call(engine: &Engine, mut call: Call<'_>) -> Result<Reply, Refusal> {
+pub(super) async fn call(engine: &Engine, mut call: Call<'_>, client: IpAddr) -> Result<Reply, Refusal> {
     Ok(match Procedure::try_from(call.procedure).map_err(|_| Refusal::Procedure)? {
         Procedure::MOUNTPROC3_NULL | Procedure::MOUNTPROC3_UMNT | Procedure::MOUNTPROC3_UMNTALL => {
             Reply::default()
@@ -25,16 +28,20 @@ pub(super) async fn call(engine: &Engine, mut call: Call<'_>) -> Result<Reply, R
             Reply::of(&List(engine.volumes().iter().map(|volume| export(volume.name())).collect()))
         }
         Procedure::MOUNTPROC3_MNT => {
-            Reply::of(&match find(engine, &call.caller, call.arguments.opaque(MNTPATHLEN)?).await {
-                Ok(node) if node.inode.form == Form::Folder => mountres3::Ok(mountres3_ok {
+            let path = call.arguments.opaque(MNTPATHLEN)?;
+            let access = access::begin(client, &call.caller, "mount").map(|access| access.of(escape(path)));
+            let found = match find(engine, &call.caller, path).await {
+                Ok(node) if node.inode.form == Form::Folder => Ok(mountres3_ok {
                     fhandle: fhandle3(node.handle.to_bytes().into()),
                     auth_flavors: vec![auth_flavor::AUTH_UNIX as u32],
                 }),
-                Ok(_) | Err(Fault::NotFolder) => mountres3::Err(mountstat3::MNT3ERR_NOTDIR),
-                Err(Fault::NotFound) => mountres3::Err(mountstat3::MNT3ERR_NOENT),
-                Err(Fault::Denied) => mountres3::Err(mountstat3::MNT3ERR_ACCES),
-                Err(_) => mountres3::Err(mountstat3::MNT3ERR_IO),
-            })
+                Ok(_) | Err(Fault::NotFolder) => Err(mountstat3::MNT3ERR_NOTDIR),
+                Err(Fault::NotFound) => Err(mountstat3::MNT3ERR_NOENT),
+                Err(Fault::Denied) => Err(mountstat3::MNT3ERR_ACCES),
+                Err(_) => Err(mountstat3::MNT3ERR_IO),
+            };
+            access::end(access, found.as_ref().err());
+            Reply::of(&found.map_or_else(mountres3::Err, mountres3::Ok))
         }
     })
 }

@@ -1,5 +1,6 @@
 //! The procedures of NFSv3: those that read, and the way in for those that [change](super::changes) something.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,6 @@ use longhaul_lar::Form;
 use nfs3_types::nfs3::{self, NFS_PROGRAM as Procedure, nfsstat3};
 use tokio::time::timeout;
 
-use super::Server;
 use super::attributes::{self, after, status};
 use super::budget::{self, Purpose};
 use super::changes::{self, Change};
@@ -17,6 +17,7 @@ use super::connection::Client;
 use super::listing::{self, Wanted};
 use super::replays::Key;
 use super::rpc::{Arguments, Call, Refusal, Reply};
+use super::{Server, access};
 
 /// A call that takes longer is told to try again, well before its client would give up on us.
 pub(super) const PATIENCE: Duration = Duration::from_secs(8);
@@ -87,10 +88,16 @@ pub(super) async fn call(
     let (arguments, handle) = (call.arguments.rest(), call.arguments.handle()?);
     if let Some((change, attributes)) = Change::parse(procedure, &mut call.arguments, record)? {
         let key = Key::new(client.address, call.xid, call.procedure, arguments);
-        return Ok(change_once(server, key, call.caller, handle, change, attributes).await);
+        return Ok(change_once(server, key, (client.address, call.caller), handle, change, attributes).await);
     }
     let ((request, attributes), server, client) =
         (Request::parse(procedure, &mut call.arguments)?, server.clone(), client.clone());
+    let access = match request {
+        Request::Read { offset: 0, .. } => {
+            access::of_read(&server.engine, client.address, &call.caller, handle).await
+        }
+        _ => None,
+    };
     let mut work = Box::pin(timeout(WORK_TIME, async move {
         let handle = handle.ok_or(nfsstat3::NFS3ERR_BADHANDLE)?;
         let volume = server.engine.volume_with(&handle).await.ok_or(nfsstat3::NFS3ERR_STALE)?;
@@ -127,6 +134,7 @@ pub(super) async fn call(
             Err(nfsstat3::NFS3ERR_JUKEBOX)
         }
     };
+    access::end(access, result.as_ref().err());
     Ok(conclude(result, attributes))
 }
 
@@ -144,7 +152,7 @@ fn conclude(result: Result<Reply, nfsstat3>, attributes: usize) -> Reply {
 async fn change_once(
     server: &Arc<Server>,
     key: Key,
-    caller: Caller,
+    (client, caller): (IpAddr, Caller),
     handle: Option<Handle>,
     change: Change,
     attributes: usize,
@@ -153,7 +161,9 @@ async fn change_once(
     if is_first {
         let (server, slot) = (server.clone(), slot.clone());
         tokio::spawn(async move {
+            let access = access::of_change(&server.engine, client, &caller, handle, &change).await;
             let result = changes::perform(&server, &caller, handle, change).await;
+            access::end(access, result.as_ref().err());
             if matches!(result, Err(nfsstat3::NFS3ERR_JUKEBOX)) {
                 server.replays.forget(&key);
             }

@@ -209,6 +209,12 @@ impl Volume {
         self.find(node.inode.parent, None, true).await?.ok_or(Fault::Stale)
     }
 
+    /// As it is here now, from the top of the share.
+    pub async fn path_of(&self, handle: &Handle) -> Option<Vec<u8>> {
+        let (found, subject) = self.examine(handle.id, None, true).await.ok()?;
+        found.map(|_| subject.path)
+    }
+
     /// With `follows`, symlinks are followed as long as they stay within the share.
     pub async fn resolve(&self, caller: &Caller, path: &[u8], follows: bool) -> Result<Node> {
         let backwards = |path: &[u8]| {

@@ -43,12 +43,15 @@ impl Read<'_> {
 
     /// The bytes, in pieces. It waits for as long as a source is within reach.
     pub async fn finish(mut self) -> Result<Vec<Bytes>> {
+        let is_demanded = !self.is_ready() && !self.is_on_its_way;
         let pieces = match self.pieces.take() {
             Some(pieces) => pieces,
             None => vec![self.fetch().await?],
         };
         let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
-        self.volume.share.share().tally.read_bytes.fetch_add(bytes, Relaxed);
+        let tally = &self.volume.share.share().tally;
+        tally.read_bytes.fetch_add(bytes, Relaxed);
+        tally.demanded_bytes.fetch_add(if is_demanded { bytes } else { 0 }, Relaxed);
         Ok(pieces)
     }
 

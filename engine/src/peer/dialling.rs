@@ -28,7 +28,8 @@ impl Peer {
         loop {
             let _ = links.wait_for(|links| !links.is_answering()).await;
             let replacing = links.borrow().current().is_some();
-            let addresses = settings.borrow_and_update().1.addresses.clone();
+            settings.mark_unchanged();
+            let addresses = self.addresses();
             let attempt = async {
                 match replacing {
                     _ if addresses.is_empty() => std::future::pending().await,

@@ -20,6 +20,7 @@ use crate::class::Class;
 use crate::compression::{Compressor, Shelf};
 use crate::engine::Running;
 use crate::error::{Error, Result};
+use crate::fleet::Fleet;
 use crate::governor::Governor;
 use crate::link::Link;
 use crate::peer::Peer;
@@ -46,6 +47,7 @@ pub(crate) struct Server {
     shelf: Arc<Shelf>,
     pub(crate) inquiries: Inquiries,
     pub(crate) casts: Casts,
+    pub(crate) fleet: Fleet,
     pub(crate) governor: Arc<Governor>,
 }
 
@@ -69,6 +71,7 @@ impl Server {
             shelf: Shelf::start(),
             inquiries: Inquiries::default(),
             casts: Casts::default(),
+            fleet: Fleet::default(),
             governor,
         })
     }
@@ -173,6 +176,11 @@ impl Server {
                 Answer::Usage(link.usage())
             }
             Some(Question::Usage(())) => Answer::Usage(link.usage()),
+            Some(Question::Bulletin(wanted)) => return self.tell_bulletins(link, wanted, stream).await,
+            Some(Question::Report(report)) => {
+                Answer::Reported(while_wanted(stream, self.deliver_report(report)).await?)
+            }
+            Some(Question::Clock(())) => Answer::Clock(self.governor.now().as_microsecond()),
             None => {
                 return Err(Error::Refused("it does not know this request; upgrade longhaul there".into()));
             }
@@ -266,7 +274,10 @@ async fn patiently<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 }
 
 /// Gives `work` up if the peer gives its request up.
-async fn while_wanted<T>(stream: &mut SendStream, work: impl Future<Output = Result<T>>) -> Result<T> {
+pub(crate) async fn while_wanted<T>(
+    stream: &mut SendStream,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
     tokio::select! {
         biased;
         _ = stream.delivered() => Err(Error::Stopped),

@@ -38,6 +38,7 @@ pub(crate) fn shares(own: PeerId, peers: &[PeerId], shelf: &Arc<Shelf>) -> Vec<(
     let ours = PublishSettings {
         source: Source::Remote(shelf.clone()),
         to: Readers::Only(peers.to_vec()),
+        barred: Vec::new(),
         filter: Default::default(),
         rescan: RESCAN,
         watch: false,

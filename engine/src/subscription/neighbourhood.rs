@@ -140,6 +140,15 @@ impl Neighbourhood {
         words
     }
 
+    /// The peers other than the origin that are dialled in vain, by name, and why.
+    pub(super) fn absences(&self) -> Vec<(String, String)> {
+        let peers = Vec::from_iter(self.state.lock().neighbours.values().map(|it| it.peer.clone()));
+        let dialled = peers.iter().filter(|peer| peer.id != self.origin.id && peer.is_dialled());
+        let mut absences = Vec::from_iter(dialled.filter_map(|peer| Some((peer.name(), peer.absence()?))));
+        absences.sort();
+        absences
+    }
+
     pub(super) fn has_others(&self) -> bool {
         self.state.lock().neighbours.len() > 1
     }

@@ -126,7 +126,10 @@ impl Subscription {
             )),
             _ => None,
         });
-        Some([direct?].into_iter().chain(others).collect::<Vec<_>>().join("; "))
+        let (direct, absences) =
+            (direct?, self.neighbourhood.absences().into_iter().take(MAX_NAMED_NEIGHBOURS));
+        let others = others.chain(absences.map(|(name, why)| format!("no connection to {name}: {why}")));
+        Some([direct].into_iter().chain(others).collect::<Vec<_>>().join("; "))
     }
 
     fn is_paused_beyond(&self) -> bool {

@@ -6,6 +6,7 @@
 
 mod agent;
 mod churn;
+mod fleet;
 mod folder;
 pub(crate) mod http;
 mod link;

@@ -56,6 +56,11 @@ impl Url {
         Self::new(&uri)
     }
 
+    /// As `proxy_hosts` would take it.
+    pub(crate) fn host(&self) -> Option<String> {
+        self.0.host().filter(|host| Host::parse(host).is_ok()).map(String::from)
+    }
+
     pub(super) fn new(uri: &Uri) -> Result<Self, String> {
         let (scheme, authority) = match (uri.scheme_str(), uri.authority()) {
             (Some(scheme @ ("http" | "https")), Some(authority)) => (scheme, authority),

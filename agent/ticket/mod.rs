@@ -1,7 +1,7 @@
-//! The ticket that `send` prints and `get` takes: who the sender is, where, and the secret that it
-//! admits.
+//! The ticket that `send` prints and `get` takes, and the token that `invite` prints and `join` takes: who the sender
+//! is, where, and the secret that it admits.
 //!
-//! A ticket is `lh`, the format's version, `-`, and then in base 32:
+//! It is `lh` (for an invitation, `lhi`), the format's version, `-`, and then in base 32:
 //!
 //! | bytes | content |
 //! | --- | --- |
@@ -12,21 +12,26 @@
 //!
 //! It has no `Debug`, so that the secret cannot reach a log.
 
+mod addresses;
+
 use std::fmt;
+use std::io::{BufRead, Read};
 use std::net::{IpAddr, SocketAddr};
-use std::str::FromStr;
 
 use data_encoding::BASE32_NOPAD;
 use longhaul_transport::{Address, PeerId};
+
+pub(crate) use self::addresses::{addresses, check_count, local_address};
+use crate::exit::usage;
 
 /// The names of the one share, and of the two peers, that a ticket connects.
 pub(crate) const SHARE: &str = "files";
 pub(crate) const SENDER: &str = "sender";
 pub(crate) const GUEST: &str = "guest";
 
-pub(crate) const MAX_ADDRESSES: usize = 16;
+const MAX_ADDRESSES: usize = 16;
 
-const PREFIX: &str = "lh";
+const MAX_TEXT_BYTES: u64 = 16 << 10;
 const VERSION: u32 = 1;
 const CHECKSUM_BYTES: usize = 4;
 const TAG_TEXT: u8 = 0;
@@ -40,42 +45,92 @@ pub(crate) struct Ticket {
     pub(crate) addresses: Vec<Address>,
 }
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum TicketError {
-    #[error(
-        "that is not a ticket: a ticket is the first line that `longhaul send` prints, and starts with `{PREFIX}{VERSION}-`"
-    )]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Files,
+    Invitation,
+}
+
+impl Purpose {
+    /// Its prefix, what it is called, the command that prints it, and the one that takes it.
+    fn words(self) -> [&'static str; 4] {
+        match self {
+            Self::Files => ["lh", "ticket", "send", "get"],
+            Self::Invitation => ["lhi", "token", "invite", "join"],
+        }
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Flaw {
     NotATicket,
-    #[error("the ticket has format {0}, and this version of longhaul reads only format {VERSION}")]
+    Meant(Purpose),
     Version(u32),
-    #[error("the ticket is damaged or incomplete; copy it again, whole")]
     Damaged,
 }
 
-impl fmt::Display for Ticket {
+#[derive(Debug)]
+struct TicketError(Purpose, Flaw);
+
+impl fmt::Display for TicketError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [prefix, noun, maker, _] = self.0.words();
+        match self.1 {
+            Flaw::NotATicket => write!(
+                f,
+                "that is not a {noun}: a {noun} is the first line that `longhaul {maker}` prints, and starts with \
+                 `{prefix}{VERSION}-`"
+            ),
+            Flaw::Meant(other) => {
+                let [_, noun, maker, taker] = other.words();
+                write!(f, "that is a {noun} from `longhaul {maker}`; give it to `longhaul {taker}`")
+            }
+            Flaw::Version(version) => {
+                write!(
+                    f,
+                    "the {noun} has format {version}, and this version of longhaul reads only format {VERSION}"
+                )
+            }
+            Flaw::Damaged => write!(f, "the {noun} is damaged or incomplete; copy it again, whole"),
+        }
+    }
+}
+
+impl Ticket {
+    pub(crate) fn spell(&self, purpose: Purpose) -> String {
         let mut bytes = [*self.sender.as_bytes(), self.guest_seed].concat();
         for address in &self.addresses {
             encode_address(&address.to_string(), &mut bytes);
         }
         bytes.extend(checksum(&bytes));
-        write!(f, "{PREFIX}{VERSION}-{}", BASE32_NOPAD.encode(&bytes).to_ascii_lowercase())
+        format!("{}{VERSION}-{}", purpose.words()[0], BASE32_NOPAD.encode(&bytes).to_ascii_lowercase())
+    }
+
+    fn read(text: &str, purpose: Purpose) -> Result<Self, TicketError> {
+        // Mail and terminals wrap long words.
+        let text = text.split_whitespace().collect::<String>().to_ascii_lowercase();
+        let (head, body) = text.split_once('-').unwrap_or_default();
+        let version =
+            |purpose: Purpose| Some((purpose, head.strip_prefix(purpose.words()[0])?.parse().ok()?));
+        let flaw = match [Purpose::Files, Purpose::Invitation].into_iter().find_map(version) {
+            None => Flaw::NotATicket,
+            Some((meant, _)) if meant != purpose => Flaw::Meant(meant),
+            Some((_, VERSION)) => return decode(body).ok_or(TicketError(purpose, Flaw::Damaged)),
+            Some((_, other)) => Flaw::Version(other),
+        };
+        Err(TicketError(purpose, flaw))
     }
 }
 
-impl FromStr for Ticket {
-    type Err = TicketError;
-
-    fn from_str(text: &str) -> Result<Self, TicketError> {
-        // Mail and terminals wrap long words.
-        let text = text.split_whitespace().collect::<String>().to_ascii_lowercase();
-        let (version, body) =
-            text.strip_prefix(PREFIX).and_then(|rest| rest.split_once('-')).ok_or(TicketError::NotATicket)?;
-        match version.parse().map_err(|_| TicketError::NotATicket)? {
-            VERSION => decode(body).ok_or(TicketError::Damaged),
-            other => Err(TicketError::Version(other)),
-        }
+/// `-` stands for the first line of standard input.
+pub(crate) fn from_argument(argument: &str, purpose: Purpose) -> anyhow::Result<Ticket> {
+    let mut line = String::new();
+    if argument == "-" {
+        let (read, noun) =
+            (std::io::stdin().lock().take(MAX_TEXT_BYTES).read_line(&mut line), purpose.words()[1]);
+        read.map_err(|error| usage(format_args!("cannot read a {noun} from standard input: {error}")))?;
     }
+    Ticket::read(if argument == "-" { &line } else { argument }, purpose).map_err(usage)
 }
 
 fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_BYTES] {
@@ -152,11 +207,16 @@ mod tests {
         }
     }
 
+    fn flaw(text: &str) -> Option<Flaw> {
+        Ticket::read(text, Purpose::Files).err().map(|error| error.1)
+    }
+
     #[test]
     fn a_ticket_is_one_plain_word_that_survives_wrapping_and_capitals() {
-        let text = ticket().to_string();
+        let text = ticket().spell(Purpose::Files);
         assert!(text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-'));
-        let read: Ticket = format!(" {}\r\n  {}\n", &text[..70], text[70..].to_uppercase()).parse().unwrap();
+        let wrapped = format!(" {}\r\n  {}\n", &text[..70], text[70..].to_uppercase());
+        let read = Ticket::read(&wrapped, Purpose::Files).unwrap();
         assert_eq!(
             (read.sender, read.guest_seed, read.addresses),
             (ticket().sender, [2; 32], ticket().addresses)
@@ -165,22 +225,23 @@ mod tests {
 
     #[test]
     fn every_wrong_letter_and_every_cut_is_noticed() {
-        let text = ticket().to_string();
+        let text = ticket().spell(Purpose::Files);
         for at in "lh1-".len()..text.len() {
             let other = if text.as_bytes()[at] == b'a' { "b" } else { "a" };
             let changed = format!("{}{other}{}", &text[..at], &text[at + 1..]);
-            assert_eq!(changed.parse::<Ticket>().err(), Some(TicketError::Damaged));
-            assert_eq!(text[..at].parse::<Ticket>().err(), Some(TicketError::Damaged));
+            assert_eq!(flaw(&changed), Some(Flaw::Damaged));
+            assert_eq!(flaw(&text[..at]), Some(Flaw::Damaged));
         }
     }
 
     #[test]
     fn other_formats_and_other_things_are_refused_by_name() {
-        assert_eq!("lh2-abc".parse::<Ticket>().err(), Some(TicketError::Version(2)));
+        assert_eq!(flaw("lh2-abc"), Some(Flaw::Version(2)));
         for text in ["", "/srv/files", "lh-abc", "lhé"] {
-            assert_eq!(text.parse::<Ticket>().err(), Some(TicketError::NotATicket));
+            assert_eq!(flaw(text), Some(Flaw::NotATicket));
         }
+        assert_eq!(flaw(&ticket().spell(Purpose::Invitation)), Some(Flaw::Meant(Purpose::Invitation)));
         let nowhere = Ticket { addresses: Vec::new(), ..ticket() };
-        assert_eq!(nowhere.to_string().parse::<Ticket>().err(), Some(TicketError::Damaged));
+        assert_eq!(flaw(&nowhere.spell(Purpose::Files)), Some(Flaw::Damaged));
     }
 }

@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use longhaul_engine::{Caller, ConflictCopy, Engine, Fault, Node, Volume};
-use longhaul_lar::{Conflict, Edit, Form, Refusal, escape};
+use longhaul_lar::{Edit, Form, Refusal, escape};
 use serde::{Deserialize, Serialize};
 
-use super::Reply;
+use crate::exit::{failure, usage};
 
 /// A name is cut to 255 bytes, between characters.
 const SHORTENED_FROM_BYTES: usize = 251;
 const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Listed {
+pub(crate) struct Conflict {
     pub(crate) share: String,
     /// Of the copy, and of what has kept the name.
     pub(crate) path: String,
@@ -35,10 +35,10 @@ pub(crate) enum Keep {
     Copy,
 }
 
-pub(super) async fn list(engine: &Engine, only: Option<Volume>) -> Reply {
+pub(crate) async fn list(volumes: Vec<Volume>) -> anyhow::Result<Vec<Conflict>> {
     let mut listed = Vec::new();
-    for volume in only.map_or_else(|| engine.volumes(), |volume| vec![volume]) {
-        let entry = |ConflictCopy { path, node, conflict }| Listed {
+    for volume in volumes {
+        let entry = |ConflictCopy { path, node, conflict }| Conflict {
             share: volume.name().into(),
             original: escape(&[&path[..path.len() - node.inode.name.len()], &conflict.original].concat()),
             path: escape(&path),
@@ -47,23 +47,34 @@ pub(super) async fn list(engine: &Engine, only: Option<Volume>) -> Reply {
             bytes: node.inode.content().map_or(0, |content| content.size),
             modified: Timestamp::from_nanosecond(node.inode.modified).ok(),
         };
-        match volume.conflicts().await {
-            Ok(copies) => listed.extend(copies.into_iter().map(entry)),
-            Err(fault) => return Reply::Failed(format!("{}: {fault}", volume.name())),
-        }
+        listed.extend(copies(&volume).await?.into_iter().map(entry));
     }
-    Reply::Conflicts(listed)
+    Ok(listed)
 }
 
-pub(super) async fn resolve(engine: &Engine, volume: &Volume, path: Vec<u8>, keep: Keep) -> Reply {
+async fn copies(volume: &Volume) -> anyhow::Result<Vec<ConflictCopy>> {
+    volume.conflicts().await.map_err(|fault| failure(format_args!("{}: {fault}", volume.name())))
+}
+
+/// The bytes of a path as it is listed.
+pub(crate) async fn find(volume: &Volume, listed: &str) -> anyhow::Result<Option<Vec<u8>>> {
+    Ok(copies(volume).await?.into_iter().map(|copy| copy.path).find(|path| escape(path) == listed))
+}
+
+pub(crate) async fn resolve(
+    engine: &Engine,
+    volume: &Volume,
+    path: Vec<u8>,
+    keep: Keep,
+) -> anyhow::Result<()> {
     let label = format!("{}/{}", volume.name(), escape(&path));
     let (folder, name) =
         path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1));
-    let Some(Conflict { original, .. }) = Conflict::parse(name) else {
-        return Reply::Refused(format!("{label} is not a conflict copy; give a path that `conflicts` lists"));
+    let Some(longhaul_lar::Conflict { original, .. }) = longhaul_lar::Conflict::parse(name) else {
+        return Err(usage(format!("{label} is not a conflict copy; give a path that `conflicts` lists")));
     };
     if keep == Keep::Copy && name.len() > SHORTENED_FROM_BYTES {
-        return Reply::Failed(format!("{label}: its name may have been shortened, so rename it by hand"));
+        return Err(failure(format!("{label}: its name may have been shortened, so rename it by hand")));
     }
     let attempt = async || {
         let (volume, caller) = (engine.volume(volume.name())?, &Caller::Trusted);
@@ -87,7 +98,7 @@ pub(super) async fn resolve(engine: &Engine, volume: &Volume, path: Vec<u8>, kee
     };
     let why = loop {
         match attempt().await {
-            Ok(()) => return Reply::Changed(1),
+            Ok(()) => return Ok(()),
             Err(Fault::Busy) => tokio::time::sleep(RETRY).await,
             Err(Fault::ReadOnly) => break "the share is read-only here; resolve it at the origin".into(),
             Err(Fault::Refused(Refusal::NotEmpty)) => {
@@ -96,5 +107,5 @@ pub(super) async fn resolve(engine: &Engine, volume: &Volume, path: Vec<u8>, kee
             Err(fault) => break fault.to_string(),
         }
     };
-    Reply::Failed(format!("{label}: {why}"))
+    Err(failure(format!("{label}: {why}")))
 }
