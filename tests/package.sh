@@ -11,7 +11,7 @@ fi
 
 package=$(realpath "$(packaging/build-deb --debug | tail -n 1)")
 clean_up() {
-    dpkg --purge longhaul >/dev/null
+    dpkg --purge longhaul >/dev/null 2>&1
     userdel longhaul 2>/dev/null || true
     rm -rf /var/lib/longhaul /srv/longhaul
 }

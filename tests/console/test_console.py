@@ -450,7 +450,7 @@ class Screenshots(BrowserCase):
 
     def test_each_view_is_saved(self) -> None:
         self.open()
-        expect(self.card("Map").locator(".rate.busy").first).to_be_visible()
+        expect(self.card("Map").locator(".rate.busy", has_text=re.compile(r"\d\d\.\d Mbit/s"))).to_have_count(2)
         self.save("overview")
         for view in ["Schedule", "Policy", "Work", "Sites"]:
             self.go_to(view)
