@@ -17,13 +17,13 @@ branches = ["haifa", "lisbon"]
 
 # Leave the branches' links to people during working hours.
 [group.branches.bandwidth]
-rate = "40 Mbit/s"
+rate = "20 Mbit/s"
 
 [[group.branches.bandwidth.window]]
 days = "Mon-Fri"
 from = "08:00"
 to = "18:00"
-rate = "20 Mbit/s"
+rate = "15 Mbit/s"
 
 [site.lisbon.bandwidth]
 rate = "12 Mbit/s"
