@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 LONGHAUL = os.environ.get("LONGHAUL", "longhaul")
 MIB = 1 << 20
@@ -39,18 +40,19 @@ class Agent:
     def running(self, tables: str) -> Iterator[int]:
         """Runs the agent with these tables in its configuration, and gives its pid."""
         (self.home / "longhaul.toml").write_text(f'name = "{self.name}"\nlisten = "127.0.0.1:0"\n{tables}')
-        with subprocess.Popen([LONGHAUL, "--home", self.home, "run"]) as process:
+        quiet = {"LONGHAUL_LOG": "warn"} | dict(os.environ)
+        with subprocess.Popen([LONGHAUL, "--home", self.home, "run"], env=quiet) as process:
             try:
                 yield process.pid
             finally:
                 process.kill()
 
-    def address(self) -> str:
-        """Where the agent listens, once it has started."""
+    def status(self) -> Any:
+        """It waits for the agent to start."""
         deadline = time.monotonic() + START_S
         while True:
             try:
-                return str(json.loads(self.cli("status", "--json"))["listen"])
+                return json.loads(self.cli("status", "--json"))
             except subprocess.CalledProcessError:
                 if time.monotonic() > deadline:
                     raise
@@ -59,13 +61,14 @@ class Agent:
     def sync(self) -> float:
         """The seconds until the agent's share is up to date."""
         start = time.monotonic()
-        self.address()
+        self.status()
         self.cli("sync", "data", "--timeout", f"{SYNC_S}s")
         return round(time.monotonic() - start, 2)
 
-    def publishing(self, folder: Path, reader: Agent) -> str:
-        return f'[peers.{reader.name}]\nid = "{reader.id}"\n[publish.data]\npath = "{folder}"\nto = ["*"]\n'
+    def publishing(self, folder: Path, *readers: Agent) -> str:
+        peers = "".join(f'[peers.{reader.name}]\nid = "{reader.id}"\n' for reader in readers)
+        return f'{peers}[publish.data]\npath = "{folder}"\nto = ["*"]\n'
 
     def subscribing(self, origin: Agent, mirror: Path) -> str:
-        peer = f'[peers.{origin.name}]\nid = "{origin.id}"\naddress = "{origin.address()}"\n'
+        peer = f'[peers.{origin.name}]\nid = "{origin.id}"\naddress = "{origin.status()["listen"]}"\n'
         return f'{peer}[subscribe.data]\nfrom = "{origin.name}"\nmirror = "{mirror}"\n'

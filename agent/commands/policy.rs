@@ -14,8 +14,6 @@ use crate::fleet::{PolicyRecord, Preview, Request};
 use crate::home::Home;
 use crate::report::{self, units};
 
-const MAX_NAMES_SHOWN: usize = 8;
-
 pub(crate) async fn run(home: &Home, PolicyArgs { command, json }: PolicyArgs) -> anyhow::Result<Done> {
     let author = ["SUDO_USER", "USER"].into_iter().find_map(|name| std::env::var(name).ok());
     let author = author.map_or("command line".into(), |user| format!("{user} (command line)"));
@@ -79,11 +77,7 @@ fn effects(preview: &Preview) -> Vec<String> {
     }
     groups.sort_by_key(|(_, lines)| lines.is_empty());
     let group = |(names, lines): (Vec<&str>, Vec<String>)| {
-        let more = names
-            .get(MAX_NAMES_SHOWN..)
-            .filter(|it| !it.is_empty())
-            .map(|it| format!(" and {} more", it.len()));
-        let names = names[..names.len().min(MAX_NAMES_SHOWN)].join(", ") + &more.unwrap_or_default();
+        let names = units::some_of(&names);
         [vec![format!("{names}:{}", if lines.is_empty() { " no change" } else { "" })], lines].concat()
     };
     groups.into_iter().flat_map(group).collect()

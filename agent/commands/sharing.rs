@@ -6,7 +6,7 @@ use crate::cli::{Patterns, PublishArgs, SubscribeArgs};
 use crate::config::Config;
 use crate::config::edit::{self, Draft};
 use crate::exit::{Done, usage};
-use crate::fleet::Request;
+use crate::fleet::{Request, Steward};
 use crate::home::{self, Home};
 use crate::{control, report};
 
@@ -19,7 +19,7 @@ pub(crate) async fn publish(home: &Home, args: PublishArgs) -> anyhow::Result<Do
         let (table, old) = (["publish", name], config.publish.get(name));
         match (old.map(|share| &share.settings.source), &folder) {
             (None, None) => return Err(usage(format_args!("{name} is a new share, so it needs a folder"))),
-            (None, _) if args.to.is_empty() && args.writers.is_empty() => {
+            (None, _) if args.to.is_empty() && args.writers.iter().all(|it| *it == config.name) => {
                 return Err(usage("say who may read it, with --to PEER or --to '*'"));
             }
             (None, Some(folder)) => draft.set(&table, "path", text_of(folder)?),
@@ -46,8 +46,11 @@ pub(crate) async fn publish(home: &Home, args: PublishArgs) -> anyhow::Result<Do
 
 pub(crate) async fn subscribe(home: &Home, args: SubscribeArgs) -> anyhow::Result<Done> {
     let (name, mirror) = (&args.share, args.mirror.as_deref().map(home::absolute).transpose()?);
+    // One that policy has made becomes the site's own, just as it is.
+    let in_force = Steward::look(home)?;
+    let old = in_force.config.subscribe.get(name);
     let ((), config) = edit::amend(home, home.identity()?.id(), |draft, config| {
-        let (table, old) = (["subscribe", name], config.subscribe.get(name));
+        let (table, own) = (["subscribe", name], config.subscribe.get(name));
         let only = config.peers.keys().next().filter(|_| config.peers.len() == 1);
         let usual = old.map(|share| &share.from).or(config.manager.as_ref().map(|it| &it.peer)).or(only);
         let from = args
@@ -62,8 +65,8 @@ pub(crate) async fn subscribe(home: &Home, args: SubscribeArgs) -> anyhow::Resul
                     old.from
                 )));
             }
-            Some(_) => {}
-            None => draft.set(&table, "from", from),
+            _ if own.is_some() => {}
+            _ => draft.set(&table, "from", from),
         }
         match (old.and_then(|share| share.settings.mirror.as_deref()), &mirror) {
             (Some(old), Some(new)) if !is_same(old, new) => {
@@ -72,6 +75,8 @@ pub(crate) async fn subscribe(home: &Home, args: SubscribeArgs) -> anyhow::Resul
                     old.display()
                 )));
             }
+            _ if own.is_some_and(|share| share.settings.mirror.is_some()) => {}
+            (Some(folder), _) => draft.set(&table, "mirror", text_of(folder)?),
             (None, Some(new)) => draft.set(&table, "mirror", text_of(new)?),
             _ => {}
         }

@@ -51,8 +51,10 @@ pub(super) fn read(
         let source = table.optional("source", |field| field.parse(source))?.unwrap_or_default();
         let (bandwidth, exempt) = bandwidth::of_peer(&table, zone, warnings)?;
         let (addresses, cost) = (addresses.unwrap_or_default(), cost.unwrap_or(0));
-        peers
-            .insert(name, PeerSettings { id, addresses, cost, source, bandwidth, exempt, is_revoked: false });
+        peers.insert(
+            name,
+            PeerSettings { cost, source, bandwidth, exempt, ..PeerSettings::new(id, addresses) },
+        );
     }
     Ok(peers)
 }

@@ -15,9 +15,9 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::Fleet;
 use super::enrolment::{Application, Contact, MAX_MESSAGE_BYTES, PATIENCE, Welcome};
 use super::register::Register;
+use super::{Fleet, InForce};
 use crate::config::{Config, edit, values};
 use crate::exit::usage;
 use crate::ticket::{self, Purpose, Ticket};
@@ -62,7 +62,13 @@ impl Fleet {
     pub(super) async fn invite(&self, order: Inviting) -> anyhow::Result<Invited> {
         let mut register = self.register.lock().await;
         let (name, config) = (values::name(&order.name).map_err(usage)?, &self.in_force().config);
-        if name == config.name || config.peers.get(&name).is_some_and(|peer| !peer.is_revoked) {
+        let InForce { received, revoked, .. } = &*self.in_force();
+        let mut others = received.names.clone().into_iter().chain(self.roster.lock().names());
+        let is_taken = match config.peers.get(&name) {
+            Some(peer) => !peer.is_revoked,
+            None => others.any(|(other, id)| other == name && revoked.iter().all(|it| it.id != id)),
+        };
+        if name == config.name || is_taken {
             return Err(usage(format_args!(
                 "there is a site called {name} already; to give it a new key, revoke it first"
             )));

@@ -84,13 +84,23 @@ impl Fleet {
         let names = hearsay.chain(in_force.revoked.iter().map(|it| (it.id, &it.name)));
         let names = names.chain(reports.iter().map(|(id, _, report)| (*id, &report.name)));
         let names = BTreeMap::from_iter(names.chain(policy.names.iter().map(|(name, id)| (*id, name))));
-        let name = |id: PeerId| {
-            names.get(&id).map_or_else(|| format!("{:.8}", id.to_string()), |name| (*name).clone())
+        let ids = reports.iter().map(|(id, ..)| id).chain(policy.names.values()).chain(&revoked);
+        let (ids, mut bearers) = (BTreeSet::from_iter(ids.copied()), BTreeMap::<&String, u32>::new());
+        ids.iter().filter_map(|id| names.get(id)).for_each(|name| *bearers.entry(name).or_default() += 1);
+        let name = |id: PeerId| match names.get(&id) {
+            Some(&name) if bearers.get(name) <= Some(&1) || policy.names.get(name) == Some(&id) => {
+                name.clone()
+            }
+            name => distinct(name.map_or("", |name| name), id),
         };
         let heard = BTreeMap::from_iter(reports.iter().map(|&(id, age, report)| (id, (age, report))));
         let site = |id: PeerId| {
             let (name_of_site, is_self, last) = (name(id), id == self.id, heard.get(&id).copied());
-            let called = policy.name_of(Addressee { id, name: &name_of_site, is_signer: is_self });
+            let called = policy.name_of(Addressee {
+                id,
+                name: names.get(&id).map_or("", |it| it),
+                is_signer: is_self,
+            });
             let is_in = |sites: &Vec<String>| sites.iter().any(|site| Some(&**site) == called);
             let mut facts = last.map(|(_, report)| report.facts.clone()).unwrap_or_default();
             let mut troubles =
@@ -128,8 +138,7 @@ impl Fleet {
                 facts,
             }
         };
-        let ids = BTreeSet::from_iter(heard.keys().chain(policy.names.values()).chain(&revoked).copied());
-        let mut sites = Vec::from_iter(ids.into_iter().map(site));
+        let mut sites = Vec::from_iter(ids.iter().copied().map(site));
         sites.sort_by(|a, b| (!a.is_self, &a.name).cmp(&(!b.is_self, &b.name)));
         Overview { time, policy_version: policy.version, sites, links: links.describe(&hops, name) }
     }
@@ -147,6 +156,11 @@ impl Fleet {
             .map(|(_, entry)| entry.report.name.clone())
             .collect()
     }
+}
+
+/// For a site whose name is another's too.
+pub(super) fn distinct(name: &str, id: PeerId) -> String {
+    format!("{name}~{:.8}", id.to_string())
 }
 
 /// This agent's own comes first.
@@ -188,8 +202,13 @@ fn absence<'a>(
 /// `version` is that of this agent's policy.
 fn own_troubles(report: &Report, is_self: bool, version: u64) -> Vec<Trouble> {
     let policy = report.facts.policy.clone().unwrap_or_default();
-    let failures =
-        report.config_error.clone().into_iter().chain(policy.refusal()).map(|why| (SiteState::Failed, why));
+    let failures = report
+        .config_error
+        .clone()
+        .into_iter()
+        .chain(policy.refusal())
+        .chain(report.stranded.clone())
+        .map(|why| (SiteState::Failed, why));
     let is_behind = !is_self && policy.received < version;
     failures
         .chain(

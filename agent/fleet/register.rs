@@ -49,7 +49,8 @@ impl Fleet {
     /// The register's, with the names that this agent now has for its peers.
     pub(super) fn policy(&self, register: &Register) -> Policy {
         let in_force = self.in_force();
-        let peers = in_force.config.peers.iter().map(|(name, peer)| (name.clone(), peer.id));
+        let listed = in_force.config.peers.iter().filter(|(_, peer)| !peer.is_key_only);
+        let peers = listed.map(|(name, peer)| (name.clone(), peer.id));
         let names = peers.chain([(in_force.config.name.clone(), self.id)]).collect();
         let text = register.history.first().map(|record| record.text.clone()).unwrap_or_default();
         Policy { version: register.version(), text, names }
@@ -81,11 +82,12 @@ impl Fleet {
         self.expect_guests(register);
         let mut steward = self.steward.lock().await;
         steward.set_revoked(&register.revoked).await;
-        if let Some(bulletin) = bulletin {
-            self.courier.bulletins(self.id, Some(bulletin.clone()));
+        if let Some(bulletin) = bulletin.clone() {
             steward.receive(self.id, bulletin).await;
         }
         self.put_in_force(steward.in_force(), false).await;
+        // Only now: a revoked relay that passed the news on would leave its sites no way to hear it undone.
+        self.courier.bulletins(self.id, bulletin);
         Ok(())
     }
 

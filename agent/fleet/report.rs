@@ -26,6 +26,8 @@ const BUSY_BITS_PER_SECOND: u64 = 100_000;
 pub(super) struct Report {
     pub(super) name: String,
     pub(super) config_error: Option<String>,
+    /// Of changes that no subscription is left to send.
+    pub(super) stranded: Vec<String>,
     /// The agents that the report passes, the manager last.
     pub(super) way: Vec<PeerId>,
     pub(super) links: Vec<LinkReport>,
@@ -181,6 +183,7 @@ impl Fleet {
         Report {
             name: status.name,
             config_error: status.config_error,
+            stranded: status.engine.stranded,
             way: config.manager.as_ref().and_then(|manager| self.courier.way(manager.id)).unwrap_or_default(),
             links: peers.iter().filter(is_link).map(link).collect(),
             outline: in_force.outline.clone(),

@@ -66,11 +66,20 @@ impl Fleet {
         // Of two keys that have had one name, the later.
         let Some(at) = new.revoked.iter().rposition(is_it) else {
             return Err(match self.in_force().revoked.iter().any(is_it) {
-                true => usage(format_args!("{site} has been revoked by this agent's manager; undo it there")),
+                true => usage(format_args!(
+                    "{site} has been revoked by this agent's manager; undo it there. If that has been done and no link \
+                     brings the news, stop this agent and remove {}",
+                    self.home.manager().display()
+                )),
                 false => Missing(format!("no site {site:.100?} has been revoked here")).into(),
             });
         };
         let Revocation { name, id, .. } = new.revoked.remove(at);
+        if name == site && self.in_force().config.peers.get(site).is_some_and(|peer| peer.id != id) {
+            return Err(usage(format_args!(
+                "{site} has a new key, which is not revoked; to let the old one in, give its id, {id}"
+            )));
+        }
         self.decide(&mut register, new).await?;
         tracing::info!("reinstated {name}, whose id is {id}");
         Ok(Revoked { message: format!("{name} may connect again"), name, id: Some(id) })
@@ -81,8 +90,7 @@ impl Fleet {
         let config = &self.in_force().config;
         let peers = config.peers.iter().map(|(name, peer)| (name.clone(), peer.id));
         let listed = Vec::from_iter(peers.chain([(config.name.clone(), self.id)]));
-        let others =
-            Vec::from_iter(self.roster.lock().outlines().into_iter().map(|(id, name, _)| (name, id)));
+        let others = self.roster.lock().names();
         if let Ok(id) = site.parse::<PeerId>() {
             let known = listed.into_iter().chain(others).find(|(_, other)| *other == id);
             return Ok(known.unwrap_or((id.to_string(), id)));

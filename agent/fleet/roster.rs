@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 
 use super::history::History;
 use super::report::Report;
-use crate::config::policy::Outline;
 use crate::config::values;
 use crate::home::Home;
 use crate::saved;
@@ -84,12 +83,9 @@ impl Roster {
         std::mem::take(&mut self.is_changed).then_some(self)
     }
 
-    /// With the name that each gives itself.
-    pub(super) fn outlines(&self) -> Vec<(PeerId, String, Outline)> {
-        self.sites
-            .iter()
-            .map(|(id, Entry { report, .. })| (*id, report.name.clone(), report.outline.clone()))
-            .collect()
+    /// By the name that each gives itself.
+    pub(super) fn names(&self) -> Vec<(String, PeerId)> {
+        self.sites.iter().map(|(id, entry)| (entry.report.name.clone(), *id)).collect()
     }
 }
 

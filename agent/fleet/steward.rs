@@ -99,7 +99,7 @@ impl Steward {
             Some(identity) => {
                 Ok(Self::load(home, identity.id(), super::Register::load(home)?.revoked)?.in_force)
             }
-            None => Ok(Arc::new(alone(&Config::load(home, None).map_err(usage)?))),
+            None => Ok(Arc::new(alone(&Own::load(home, None).map_err(usage)?))),
         }
     }
 
@@ -107,7 +107,7 @@ impl Steward {
     pub(super) fn load(home: &Home, id: PeerId, revoked: Vec<Revocation>) -> anyhow::Result<Self> {
         let own = Arc::new(Own::load(home, Some(id)).map_err(usage)?);
         let (kept, listen, in_force) =
-            (saved::load(&home.manager())?, own.config.listen, Arc::new(alone(&own.config)));
+            (saved::load(&home.manager())?, own.config.listen, Arc::new(alone(&own)));
         Ok(Self { home: home.clone(), id, listen, own, kept, revoked, in_force }.settled())
     }
 
@@ -161,7 +161,7 @@ impl Steward {
 
     fn settled(mut self) -> Self {
         let (signer, newest) = self.following();
-        let (mut new, edict) = (alone(&self.own.config), newest.as_ref().map(Edict::of));
+        let (mut new, edict) = (alone(&self.own), newest.as_ref().map(Edict::of));
         let former = self.kept.applied.as_ref().and_then(|sealed| Edict::of(&sealed.open(signer)?));
         let apply = |edict: &Edict| self.own.under(&edict.policy, signer == self.id, &self.home);
         let outcome = match &edict {
@@ -201,7 +201,15 @@ impl Steward {
     }
 }
 
-fn alone(own: &Config) -> InForce {
+fn alone(own: &Own) -> InForce {
     let (policy, received, revoked, week, warnings) = Default::default();
-    InForce { config: own.clone(), outline: Outline::of(own), policy, received, revoked, week, warnings }
+    InForce {
+        config: own.config.clone(),
+        outline: Outline::of(own),
+        policy,
+        received,
+        revoked,
+        week,
+        warnings,
+    }
 }

@@ -47,6 +47,13 @@ pub(crate) fn count(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", HumanCount(number), if number == 1 { "" } else { "s" })
 }
 
+/// Such as `a, b and 190 more`.
+pub(crate) fn some_of(names: &[&str]) -> String {
+    const SHOWN: usize = 8;
+    let more = names.get(SHOWN..).filter(|it| !it.is_empty()).map(|it| format!(" and {} more", it.len()));
+    names[..names.len().min(SHOWN)].join(", ") + &more.unwrap_or_default()
+}
+
 /// To the second, in at most two units.
 pub(crate) fn span(duration: Duration) -> String {
     match duration.as_secs() {

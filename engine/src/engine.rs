@@ -20,7 +20,7 @@ use crate::files::{Desk, Handle, Volume};
 use crate::fleet::Courier;
 use crate::governor::Governor;
 use crate::job::{Job, JobSettings};
-use crate::peer::Peer;
+use crate::peer::{Peer, unlisted};
 use crate::publication::Publication;
 use crate::serve::Server;
 use crate::settings::{Settings, ShareSettings};
@@ -251,6 +251,7 @@ impl Engine {
             scribe.describe(&mut status);
             status
         };
+        let stranded = self.0.warnings.lock().clone();
         Status {
             peers,
             shares: self.scribes().iter().map(status).collect(),
@@ -260,8 +261,9 @@ impl Engine {
                 .warnings()
                 .into_iter()
                 .chain(self.0.fetcher.cache.problem())
-                .chain(self.0.warnings.lock().clone())
+                .chain(stranded.clone())
                 .collect(),
+            stranded,
             bandwidth: self.0.fetcher.governor.status(),
             cache: self.0.fetcher.cache.status(),
         }
@@ -476,12 +478,6 @@ async fn tidy(engine: Weak<Inner>) {
         let _ = tokio::task::spawn_blocking(move || engine.fetcher.cache.trim()).await;
         tokio::time::sleep(TIDY_INTERVAL).await;
     }
-}
-
-fn unlisted(id: PeerId) -> String {
-    format!(
-        "the id {id} is not among its peers; have it added there, or if you hold a ticket, ask for a new one"
-    )
 }
 
 async fn admit(endpoint: Endpoint, server: Arc<Server>) {

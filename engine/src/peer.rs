@@ -83,7 +83,7 @@ impl Peer {
         let new = (name.to_owned(), settings.clone());
         if self.settings.send_if_modified(|old| std::mem::replace(old, new.clone()) != new) {
             let links = self.links.borrow();
-            links.connections.iter().filter(|_| settings.is_revoked).for_each(|link| link.refuse(REVOKED));
+            self.refusal().inspect(|why| links.connections.iter().for_each(|link| link.refuse(why)));
             self.route(&links);
         }
     }
@@ -105,6 +105,15 @@ impl Peer {
 
     pub(crate) fn is_revoked(&self) -> bool {
         self.settings.borrow().1.is_revoked
+    }
+
+    /// What it is told, if it may not connect.
+    fn refusal(&self) -> Option<String> {
+        let settings = &self.settings.borrow().1;
+        settings
+            .is_revoked
+            .then(|| REVOKED.into())
+            .or_else(|| settings.is_key_only.then(|| unlisted(self.id)))
     }
 
     /// Its connection, unless that is silent or the peer keeps turning us away.
@@ -164,6 +173,7 @@ impl Peer {
         let links = self.links.borrow();
         links.current().is_none().then(|| match &links.error {
             _ if self.is_revoked() => "it has been revoked".into(),
+            _ if self.refusal().is_some() => "it is not listed here, so only a relay can lead to it".into(),
             Some(error) => error.to_string(),
             None if !self.is_dialled() => "waiting for it to dial".into(),
             None => "dialling".into(),
@@ -172,8 +182,8 @@ impl Peer {
 
     /// Serves a connection and offers it for our own requests, until it ends.
     pub(crate) fn keep(self: &Arc<Self>, connection: Connection, server: Arc<Server>) {
-        if self.is_revoked() {
-            return connection.refuse(REVOKED);
+        if let Some(why) = self.refusal() {
+            return connection.refuse(&why);
         }
         let connection = self.fetcher.governor.add(connection);
         self.links.send_modify(|links| {
@@ -198,9 +208,7 @@ impl Peer {
             self.route(links);
         });
         // It may have been revoked since the first look.
-        if self.is_revoked() {
-            connection.refuse(REVOKED);
-        }
+        self.refusal().inspect(|why| connection.refuse(why));
         tokio::spawn(self.clone().attend(connection, server));
     }
 
@@ -332,6 +340,12 @@ impl Peer {
             ..self.fetcher.governor.peer_status(self.id, connection.as_ref())
         }
     }
+}
+
+pub(crate) fn unlisted(id: PeerId) -> String {
+    format!(
+        "the id {id} is not among its peers; have it added there, or if you hold a ticket, ask for a new one"
+    )
 }
 
 impl Links {

@@ -99,6 +99,8 @@ pub struct PeerSettings {
     pub exempt: Option<bool>,
     /// If so, it is neither dialled nor admitted, and its connections are ended.
     pub is_revoked: bool,
+    /// If so, it is an origin that is known only to check its signatures, and is not admitted.
+    pub is_key_only: bool,
 }
 
 impl PeerSettings {
@@ -112,6 +114,7 @@ impl PeerSettings {
             bandwidth: Schedule::default(),
             exempt: None,
             is_revoked: false,
+            is_key_only: false,
         }
     }
 }

@@ -17,6 +17,8 @@ pub struct Status {
     pub bandwidth: BandwidthStatus,
     /// Limits of this host that slow the agent down, each with its remedy.
     pub warnings: Vec<String>,
+    /// Those of the warnings that tell of unsent changes to a share that is no longer configured.
+    pub stranded: Vec<String>,
     pub cache: CacheStatus,
 }
 

@@ -107,6 +107,7 @@ fn a_site_invited_by_a_regional_office_is_served_through_it_and_managed_by_headq
     branch.sync();
     Folder::at(branch.home.path("shares/data")).assert_copy_of(&source);
     assert_eq!(hq.await_site("branch", |site| site["state"] == "current")["hops"], 2);
+    hq.run(&["invite", "branch"]).exits(2).complains("there is a site called branch");
 }
 
 #[test]
@@ -219,6 +220,20 @@ fn a_revoked_name_can_be_given_to_a_new_key_and_the_old_key_stays_out() {
     join(&world, "stolen", &token).exits(1).complains("has been revoked");
     join(&world, "new", &token).exits(0);
     assert_eq!(hq.peer("haifa").id, world.run(&["--home", "new", "id"]).stdout.trim());
+    hq.run(&["revoke", "haifa", "--undo"]).exits(2).complains("has a new key");
+    hq.run(&["sites"]).exits(0).prints("haifa~");
     hq.run(&["revoke", "hq"]).exits(2).complains("this agent itself");
     hq.run(&["revoke", "nobody"]).exits(2).complains("there is no site");
+}
+
+#[test]
+fn the_sites_behind_a_relay_come_back_when_its_revocation_is_undone() {
+    let mut net = Network::managed(Network::LINE);
+    net.start(&["hq", "regional", "branch"]);
+    net["hq"].await_site("branch", |site| site["state"] == "current");
+    net["hq"].run(&["revoke", "regional"]).exits(0).prints("need another link: branch");
+    net["branch"].await_share("it is cut off", |share| share.stale_seconds.is_some());
+    net["hq"].run(&["revoke", "regional", "--undo"]).exits(0);
+    net.release("news", MIB);
+    net.await_copies(&["branch"]);
 }

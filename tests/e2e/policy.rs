@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Agent, MIB, Network, SHARE, until};
+use crate::harness::{Agent, MIB, Network, Offices, SHARE, noise, until};
 
 fn limit(agent: &Agent) -> Value {
     agent.status_json()["bandwidth"]["down_bits_per_second"].take()
@@ -175,4 +175,62 @@ fn the_manager_says_why_a_site_does_not_have_it_yet() {
     listed.prints(&format!("{SHARE}: it has version"));
     net.start(&["regional"]);
     net["hq"].await_site("branch", |site| site["state"] == "current");
+}
+
+#[test]
+fn a_preview_warns_of_what_would_have_no_effect_and_a_policy_leaves_room_for_revocations() {
+    let net = line();
+    let text =
+        "[all.subscribe.data]\nmirror = 'elsewhere'\n[all.subscribe.dtaa]\n[all.peers.nobody]\ncost = 1";
+    let preview = net["hq"].policy("preview", text).exits(0).complains("subscribe.data.mirror has no effect");
+    assert!(
+        !preview.complains("share called dtaa").complains("peer called nobody").stdout.contains("elsewhere")
+    );
+    let comment = String::from_iter(noise(1, 300_000).iter().map(|byte| char::from(b'0' + byte % 64)));
+    net["hq"].policy("preview", &format!("#{comment}")).exits(2).complains("at most 192 KiB");
+}
+
+#[test]
+fn an_origin_that_only_policy_names_cannot_connect() {
+    let mut net = Network::managed(&[("north", "hq"), ("south", "hq")]);
+    let north = format!("id = '{}'\naddress = '{}'", net["north"].id, net["north"].listen);
+    net.start(&["hq", "north"]);
+    net["hq"].policy("apply", "[site.north.subscribe.anything]\nfrom = 'south'").exits(0);
+    assert_eq!(net["north"].await_policy(1)["applied"], 1);
+    net["south"].set("peers.north", north);
+    net.start(&["south"]);
+    until("it is refused", || {
+        net["south"].peer("north").error.is_some_and(|why| why.contains("not among its peers"))
+    });
+}
+
+#[test]
+fn subscribe_takes_a_policy_s_subscription_over_as_it_is() {
+    let mut net = Network::managed(Network::LINE);
+    net["branch"].unset("subscribe.data");
+    net.start(&["hq", "regional", "branch"]);
+    net["hq"].policy("apply", "[site.branch.subscribe.data]\nmirror = 'data'").exits(0);
+    net["branch"].await_policy(1);
+    net["branch"].run(&["subscribe", SHARE, "--from", "regional"]).exits(2).complains("comes from hq");
+    net["branch"].run(&["subscribe", SHARE, "--exclude", "*.iso"]).exits(0).prints("branch.shares/data");
+}
+
+#[test]
+fn a_site_with_changes_that_a_dropped_subscription_has_left_unsent_is_not_current() {
+    let mut offices = Offices::new(Offices::ONE);
+    offices["north"].set("manager", "peer = 'hq'");
+    offices["north"].unset("subscribe.data");
+    offices.change_source(|_| {});
+    offices.start(&["hq", "north"]);
+    offices["hq"].policy("apply", "[all.subscribe.data]\nweak = true").exits(0);
+    offices["north"].await_policy(1);
+    offices.settle();
+    offices.mount("north").save("draft", "text").unwrap();
+    offices["hq"].await_site("north", |site| {
+        site["state"] == "waiting" && site["shares"][0]["writing"]["unsent_bytes"] == 4
+    });
+    offices["hq"].run(&["policy", "rollback"]).exits(0).complains("are unsent");
+    offices["hq"].await_site("north", |site| {
+        site["state"] == "failed" && site["reasons"].to_string().contains("unsent changes")
+    });
 }

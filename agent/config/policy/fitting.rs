@@ -9,7 +9,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::scopes::{CACHE_KEYS, PEER_KEYS, SCOPE_KEYS, SUBSCRIBE_KEYS};
-use super::{Policy, layers};
+use super::{Policy, layers, scopes};
 use crate::config::table::{Field, Problem, Table, closest};
 use crate::config::{Config, Own, bandwidth, folders, quantities, text};
 use crate::home::Home;
@@ -25,6 +25,7 @@ struct Fitting<'a> {
 pub(super) fn apply(own: &Own, layer: DeTable<'_>, policy: &Policy, home: &Home) -> Result<Config, Problem> {
     let (scope, document) = (Table::top(&layer, &SCOPE_KEYS)?, text::document(&own.text)?);
     let mut fitting = Fitting { own, policy, home, strangers: BTreeMap::new() };
+    scopes::check_size(&scope)?;
     let subscriptions = fitting.subscriptions(&scope)?;
     let peers = fitting.peers(&scope)?;
     let mut merged = DeTable::new();
@@ -44,6 +45,8 @@ pub(super) fn apply(own: &Own, layer: DeTable<'_>, policy: &Policy, home: &Home)
     }
     layers::overlay(&mut merged, &document);
     let mut config = Config::read(&merged, home, own.id)?;
+    // Or a policy could let anybody read what the site publishes to every peer.
+    config.peers.iter_mut().for_each(|(name, peer)| peer.is_key_only = fitting.strangers.contains_key(name));
     if let Some(size) = scope.table("cache", &CACHE_KEYS)?.and_then(|cache| cache.get("size")) {
         config.cache.space.size_bytes = config.cache.space.size_bytes.min(size.parse(quantities::size)?);
     }
@@ -132,6 +135,15 @@ impl Fitting<'_> {
         let (path, real) = (first.join(wanted), |path: &Path| folders::resolve(path, self.home));
         let is_in =
             |folder: &PathBuf| path.parent() == Some(folder) && real(&path).parent() == Some(&real(folder));
+        let mut published = self
+            .own
+            .config
+            .publish
+            .iter()
+            .filter_map(|(name, it)| Some((name, it.settings.source.folder()?)));
+        if let Some((share, _)) = published.find(|(_, folder)| real(folder).starts_with(real(&path))) {
+            return Err(format!("{} holds the share {share}, which this site publishes", path.display()));
+        }
         if allowed.iter().any(is_in) {
             return Ok(path);
         }

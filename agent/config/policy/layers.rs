@@ -17,6 +17,14 @@ pub(crate) struct Change {
     pub(crate) after: Option<String>,
 }
 
+impl Change {
+    /// The subscription that it is to.
+    pub(crate) fn share(&self) -> Option<&str> {
+        let rest = self.key.strip_prefix("subscribe.")?;
+        rest.strip_prefix('"').map_or(rest.split('.').next(), |quoted| quoted.split('"').next())
+    }
+}
+
 /// Key by key, except that a week's limits are replaced together, jobs by their names and rules by their prefixes.
 pub(super) fn overlay<'a>(base: &mut DeTable<'a>, top: &DeTable<'a>) {
     overlay_at(&[], base, top);
@@ -79,9 +87,7 @@ pub(super) fn flatten(layer: &DeTable<'_>) -> BTreeMap<String, String> {
                 }
             }
             DeValue::Table(table) if !table.is_empty() || !path.starts_with("subscribe.") => {
-                table
-                    .iter()
-                    .for_each(|(key, value)| walk(&format!("{path}.{}", key.get_ref()), value, found));
+                table.iter().for_each(|(key, value)| walk(&join(path, key.get_ref()), value, found));
             }
             value => drop(found.insert(path.into(), show(value))),
         }
@@ -89,6 +95,10 @@ pub(super) fn flatten(layer: &DeTable<'_>) -> BTreeMap<String, String> {
     let mut found = BTreeMap::new();
     layer.iter().for_each(|(key, value)| walk(key.get_ref(), value, &mut found));
     found
+}
+
+fn join(path: &str, key: &str) -> String {
+    if key.contains('.') { format!("{path}.{key:?}") } else { format!("{path}.{key}") }
 }
 
 /// On one line.

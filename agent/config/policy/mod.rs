@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::layers::Change;
 pub(crate) use self::rehearsal::Outline;
-use self::scopes::{Scopes, Subject};
+use self::scopes::{Mentions, Scopes, Subject};
 pub(crate) use self::week::{Stretch, Week, week, with_week};
 use super::table::Problem;
 use super::{Config, Own, text};
@@ -77,9 +77,8 @@ impl Policy {
         with_scopes(&self.text, |scopes| Ok(scopes.members().clone())).unwrap_or_default()
     }
 
-    /// The sites that it names, in a group or with a scope of their own.
-    pub(crate) fn sites(&self) -> Vec<String> {
-        with_scopes(&self.text, |scopes| Ok(scopes.sites())).unwrap_or_default()
+    pub(crate) fn mentions(&self) -> Mentions {
+        with_scopes(&self.text, |scopes| Ok(scopes.mentions())).unwrap_or_default()
     }
 
     /// What the text calls a site. One that only claims the name of another has none.

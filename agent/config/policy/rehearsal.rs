@@ -1,6 +1,6 @@
 //! Tries a policy at the manager, on made-up configurations. No file or folder is looked at.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use longhaul_transport::{Identity, PeerId};
 use serde::{Deserialize, Serialize};
@@ -8,7 +8,7 @@ use toml::Value;
 use toml::de::DeValue;
 
 use super::scopes::{JOB_KEYS, PEER_KEYS, SUBSCRIBE_KEYS};
-use super::{Addressee, Mistake, Policy, fitting, layers, with_scopes};
+use super::{Addressee, Change, Mistake, Policy, fitting, layers, with_scopes};
 use crate::config::table::{Field, Problem, Table};
 use crate::config::{Config, Own, text, values};
 use crate::edge::Url;
@@ -28,15 +28,23 @@ pub(crate) struct Outline {
     /// Each with its origin and its mirror.
     subscribe: BTreeMap<String, (String, Option<String>)>,
     proxy_hosts: Vec<String>,
+    /// Those of its own that win over a policy's.
+    keys: BTreeSet<String>,
 }
 
 impl Outline {
-    pub(crate) fn of(config: &Config) -> Self {
+    pub(crate) fn of(Own { config, text: source, .. }: &Own) -> Self {
+        let keys = text::document(source).map(|document| layers::flatten(&document)).unwrap_or_default();
+        let wins = |key: &String| {
+            ["subscribe.", "job.", "proxy.", "cache.eviction"].iter().any(|start| key.starts_with(start))
+                || (key.starts_with("peers.") && [".cost", ".source"].iter().any(|end| key.ends_with(end)))
+        };
         let text = |path: &std::path::Path| path.to_string_lossy().into_owned();
         let subscribe = config.subscribe.iter().map(|(name, share)| {
             (name.clone(), (share.from.clone(), share.settings.mirror.as_deref().map(text)))
         });
         Self {
+            keys: keys.into_keys().filter(wins).collect(),
             manager: config.manager.as_ref().map(|manager| manager.peer.clone()),
             folders: config.manager.iter().flat_map(|manager| &manager.folders).map(|it| text(it)).collect(),
             peers: config.peers.iter().map(|(name, peer)| (name.clone(), peer.id)).collect(),
@@ -48,6 +56,18 @@ impl Outline {
             subscribe: subscribe.collect(),
             proxy_hosts: config.edge.proxy.hosts.iter().map(ToString::to_string).collect(),
         }
+    }
+
+    pub(crate) fn overrides(&self, change: &Change) -> bool {
+        self.keys.contains(&change.key)
+    }
+
+    pub(crate) fn has_share(&self, name: &str) -> bool {
+        self.publish.contains_key(name) || self.subscribe.contains_key(name)
+    }
+
+    pub(crate) fn has_peer(&self, name: &str) -> bool {
+        self.peers.contains_key(name)
     }
 
     fn text(&self) -> String {

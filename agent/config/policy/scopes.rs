@@ -9,6 +9,10 @@ use super::layers;
 use crate::config::table::{Field, Keys, Problem, Table, closest};
 use crate::config::{bandwidth, values};
 
+/// For one site. Two agents can have only about so many shares in common.
+const MAX_SUBSCRIPTIONS: usize = 190;
+const MAX_JOBS_OR_PEERS: usize = 1000;
+
 const TOP_KEYS: Keys = Keys {
     known: &["groups", "all", "group", "site"],
     reserved: &[],
@@ -79,6 +83,14 @@ pub(super) struct Scopes<'a> {
     sites: Vec<(String, Table<'a>)>,
 }
 
+/// The names in a policy.
+#[derive(Default)]
+pub(crate) struct Mentions {
+    pub(crate) sites: BTreeSet<String>,
+    pub(crate) shares: BTreeSet<String>,
+    pub(crate) peers: BTreeSet<String>,
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Subject<'a> {
     pub(super) name: Option<&'a str>,
@@ -121,9 +133,13 @@ impl<'a> Scopes<'a> {
         &self.members
     }
 
-    pub(super) fn sites(&self) -> Vec<String> {
-        let named = self.members.values().flatten().chain(self.sites.iter().map(|(name, _)| name));
-        BTreeSet::from_iter(named.cloned()).into_iter().collect()
+    pub(super) fn mentions(&self) -> Mentions {
+        let under = |key: &str| {
+            let tables = self.each().filter_map(|scope| scope.entries().get(key)?.get_ref().as_table());
+            tables.flat_map(|table| table.keys().map(|name| name.get_ref().to_string())).collect()
+        };
+        let sites = self.members.values().flatten().chain(self.sites.iter().map(|(name, _)| name));
+        Mentions { sites: sites.cloned().collect(), shares: under("subscribe"), peers: under("peers") }
     }
 
     /// The scope at `path`, such as `["group", "north"]`.
@@ -149,6 +165,20 @@ impl<'a> Scopes<'a> {
     }
 }
 
+pub(super) fn check_size(scope: &Table<'_>) -> Result<(), Problem> {
+    let unnamed = |tables: Vec<(String, _)>| Vec::from_iter(tables.into_iter().map(|(_, table)| table));
+    for (tables, most) in [
+        (unnamed(scope.named_tables("subscribe", &SUBSCRIBE_KEYS)?), MAX_SUBSCRIPTIONS),
+        (unnamed(scope.named_tables("peers", &PEER_KEYS)?), MAX_JOBS_OR_PEERS),
+        (scope.tables("job", &JOB_KEYS)?, MAX_JOBS_OR_PEERS),
+    ] {
+        if let Some(extra) = tables.get(most) {
+            return Err(extra.problem(format_args!("is one too many; a policy gives a site at most {most}")));
+        }
+    }
+    Ok(())
+}
+
 fn check(scope: &Table<'_>) -> Result<(), Problem> {
     for (_, share) in scope.named_tables("subscribe", &SUBSCRIBE_KEYS)? {
         share.optional("from", |field| field.parse(values::name))?;
@@ -160,7 +190,7 @@ fn check(scope: &Table<'_>) -> Result<(), Problem> {
     scope.table("bandwidth", &bandwidth::POLICY_KEYS)?;
     scope.table("cache", &CACHE_KEYS)?;
     scope.table("proxy", &PROXY_KEYS)?;
-    scope.tables("job", &JOB_KEYS).map(drop)
+    check_size(scope)
 }
 
 fn check_mirror(field: &Field<'_>) -> Result<(), Problem> {

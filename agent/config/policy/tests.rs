@@ -51,7 +51,7 @@ impl Site {
         policy.vet().map_err(|mistake| mistake.to_string())?;
         let result = self.own.under(&policy, false, &self.home).map_err(|mistake| mistake.to_string());
         let site = Addressee { id: id("haifa"), name: "branch", is_signer: false };
-        let foreseen = policy.rehearse(&[(site, &Outline::of(&self.own.config))]).remove(0);
+        let foreseen = policy.rehearse(&[(site, &Outline::of(&self.own))]).remove(0);
         assert_eq!(foreseen.map(|mistake| mistake.to_string()), result.as_ref().err().cloned());
         result
     }
@@ -177,6 +177,22 @@ fn a_mirror_has_to_be_directly_in_an_allowed_folder() {
 }
 
 #[test]
+fn a_mirror_cannot_take_over_what_the_site_publishes() {
+    for published in ["../allowed/scans", "../allowed/scans/2024"] {
+        let site = Site::new(&format!("publish.scans = {{ path = '{published}', to = '*' }}"));
+        site.refuses("all.subscribe.s.mirror = 'scans'", "which this site publishes");
+    }
+}
+
+#[test]
+fn a_site_is_given_only_so_many_subscriptions_by_all_its_scopes_together() {
+    let some = |scope: &str| {
+        String::from_iter((0..100).map(|it| format!("{scope}.subscribe.{}{it} = {{}}\n", &scope[..1])))
+    };
+    Site::new("").refuses(&(some("all") + &some("site.haifa")), "at most 190");
+}
+
+#[test]
 fn what_does_not_concern_a_site_is_left_out_and_an_unlisted_origin_is_known_by_its_key() {
     let config = Site::new("publish.scans = { path = '../scans', to = '*' }")
         .under(
@@ -192,7 +208,7 @@ fn what_does_not_concern_a_site_is_left_out_and_an_unlisted_origin_is_known_by_i
         (vec![&"results".to_owned()], 0)
     );
     let lab = &config.peers["lab"];
-    assert_eq!((lab.id, lab.source, lab.addresses.len()), (id("lab"), SourcePolicy::Never, 0));
+    assert_eq!((lab.id, lab.source, lab.is_key_only), (id("lab"), SourcePolicy::Never, true));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 //! decides the network and every fault; then the faults stop, and every site must get everything.
 
 mod site;
+mod tiers;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -19,11 +20,13 @@ const ORIGIN: usize = 0;
 const SEEDS: u64 = 24;
 
 fn id(site: usize) -> PeerId {
-    PeerId::from_bytes([site as u8; 32])
+    let mut key = [0; 32];
+    key[..2].copy_from_slice(&(site as u16).to_be_bytes());
+    PeerId::from_bytes(key)
 }
 
 fn number(id: PeerId) -> usize {
-    id.as_bytes()[0].into()
+    u16::from_be_bytes([id.as_bytes()[0], id.as_bytes()[1]]).into()
 }
 
 /// Each version of the catalog adds one file.
