@@ -4,6 +4,8 @@
 //! pages on its path and two versions share the rest. Building and walking both take memory for
 //! one page a level.
 
+use std::collections::HashMap;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -170,6 +172,27 @@ impl Walk {
         self.offset
     }
 
+    /// The extents that begin before `end`, as far as their pages are found.
+    pub fn until(
+        &mut self,
+        end: u64,
+        mut find: impl FnMut(Hash) -> Result<Option<Page>>,
+    ) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        while self.offset < end
+            && let Step::Extent(extent) = self.next(&mut find)?
+        {
+            extents.push(extent);
+        }
+        Ok(extents)
+    }
+
+    /// The same, among pages that are at hand.
+    pub fn among(&mut self, end: u64, pages: &[Page]) -> Result<Vec<Extent>> {
+        let pages = HashMap::<_, _>::from_iter(pages.iter().map(|page| (page.hash, page)));
+        self.until(end, |hash| Ok(pages.get(&hash).copied().cloned()))
+    }
+
     pub fn next(&mut self, mut find: impl FnMut(Hash) -> Result<Option<Page>>) -> Result<Step> {
         if self.offset >= self.content.size {
             return Ok(Step::End);
@@ -205,8 +228,6 @@ impl Walk {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::HashMap;
-
     use super::*;
 
     fn chunks(count: u64) -> Vec<(u64, Option<Hash>)> {

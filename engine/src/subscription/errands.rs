@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use longhaul_lar::{Content, Error as LarError, Extent, Presence, Reader, Step, Walk};
+use longhaul_lar::{Content, Error as LarError, Extent, Presence, Reader, Walk};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce};
 
@@ -152,15 +152,11 @@ impl Session {
         let wanted: Vec<_> = parts.iter().map(|part| (part.content, part.range.clone())).collect();
         let known = move |reader: &mut Reader<'_>| {
             let plan = |(content, range): (Content, std::ops::Range<u64>)| {
-                let (mut walk, mut extents) = (Walk::new(content, range.start), Vec::new());
-                let is_known = reader.presence(content)? != Presence::Unknown;
-                while is_known
-                    && walk.offset() < range.end
-                    && let Step::Extent(extent) = walk.next(|hash| reader.page(hash))?
-                {
-                    extents.push(extent);
+                if reader.presence(content)? == Presence::Unknown {
+                    return Ok(None);
                 }
-                Ok(is_known.then_some((walk, extents)))
+                let mut walk = Walk::new(content, range.start);
+                walk.until(range.end, |hash| reader.page(hash)).map(|extents| Some((walk, extents)))
             };
             wanted.into_iter().map(plan).collect::<Result<Vec<_>, LarError>>()
         };
@@ -170,18 +166,13 @@ impl Session {
             if let Some((mut walk, known)) = plan {
                 extents = known;
                 while walk.offset() < part.range.end {
-                    let (pages, before) =
-                        (self.procure_manifest(part.content, walk.offset(), class).await?, extents.len());
-                    while walk.offset() < part.range.end
-                        && let Step::Extent(extent) =
-                            walk.next(|hash| Ok(pages.iter().find(|it| it.hash() == hash).cloned()))?
-                    {
-                        extents.push(extent);
-                    }
-                    if extents.len() == before {
+                    let pages = self.procure_manifest(part.content, walk.offset(), class).await?;
+                    let more = walk.among(part.range.end, &pages)?;
+                    if more.is_empty() {
                         extents.clear();
                         break;
                     }
+                    extents.extend(more);
                 }
             }
             plans.push((part.content, extents));

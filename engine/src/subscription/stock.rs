@@ -1,11 +1,10 @@
 //! Keeps a subscription's table true to what it holds, in its mirror and in the cache.
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use longhaul_lar::{
-    Content, Cursor, Error as LarError, Evicted, Holding, MAX_TABLE_ITEMS, Page, Presence, Reader, Step, Walk,
+    Content, Cursor, Error as LarError, Evicted, Holding, MAX_TABLE_ITEMS, Page, Presence, Reader, Walk,
 };
 use tokio::sync::broadcast::{Receiver, error::RecvError};
 
@@ -85,9 +84,7 @@ impl Session {
         if content.size > self.fetcher.cache.space().size_bytes / 2 {
             return Ok(());
         }
-        let (mut walk, known) =
-            (Walk::new(content, 0), HashMap::<_, _>::from_iter(pages.iter().map(|it| (it.hash(), it))));
-        while let Step::Extent(extent) = walk.next(|hash| Ok(known.get(&hash).copied().cloned()))? {
+        for extent in Walk::new(content, 0).among(content.size, &pages)? {
             if extent.hash.is_some() {
                 self.cache(content, extent.offset, &read(extent.offset..extent.offset + extent.length)?);
             }

@@ -1,11 +1,10 @@
 //! Puts files' content in the origin's inbox: only the chunks that it lacks, as deltas where it has older bytes,
 //! compressed, and in their turn among all else that the link carries.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use longhaul_lar::{Content, Draft, Extent, Lack, MAX_CHUNK_BYTES, Page, Parcel, Step, Walk, delta};
+use longhaul_lar::{Content, Draft, Extent, Lack, MAX_CHUNK_BYTES, Page, Parcel, Walk, delta};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 
@@ -157,11 +156,9 @@ impl Scribe {
     ) -> Result<()> {
         let (mut offered, mut plain, mut pieces) = (Vec::new(), Vec::new(), JoinSet::new());
         for (parcel, (content, pages)) in parcels.iter().zip(digests) {
-            let (mut walk, pages) =
-                (Walk::new(*content, 0), HashMap::<_, _>::from_iter(pages.iter().map(|it| (it.hash(), it))));
             let is_offered =
                 content.has_manifest() || (parcel.like.is_some() && content.size >= MIN_OFFERED_BYTES);
-            while let Step::Extent(extent) = walk.next(|hash| Ok(pages.get(&hash).copied().cloned()))? {
+            for extent in Walk::new(*content, 0).among(content.size, pages)? {
                 let chunk = Chunk {
                     draft: parcel.draft.clone(),
                     content: *content,

@@ -19,7 +19,7 @@ use crate::entry::MAX_FILE_BYTES;
 use crate::error::{Doing, Result};
 use crate::finder::Finder;
 use crate::folder::{Folder, absent_as_none};
-use crate::manifest::{Extent, Step, Walk};
+use crate::manifest::{Extent, Walk};
 use crate::path::shown;
 use crate::store::{Reader, read_chunk};
 
@@ -123,11 +123,8 @@ impl Inbox {
             (chunks.first().map_or(0, |it| it.offset), chunks.last().map_or(0, |it| it.offset));
         let mut old = HashMap::new();
         if let Some(mut walk) = like.map(|like| Walk::new(like, first.saturating_sub(REACH_BYTES))) {
-            while walk.offset() < last + REACH_BYTES
-                && let Step::Extent(extent) = walk.next(|hash| reader.page(hash))?
-            {
-                old.extend(extent.hash.map(|hash| (hash, extent.offset)));
-            }
+            let extents = walk.until(last + REACH_BYTES, |hash| reader.page(hash))?;
+            old.extend(extents.iter().filter_map(|extent| Some((extent.hash?, extent.offset))));
         }
         let store = reader.store();
         let mut finder = Finder::new(store.reader()?, true);
