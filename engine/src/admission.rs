@@ -2,12 +2,14 @@
 //! and holds its room until the peer has all of it.
 //!
 //! A connection may hold a few congestion windows' worth, so a slow or stalled peer ties up little
-//! however much it asks for. When room or streams are short, the connection that holds least goes
-//! next. During a pause only users' reads are admitted.
+//! however much it asks for, and no peer may hold it all, however many connections it has. When room or streams
+//! are short, the connection that holds least goes next. During a pause only users' reads are admitted.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::num::NonZeroU32;
 
+use longhaul_transport::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -16,7 +18,9 @@ use crate::link::Link;
 
 /// For all peers together.
 const BUDGET_BYTES: u64 = 112 << 20;
-/// Each class may pass the budget by this much more than the one below, so that it never has to
+/// For all connections of one peer. With the headroom of every class, it leaves a block's room to others.
+const PEER_BUDGET_BYTES: u64 = 92 << 20;
+/// Each class may pass either budget by this much more than the one below, so that it never has to
 /// wait for less urgent blocks to be delivered.
 const CLASS_HEADROOM_BYTES: u64 = 4 << 20;
 /// Under heavy loss a block is held for this many round trips.
@@ -31,6 +35,7 @@ type Turn = (Class, u64);
 struct Ledger<W> {
     accounts: BTreeMap<u64, Account<W>>,
     held_bytes: u64,
+    held_by_peer: BTreeMap<PeerId, u64>,
     turns: u64,
 }
 
@@ -45,6 +50,8 @@ struct Account<W> {
 /// What a connection's path and schedules allow.
 #[derive(Clone, Copy, Default)]
 struct Conditions {
+    /// Known before any block is admitted.
+    peer: Option<PeerId>,
     window_bytes: u64,
     paused: bool,
     streams: Option<NonZeroU32>,
@@ -59,7 +66,7 @@ impl<W> Account<W> {
     }
 
     fn may_take(&self, class: Class, bytes: u64, shared_blocks: u32) -> bool {
-        let Conditions { window_bytes, paused, streams, shared_streams } = self.conditions;
+        let Conditions { window_bytes, paused, streams, shared_streams, .. } = self.conditions;
         let (blocks, held_bytes) = self.ahead(class);
         held_bytes + bytes <= MIN_ALLOWANCE_BYTES + ALLOWANCE_WINDOWS * window_bytes.min(BUDGET_BYTES)
             && (!paused || class == Class::Interactive)
@@ -70,7 +77,7 @@ impl<W> Account<W> {
 
 impl<W> Ledger<W> {
     fn new() -> Self {
-        Self { accounts: BTreeMap::new(), held_bytes: 0, turns: 0 }
+        Self { accounts: BTreeMap::new(), held_bytes: 0, held_by_peer: BTreeMap::new(), turns: 0 }
     }
 
     fn request(&mut self, connection: u64, class: Class, bytes: u64, waiter: W) -> Turn {
@@ -99,6 +106,14 @@ impl<W> Ledger<W> {
                 (before.saturating_sub(bytes.unwrap_or(0)), &mut account.held_by_class[turn.0.index()]);
             *held = (held.0 - u32::from(bytes.is_none()), held.1 - freed);
             self.held_bytes -= freed;
+            if let Some(Entry::Occupied(mut held)) =
+                account.conditions.peer.map(|it| self.held_by_peer.entry(it))
+            {
+                *held.get_mut() -= freed;
+                if *held.get() == 0 {
+                    held.remove();
+                }
+            }
         }
         if account.held.is_empty() && account.waiting.is_empty() {
             self.accounts.remove(&connection);
@@ -122,12 +137,12 @@ impl<W> Ledger<W> {
         let candidates = self.accounts.values_mut().filter_map(|account| {
             let (&(class, number), &(bytes, _)) = account.waiting.first_key_value()?;
             let rank = (class, account.ahead(class).1, number);
-            account.may_take(class, bytes, shared[class.index()]).then_some((rank, bytes, account))
+            let of_peer = account.conditions.peer.and_then(|peer| self.held_by_peer.get(&peer));
+            let fits = of_peer.is_none_or(|held| held + bytes <= PEER_BUDGET_BYTES + headroom(class));
+            (fits && account.may_take(class, bytes, shared[class.index()])).then_some((rank, bytes, account))
         });
         let ((class, ..), bytes, account) = candidates.min_by_key(|(rank, ..)| *rank)?;
-        if self.held_bytes + bytes
-            > BUDGET_BYTES + (Class::Low.index() - class.index()) as u64 * CLASS_HEADROOM_BYTES
-        {
+        if self.held_bytes + bytes > BUDGET_BYTES + headroom(class) {
             return None;
         }
         let (turn, (_, waiter)) = account.waiting.pop_first()?;
@@ -135,8 +150,15 @@ impl<W> Ledger<W> {
         let held = &mut account.held_by_class[class.index()];
         *held = (held.0 + 1, held.1 + bytes);
         self.held_bytes += bytes;
+        if let Some(peer) = account.conditions.peer {
+            *self.held_by_peer.entry(peer).or_default() += bytes;
+        }
         Some(waiter)
     }
+}
+
+fn headroom(class: Class) -> u64 {
+    (Class::Low.index() - class.index()) as u64 * CLASS_HEADROOM_BYTES
 }
 
 pub(crate) struct Admission(Mutex<Ledger<oneshot::Sender<()>>>);
@@ -182,8 +204,13 @@ impl Admission {
         let result = change(&mut ledger);
         let limits = link.limits();
         let (streams, shared_streams) = (limits.ours.streams, limits.ours.shared_streams_up);
-        let conditions =
-            Conditions { window_bytes, paused: limits.sending_is_paused(), streams, shared_streams };
+        let conditions = Conditions {
+            peer: Some(link.peer()),
+            window_bytes,
+            paused: limits.sending_is_paused(),
+            streams,
+            shared_streams,
+        };
         drop(limits);
         ledger.set_conditions(link.id(), conditions);
         while let Some(waiter) = ledger.poll() {
@@ -251,6 +278,24 @@ mod tests {
             order.extend(admitted(&mut ledger));
         }
         assert_eq!(order, [vec![2; 56], vec![1; 14]].concat());
+    }
+
+    #[test]
+    fn a_peer_with_a_wide_window_leaves_room_for_the_least_urgent_blocks_of_another() {
+        let (mut ledger, mut turns) = (Ledger::new(), Vec::new());
+        for (connection, class, expected) in [(1, 0, 108), (2, 4, 4)] {
+            turns.push(ask(&mut ledger, connection, class, 1000, 0));
+            let peer = Some(PeerId::from_bytes([connection as u8; 32]));
+            ledger.set_conditions(
+                connection,
+                Conditions { peer, window_bytes: 100 * MIB, ..Conditions::default() },
+            );
+            assert_eq!(admitted(&mut ledger), vec![connection; expected]);
+        }
+        for (connection, turns) in (1..).zip(turns) {
+            turns.into_iter().for_each(|turn| ledger.shrink(connection, turn, None));
+        }
+        assert!(ledger.held_by_peer.is_empty());
     }
 
     #[test]

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::error::{Error, Result};
 use crate::fetcher::{Fetcher, SourceReport};
 use crate::link::Link;
-use crate::serve::Server;
+use crate::serve::{Backlog, Server};
 use crate::settings::{PeerSettings, SourcePolicy};
 use crate::status::PeerStatus;
 
@@ -31,6 +31,7 @@ pub(crate) struct Peer {
     settings: watch::Sender<(String, PeerSettings)>,
     links: watch::Sender<Links>,
     traffic: parking_lot::Mutex<Traffic>,
+    backlog: Backlog,
     redial: Notify,
     fetcher: Arc<Fetcher>,
     removed: CancellationToken,
@@ -66,6 +67,7 @@ impl Peer {
             settings: watch::Sender::new((name.into(), settings.clone())),
             links: watch::Sender::default(),
             traffic: parking_lot::Mutex::default(),
+            backlog: Backlog::default(),
             redial: Notify::new(),
             fetcher: fetcher.clone(),
             removed: CancellationToken::new(),
@@ -191,9 +193,8 @@ impl Peer {
                     false => tracing::info!("back on QUIC with {}", self.name()),
                 }
             }
-            if links.connections.len() >= MAX_CONNECTIONS {
-                links.connections[0].close();
-            }
+            // One that is closed stays listed until its goodbye has arrived.
+            links.connections.iter().rev().skip(MAX_CONNECTIONS - 1).for_each(|oldest| oldest.close());
             links.connections.push(connection.clone());
             self.route(links);
         });
@@ -224,7 +225,7 @@ impl Peer {
             }
         };
         tokio::select! {
-            () = server.serve(&connection) => {}
+            () = server.serve(&connection, &self.backlog) => {}
             () = self.removed.cancelled() => {}
             () = metering => {}
             () = restricting => {}

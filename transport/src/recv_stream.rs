@@ -31,10 +31,19 @@ impl RecvStream {
     /// The rest of the stream, or [`Error::TooLarge`] as soon as any byte past `limit` arrives.
     /// Cancel-safe.
     pub async fn read_to_end(&mut self, limit: usize) -> Result<Vec<u8>, Error> {
+        self.read_to_end_while(limit, |_| true).await
+    }
+
+    /// The same, but `has_room` is told how long the message has grown, and may find that too large as well.
+    pub async fn read_to_end_while(
+        &mut self,
+        limit: usize,
+        has_room: impl FnMut(usize) -> bool,
+    ) -> Result<Vec<u8>, Error> {
         let ending = self.connection.ending();
         match &mut self.half {
-            RecvHalf::Quic(quic) => ending.guard(quic.gather(limit)).await,
-            RecvHalf::Tcp(tcp) => ending.guard(tcp.gather(limit)).await,
+            RecvHalf::Quic(quic) => ending.guard(quic.gather(limit, has_room)).await,
+            RecvHalf::Tcp(tcp) => ending.guard(tcp.gather(limit, has_room)).await,
         }
     }
 }

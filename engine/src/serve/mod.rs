@@ -1,5 +1,6 @@
 //! Answers peers' requests. A peer gets nothing of a share that it may not read.
 
+mod backlog;
 mod catalog;
 mod content;
 mod table;
@@ -14,6 +15,8 @@ use longhaul_transport::{Identity, PeerId, Priority, RecvStream, SendStream};
 use prost::Message;
 use tokio::sync::watch;
 
+pub(crate) use self::backlog::Backlog;
+use self::backlog::Charge;
 use crate::admission::Admission;
 use crate::cast::{Casts, Receipt};
 use crate::class::Class;
@@ -88,11 +91,11 @@ impl Server {
     }
 
     /// Returns when the connection ends. The transport bounds how many requests are open at once.
-    pub(crate) async fn serve(self: &Arc<Self>, link: &Link) {
+    pub(crate) async fn serve(self: &Arc<Self>, link: &Link, backlog: &Backlog) {
         while let Ok((mut send, receive)) = link.accept().await {
-            let (server, link) = (self.clone(), link.clone());
+            let (server, link, charge) = (self.clone(), link.clone(), backlog.charge());
             tokio::spawn(async move {
-                let reason = match server.answer(&link, receive, &mut send).await {
+                let reason = match server.answer(&link, receive, charge, &mut send).await {
                     Ok(()) | Err(Error::Transport(_) | Error::Stopped) => return,
                     Err(Error::Protocol(how)) => format!("the request is malformed: {how}"),
                     Err(error) => error.to_string(),
@@ -108,9 +111,11 @@ impl Server {
         self: &Arc<Self>,
         link: &Link,
         mut request: RecvStream,
+        mut charge: Charge,
         stream: &mut SendStream,
     ) -> Result<()> {
-        let request = patiently(async { Ok(request.read_to_end(wire::MAX_REQUEST_BYTES).await?) }).await?;
+        let reading = request.read_to_end_while(wire::MAX_REQUEST_BYTES, |bytes| charge.grow_to(bytes));
+        let request = patiently(async { Ok(reading.await?) }).await?;
         let Request { share: name, question, grant } = Request::decode(&request[..]).map_err(broken)?;
         drop(request);
         grant.inspect(|&grant| link.on_grant(grant));

@@ -46,14 +46,20 @@ impl Receiver {
 
     /// Pieces are taken as they come, in any order, so one lost packet does not hold up flow
     /// control, and each is copied straight to its place.
-    pub(crate) async fn gather(&mut self, limit: usize) -> Result<Vec<u8>, Error> {
+    pub(crate) async fn gather(
+        &mut self,
+        limit: usize,
+        mut has_room: impl FnMut(usize) -> bool,
+    ) -> Result<Vec<u8>, Error> {
         self.ensure_readable()?;
         loop {
             match self.next_piece().await {
                 Ok(Some(piece)) => {
-                    if let Err(error) = place(&mut self.rest, self.position, &piece, limit) {
+                    if place(&mut self.rest, self.position, &piece, limit).is_err()
+                        || !has_room(self.rest.len())
+                    {
                         let _ = self.quic.stop(self.connection.ending().abandon_code());
-                        return Err(self.failure.insert(error).clone());
+                        return Err(self.failure.insert(Error::TooLarge { limit }).clone());
                     }
                 }
                 Ok(None) => {

@@ -71,10 +71,16 @@ impl Receiver {
         Ok(())
     }
 
-    pub(crate) async fn gather(&mut self, limit: usize) -> Result<Vec<u8>, Error> {
+    pub(crate) async fn gather(
+        &mut self,
+        limit: usize,
+        mut has_room: impl FnMut(usize) -> bool,
+    ) -> Result<Vec<u8>, Error> {
         loop {
             match self.next_piece(usize::MAX).await {
-                Ok(piece) if self.rest.len() + piece.len() > limit => {
+                Ok(piece)
+                    if self.rest.len() + piece.len() > limit || !has_room(self.rest.len() + piece.len()) =>
+                {
                     self.leave();
                     self.failure = Some(Error::TooLarge { limit });
                 }
