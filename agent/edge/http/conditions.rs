@@ -120,7 +120,9 @@ fn parse_ranges(header: &str, size: u64) -> Option<Vec<Range<u64>>> {
         return None;
     }
     ranges.retain(|range| !range.is_empty());
-    (ranges.iter().map(|range| range.end - range.start).sum::<u64>() <= size).then_some(ranges)
+    // A server behind the proxy may state any size, and the response's length must still be a number.
+    let bytes = ranges.iter().fold(0, |sum: u64, range| sum.saturating_add(range.end - range.start));
+    (bytes <= size.min(i64::MAX as u64)).then_some(ranges)
 }
 
 #[cfg(test)]

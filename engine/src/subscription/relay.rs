@@ -123,6 +123,10 @@ impl Session {
         offset: u64,
         class: Class,
     ) -> Result<Vec<Page>> {
+        // The offset is a follower's claim, and the scheduler has no place beyond a content's end.
+        if offset >= content.size {
+            return Ok(Vec::new());
+        }
         let (mut view, deadline) = (self.share.view.subscribe(), Instant::now() + CATALOG_PATIENCE);
         while self.presences(vec![content], class).await? == [Presence::Unknown] {
             if Instant::now() > deadline && view.borrow().summary.settled {
