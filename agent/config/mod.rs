@@ -9,6 +9,8 @@ mod edge;
 pub(crate) mod edit;
 mod folders;
 pub(crate) mod freshness;
+#[cfg(test)]
+mod fuzz;
 mod jobs;
 mod manager;
 mod monitoring;

@@ -6,6 +6,8 @@
 
 mod edict;
 pub(crate) mod enrolment;
+#[cfg(test)]
+mod fuzz;
 mod governing;
 mod history;
 mod invitations;

@@ -13,6 +13,8 @@
 //! It has no `Debug`, so that the secret cannot reach a log.
 
 mod addresses;
+#[cfg(test)]
+mod fuzz;
 
 use std::fmt;
 use std::io::{BufRead, Read};

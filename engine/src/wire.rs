@@ -3,6 +3,9 @@
 //! Each request has a stream of its own and fills it. The answer is one or more frames: a length
 //! of four bytes, then a [`Reply`]. A block's bytes follow its frame.
 
+#[cfg(test)]
+mod fuzz;
+
 use bytes::{Buf, BufMut, Bytes};
 use longhaul_lar::{Content, Cursor, Delta, Hash, Mark, Page, Position, printable};
 use longhaul_transport::{Connection, Priority, RecvStream, SendStream};
@@ -398,7 +401,10 @@ pub(crate) async fn ask_over(
 
 /// Asks a question that has one answer. Also returns the bytes that follow its frame.
 pub(crate) async fn call(link: &Link, share: &str, question: Question) -> Result<(Answer, Bytes)> {
-    let mut bytes = Bytes::from(ask(link, share, question).await?.read_to_end(MAX_FRAME_BYTES).await?);
+    let mut bytes = match ask(link, share, question).await?.read_to_end(MAX_FRAME_BYTES).await {
+        Err(longhaul_transport::Error::TooLarge { .. }) => return Err(broken("an answer is too long")),
+        bytes => Bytes::from(bytes?),
+    };
     let length = take(&mut bytes, 4)?.get_u32();
     Ok((decode(take(&mut bytes, length as usize)?)?, bytes))
 }
@@ -415,7 +421,7 @@ pub(crate) async fn next_answer(stream: &mut RecvStream) -> Result<Answer> {
     decode(frame.into())
 }
 
-fn decode(frame: Bytes) -> Result<Answer> {
+pub(crate) fn decode(frame: Bytes) -> Result<Answer> {
     match Reply::decode(frame).map_err(broken)?.answer.ok_or_else(unexpected)? {
         Answer::Refusal(reason) => {
             Err(Error::Refused(printable(&reason).chars().take(MAX_REASON_CHARS).collect()))

@@ -5,6 +5,8 @@ mod conversation;
 mod credentials;
 mod dav;
 mod file;
+#[cfg(test)]
+mod fuzz;
 mod pages;
 pub(super) mod proxy;
 mod ranges;

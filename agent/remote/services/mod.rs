@@ -3,6 +3,8 @@
 mod dal;
 mod ftp;
 mod ftp_listing;
+#[cfg(test)]
+mod fuzz;
 mod s3;
 mod transport;
 mod webdav;

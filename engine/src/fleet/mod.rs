@@ -2,6 +2,8 @@
 //! come in. Each is signed, so relays can only delay it. What they say is the caller's business.
 
 mod board;
+#[cfg(test)]
+mod fuzz;
 mod messages;
 mod reports;
 

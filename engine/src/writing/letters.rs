@@ -1,5 +1,8 @@
 //! What a site and the origin say to each other about writing. Each signs its part, so relays can only delay it.
 
+#[cfg(test)]
+mod fuzz;
+
 use bytes::Bytes;
 use longhaul_lar::{Claim, Content, Cursor, Hash, Lack, Settlement};
 use longhaul_transport::{Identity, PeerId, Priority};

@@ -2,10 +2,12 @@
 
 mod claims;
 mod finding;
+mod fuzz;
 mod history;
 mod hostile;
 mod model;
 mod relayed;
+mod samples;
 mod service;
 mod writing;
 

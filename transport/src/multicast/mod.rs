@@ -10,6 +10,8 @@ mod brake;
 mod caster;
 #[cfg_attr(not(feature = "bench"), expect(unreachable_pub, reason = "the benchmarks reach it"))]
 mod codec;
+#[cfg(test)]
+mod fuzz;
 mod messages;
 mod packet;
 mod receiver;

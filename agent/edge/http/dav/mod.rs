@@ -5,6 +5,8 @@
 
 mod changes;
 mod conditions;
+#[cfg(test)]
+mod fuzz;
 mod locks;
 mod notes;
 mod place;

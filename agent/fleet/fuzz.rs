@@ -1,0 +1,62 @@
+//! The golden texts of a report and of a bulletin, and mutations of them.
+
+use jiff::{SignedDuration, Timestamp};
+use longhaul_fuzz::{Fuzzer, Shape, golden};
+use longhaul_transport::Identity;
+use serde_json::{Value, json};
+
+use super::edict::Edict;
+use super::history::{History, Span};
+use super::links::Links;
+use super::report::Report;
+
+fn kept(name: &str) -> String {
+    golden::text(&format!("{name}.json"))
+}
+
+/// Later versions may say more.
+fn assert_says(fresh: &Value, kept: &Value, path: &str) {
+    match kept {
+        Value::Object(fields) => fields.iter().for_each(|(key, it)| assert_says(&fresh[key], it, key)),
+        Value::Array(items) => {
+            items.iter().enumerate().for_each(|(at, it)| assert_says(&fresh[at], it, path))
+        }
+        _ => assert_eq!(fresh, kept, "{path}"),
+    }
+}
+
+#[test]
+fn nothing_is_lost_of_the_golden_report_and_edict() {
+    let [report, edict] = ["report", "edict"].map(kept);
+    assert_says(&json!(Report::read(report.as_bytes()).unwrap()), &report.parse().unwrap(), "");
+    assert_says(&json!(serde_json::from_str::<Edict>(&edict).unwrap()), &edict.parse().unwrap(), "");
+}
+
+#[test]
+fn a_report_is_safe_to_print_and_can_be_charted_mapped_and_saved() {
+    let [own, site] = [1, 2].map(|seed| Identity::from_seed([seed; 32]).id());
+    let (first, now) =
+        (Report::read(kept("report").as_bytes()).unwrap(), Timestamp::from_second(1 << 30).unwrap());
+    Fuzzer::new(Shape::Text, [kept("report")]).run_on_text(300, |text| {
+        let Ok(report) = Report::read(text.as_bytes()) else { return false };
+        let saved = serde_json::to_string(&report).unwrap();
+        assert!(!saved.contains("\\u001b") && !saved.contains('\u{202e}'));
+        assert_eq!(Report::read(saved.as_bytes()).unwrap().is_busy(), report.is_busy());
+        let mut history = History::default();
+        [&first, &report, &first].into_iter().for_each(|it| history.add(it, now));
+        assert!(history.describe(Span::Hour, now)["samples"].as_array().unwrap().len() <= 31);
+        let links =
+            Links::new(&[(own, SignedDuration::ZERO, &first), (site, SignedDuration::ZERO, &report)], &[]);
+        assert_eq!(links.hops(own, None)[&own], 0);
+        true
+    });
+}
+
+#[test]
+fn an_edict_that_is_read_is_written_the_same_again() {
+    Fuzzer::new(Shape::Text, [kept("edict")]).run_on_text(500, |text| {
+        let Ok(edict) = serde_json::from_str::<Edict>(text) else { return false };
+        assert_eq!(serde_json::from_value::<Edict>(json!(edict)).unwrap(), edict);
+        true
+    });
+}
