@@ -11,6 +11,7 @@ mod admin;
 mod busy_files;
 mod caches;
 mod commands;
+mod compatibility;
 mod compression;
 mod connections;
 mod crashes;
@@ -49,6 +50,7 @@ mod relay_faults;
 mod relays;
 mod reshaping;
 mod reuse;
+mod rpc_fuzz;
 mod schedules;
 #[cfg(feature = "remote")]
 mod service_faults;
