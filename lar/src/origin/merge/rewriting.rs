@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, SystemTime};
 
@@ -16,6 +17,7 @@ use crate::error::{Doing, Result};
 use crate::folder::{Folder, Stamp, Stat, absent_as_none, copy_data};
 use crate::origin::Origin;
 use crate::path::{escape, split};
+use crate::source::Medium;
 use crate::state::Held;
 
 const INTENT: &str = "rewrite";
@@ -41,15 +43,38 @@ fn open(top: &Folder, path: &[u8]) -> io::Result<File> {
     top.descend(folder)?.open_file(name, OFlags::RDWR)
 }
 
+/// The start of `rest`, leaving out what is a hole in all the files. A hole costs a client nothing, however large.
+fn next_step(files: &[&File], rest: Range<u64>) -> io::Result<Option<Range<u64>>> {
+    let mut start = rest.end;
+    for file in files {
+        start = start.min(file.next_data(rest.start)?.unwrap_or(start));
+    }
+    Ok((start < rest.end).then(|| start..rest.end.min(start + STEP_BYTES)))
+}
+
+/// Takes room for the data that `source` has in that range, if the file system can.
+fn reserve(file: &File, source: &File, mut rest: Range<u64>) -> io::Result<()> {
+    while let Some(step) = next_step(&[source], rest.clone())? {
+        match rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, step.start, step.end - step.start) {
+            Ok(()) => rest.start = step.end,
+            Err(error @ (rustix::io::Errno::NOSPC | rustix::io::Errno::DQUOT)) => return Err(error.into()),
+            Err(_) => break,
+        }
+    }
+    Ok(())
+}
+
 /// Writes only what differs, so holes stay and little is synced.
 fn overwrite(file: &File, source: &File) -> io::Result<()> {
     let size = source.metadata()?.len();
     let (mut new, mut old) = (vec![0; STEP_BYTES as usize], vec![0; STEP_BYTES as usize]);
     file.set_len(size)?;
-    for offset in (0..size).step_by(STEP_BYTES as usize) {
-        let length = STEP_BYTES.min(size - offset) as usize;
-        source.read_exact_at(&mut new[..length], offset)?;
-        file.read_exact_at(&mut old[..length], offset)?;
+    let mut done = 0;
+    while let Some(Range { start: offset, end }) = next_step(&[source, file], done..size)? {
+        let length = (end - offset) as usize;
+        FileExt::read_exact_at(source, &mut new[..length], offset)?;
+        FileExt::read_exact_at(file, &mut old[..length], offset)?;
+        done = end;
         if new[..length] != old[..length] {
             file.write_all_at(&new[..length], offset)?;
         }
@@ -84,15 +109,7 @@ impl Origin {
             if Stat::of(&file)?.stamp != held.stamp {
                 return Err(io::Error::other("it is being changed there"));
             }
-            match rustix::fs::fallocate(
-                &file,
-                FallocateFlags::KEEP_SIZE,
-                held.stamp.size,
-                size.saturating_sub(held.stamp.size),
-            ) {
-                Err(error @ (rustix::io::Errno::NOSPC | rustix::io::Errno::DQUOT)) => Err(error.into()),
-                _ => Ok(()),
-            }
+            reserve(&file, &bytes, held.stamp.size..size)
         };
         let prepared = prepare().doing("write it");
         if prepared.is_ok() {
@@ -141,9 +158,25 @@ fn forget(inbox: &Inbox) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use std::fs;
+    use std::os::unix::fs::MetadataExt;
 
     use super::*;
     use crate::origin::{OriginSettings, Scan};
+
+    #[test]
+    fn a_hole_takes_neither_room_nor_time_and_still_replaces_old_bytes() {
+        const FAR: u64 = 1 << 30;
+        let [file, source] = [(); 2].map(|()| tempfile::tempfile().unwrap());
+        file.write_all_at(b"old", 0).and_then(|()| source.write_all_at(b"new", FAR)).unwrap();
+        reserve(&file, &source, 3..FAR + 3).and_then(|()| overwrite(&file, &source)).unwrap();
+        assert!(file.metadata().unwrap().blocks() * 512 < 1 << 20);
+        assert_eq!(next_step(&[&source, &file], 1 << 20..FAR + 3).unwrap(), Some(FAR..FAR + 3));
+        for (offset, expected) in [(0, [0; 3]), (FAR, *b"new")] {
+            let mut bytes = [1; 3];
+            FileExt::read_exact_at(&file, &mut bytes, offset).unwrap();
+            assert_eq!(bytes, expected);
+        }
+    }
 
     #[test]
     fn a_file_that_a_crash_has_left_half_written_is_finished_before_it_is_published() {
