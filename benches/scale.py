@@ -15,6 +15,7 @@ import json
 import os
 import re
 import shutil
+import sqlite3
 import subprocess
 import sys
 import tempfile
@@ -23,7 +24,7 @@ import urllib.error
 import urllib.request
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from agents import LONGHAUL, MIB, START_S, Agent, write_noise
@@ -54,6 +55,16 @@ def costs(role: str, agent: Agent, pid: int) -> Figures:
     return {f"{role}_cpu_s": round(cpu_s(pid), 2), f"{role}_peak_mib": memory_mib(pid)} | (
         {"wire_mib": round(agent.status()["peers"][0]["received_bytes"] / MIB, 2)} if role == "mirror" else {}
     )
+
+
+def index_mib(agent: Agent) -> float:
+    """Of an agent that has stopped. Its logs are of a bounded size, and are left out."""
+    total = 0
+    for path in filter(Path.exists, (agent.home / "state" / name for name in ("data.db", "data.db-chunks"))):
+        with closing(sqlite3.connect(path)) as index:
+            pages, page_bytes = index.execute("SELECT * FROM pragma_page_count, pragma_page_size").fetchone()
+        total += pages * page_bytes
+    return round(total / MIB, 2)
 
 
 def check_copy(source: Path, mirror: Path) -> None:
@@ -99,8 +110,7 @@ def pair(work: Path, name: str) -> Figures:
         figures |= restart("mirror", branch, branch.subscribing(hq, mirror), source, name)
     figures |= restart("origin", hq, hq.publishing(source, branch), source, name)
     for role, agent in (("origin", hq), ("mirror", branch)):
-        indexes = [path for path in (agent.home / "state").glob("data.db*") if not path.name.endswith(("wal", "shm"))]
-        figures[f"{role}_index_mib"] = round(sum(path.stat().st_size for path in indexes) / MIB, 2)
+        figures[f"{role}_index_mib"] = index_mib(agent)
     check_copy(source, mirror)
     return figures
 

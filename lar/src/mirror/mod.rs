@@ -100,6 +100,8 @@ pub struct Mirror {
 }
 
 impl Mirror {
+    /// The store can be read at once, since all that it gives is checked. The mirror must be [audited](Self::audit) before
+    /// anything is changed.
     pub fn open(state: &Path, settings: MirrorSettings, progress: Arc<Progress>) -> Result<(Self, Store)> {
         let (index, footing) = Footing::open_index(state, &format!("mirror of {}", settings.origin))?;
         disk::check_mounted(&settings.path, &index.setting::<Vec<u8>>("mount point")?)?;
@@ -147,7 +149,7 @@ impl Mirror {
             held: None,
         };
         mirror.find_spares()?;
-        mirror.audit(false)?;
+        mirror.commit()?;
         Ok((mirror, store))
     }
 

@@ -82,6 +82,7 @@ impl Pair {
             self.needs.clear();
             (self.mirror, self.mirror_store) =
                 Some(Mirror::open(&self.path("mirror.db"), settings, self.progress.clone())?).unzip();
+            self.mirror.as_mut().unwrap().audit(false)?;
             self.check_entries()?;
         }
         Ok(self.mirror.as_mut().unwrap())

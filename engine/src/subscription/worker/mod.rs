@@ -157,6 +157,12 @@ impl<'a> Worker<'a> {
         commands: &Receiver<Command>,
         carried: &mut Vec<Command>,
     ) -> Outcome {
+        // Readers and peers do not wait for a look at every file, unless that may be what failed last time.
+        let is_early = self.session.share.view.borrow().fault.is_none();
+        if is_early {
+            opening.announce(share::View { activity: Some(ShareState::Scanning), ..self.view()? })?;
+        }
+        self.mirror.audit(false)?;
         self.reconfigure()?;
         let view = self.view()?;
         if !self.tell_completeness(&view.summary)? {
@@ -170,7 +176,7 @@ impl<'a> Worker<'a> {
         while self.mirror.is_recovering()? {
             self.step()?;
         }
-        opening.announce(self.view()?)?;
+        if is_early { self.publish() } else { opening.announce(self.view()?) }?;
         loop {
             self.session.share.progress.check()?;
             self.session.called.store(u8::MAX, Relaxed);
