@@ -79,6 +79,8 @@ pub struct Mirror {
     settings: MirrorSettings,
     progress: Arc<Progress>,
     footing: Footing,
+    /// Whether a loss of power could take back some of the catalog.
+    is_catalog_unsynced: bool,
     ranking: Ranking,
     claims: HashMap<ClaimId, Option<Rank>>,
     /// These three last for one operation.
@@ -128,6 +130,7 @@ impl Mirror {
         let mut mirror = Self {
             staging: Arc::new(Staging::new(store.tree.clone(), disk.staging.clone(), disk.clone_bytes())),
             footing,
+            is_catalog_unsynced: true,
             ranking: Ranking::default(),
             claims: HashMap::new(),
             index,
@@ -189,6 +192,11 @@ impl Mirror {
         mut on_need: impl FnMut(Need, Standing),
     ) -> Result<()> {
         self.begin()?;
+        // After a crash, only the catalog tells what was placed for it from a stranger's files.
+        if self.is_catalog_unsynced {
+            self.index.sync()?;
+            self.is_catalog_unsynced = false;
+        }
         let (started, mut folders) = (Instant::now(), HashMap::new());
         for entry in self.index.unchecked(MAX_STEP_ENTRIES)? {
             let outcome = self.reconcile(&entry).and_then(|(state, need)| {
@@ -447,6 +455,7 @@ impl Subscriber for Mirror {
         self.begin()?;
         let (filtered, rank) = (!self.settings.filter.wants_everything(), self.first_rank());
         let trimmed = self.footing.apply(&self.index, page, arrival, filtered, rank)?;
+        self.is_catalog_unsynced |= !page.entries.is_empty();
         if page.starts_over() {
             self.failures.clear();
         }

@@ -100,6 +100,13 @@ impl Index {
         if self.sql.is_autocommit() { Ok(()) } else { self.run("COMMIT", []).map(drop) }
     }
 
+    /// Makes what has been committed durable, which a commit alone does only with `synchronous = FULL`.
+    pub(crate) fn sync(&self) -> Result<()> {
+        // SQLite holds no lock on the log, so closing it here releases none.
+        let log = std::fs::File::open(beside(&self.path, "-wal"));
+        log.and_then(|log| log.sync_data()).doing(format_args!("sync {}", shown(&self.path)))
+    }
+
     pub(crate) fn roll_back(&self) -> Result<()> {
         if self.sql.is_autocommit() { Ok(()) } else { self.run("ROLLBACK", []).map(drop) }
     }
