@@ -232,7 +232,10 @@ impl Journal {
                     .filter(|it| it.name.is_changed())
                     .map(|it| it.age.latest)
                     .max();
-                let is_plain = record.name.base.is_none() && self.victim(&record.name).is_none();
+                // It has been empty under this name. After a restart, nothing tells whether it was renamed.
+                let was_made_here = (1..=body.age.since).contains(&record.age.latest);
+                let is_plain =
+                    record.name.base.is_none() && self.victim(&record.name).is_none() && was_made_here;
                 let carriage = match &body.shipment {
                     _ if carriages.contains_key(&number) => continue,
                     Some(it)

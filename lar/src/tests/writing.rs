@@ -474,6 +474,29 @@ fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
 }
 
 #[test]
+fn a_name_goes_ahead_of_its_bytes_only_if_the_file_was_empty_under_it() {
+    for (is_renamed, is_restarted) in [(false, false), (true, false), (true, true)] {
+        let mut world = World::new(&["north"], Policy::Origin, 0);
+        world.perform(0, &Step::Create("x".into())).unwrap();
+        world.perform(0, &Step::Append("x".into(), ".".repeat(70_000))).unwrap();
+        if is_renamed {
+            world.perform(0, &Step::Rename("x".into(), "y".into())).unwrap();
+        }
+        let path = world.path("north");
+        let journal = &mut world.sites[0].journal;
+        if is_restarted {
+            *journal = Journal::empty(&path);
+            *journal = Journal::open(&path).unwrap();
+        }
+        let flushes = [journal.flush(Some(TOP_INODE), u64::MAX)];
+        let demand =
+            Demand { flushes: &flushes, is_open: false, is_local: &|_, _| false, now: Instant::now() };
+        let plan = journal.plan(&demand).unwrap();
+        assert_eq!((plan.sealed.is_none(), plan.parcels.len()), (is_renamed, is_renamed.into()));
+    }
+}
+
+#[test]
 fn a_batch_that_could_lead_out_of_the_folder_or_confuse_kinds_is_unsound() {
     let mut world = World::new(&["north"], Policy::Origin, 0);
     let top = Setting { modified: Some(Some(1)), ..Setting::default() };
