@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use super::ranking::INTERRUPTED;
 use super::{Mirror, PARKED_KEY};
 use crate::catalog::Reports;
 use crate::entry::Kind;
@@ -15,6 +16,7 @@ use crate::store::Suspect;
 #[derive(Default)]
 struct Audit {
     rehash: bool,
+    is_first: bool,
     folders: Vec<Key>,
     /// Records whose name holds something else or nothing. They may yet turn up elsewhere.
     missing: BTreeSet<Key>,
@@ -32,11 +34,22 @@ impl Mirror {
     /// Has every entry whose file is missing or changed checked again. With `rehash` it reads
     /// every file, and returns those that differ.
     pub fn audit(&mut self, rehash: bool) -> Result<Reports> {
+        self.run_audit(Audit { rehash, ..Audit::default() })
+    }
+
+    /// Whatever has an entry's name and no record may have been placed just before a crash. Such entries are
+    /// [recovered](Self::is_recovering), even if the crash has taken the note that they were being worked on.
+    pub(super) fn first_audit(&mut self) -> Result<()> {
+        self.run_audit(Audit { is_first: true, ..Audit::default() }).map(drop)
+    }
+
+    fn run_audit(&mut self, audit: Audit) -> Result<Reports> {
+        let rehash = audit.rehash;
         self.begin()?;
         if rehash {
             self.index.check_whole()?;
         }
-        let mut audit = Audit { rehash, folders: vec![Key::TOP, PARKED_KEY], ..Audit::default() };
+        let mut audit = Audit { folders: vec![Key::TOP, PARKED_KEY], ..audit };
         while let Some(key) = audit.folders.pop() {
             let (Some(held), Some(path)) = (self.index.held(key)?, self.index.held_path(key)?) else {
                 continue;
@@ -117,7 +130,13 @@ impl Mirror {
                 self.index.recheck(Owner::Entry(entry.id))?;
                 audit.folders.push(held.key);
             }
-            Some(entry) => self.index.recheck(Owner::Entry(entry.id))?,
+            Some(entry) => {
+                if audit.is_first {
+                    let interrupt = "UPDATE wanted SET rank = ? WHERE id = ? AND state = 1";
+                    self.index.run(interrupt, (INTERRUPTED, entry.id.0))?;
+                }
+                self.index.recheck(Owner::Entry(entry.id))?;
+            }
             None if within.held.key == PARKED_KEY => self.set_aside(PARKED_KEY, name)?,
             None => audit.strays.add(&path(), "not from this origin, or changed here; left alone"),
         }

@@ -150,7 +150,7 @@ impl Mirror {
             held: None,
         };
         mirror.find_spares()?;
-        mirror.audit(false)?;
+        mirror.first_audit()?;
         Ok((mirror, store))
     }
 

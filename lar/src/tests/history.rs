@@ -141,3 +141,30 @@ fn files_are_placed_while_the_origin_still_hashes_and_before_the_rest_of_the_cat
     origin.scan(Scan::Full, on_commit).unwrap();
     assert!(placed_early > 90, "{placed_early}");
 }
+
+#[test]
+fn what_was_placed_before_a_power_cut_is_recovered_though_nothing_says_that_it_was_being_fetched() {
+    let mut pair = Pair::new();
+    fs::write(pair.path("source/brief"), "soon gone").unwrap();
+    pair.scan(Scan::Full);
+    while pair.pass_page(1000).unwrap().1 {}
+    let settings = MirrorSettings {
+        path: pair.path("mirror"),
+        origin: "hq".into(),
+        filter: Filter::default(),
+        setuid: false,
+        confirm_command: "confirm".into(),
+    };
+    (pair.mirror, pair.mirror_store) = (None, None);
+    fs::write(pair.path("mirror/brief"), "soon gone").unwrap();
+    fs::remove_file(pair.path("source/brief")).unwrap();
+    pair.scan(Scan::Full);
+
+    let (mut mirror, store) = Mirror::open(&pair.path("mirror.db"), settings, Default::default()).unwrap();
+    while mirror.is_recovering().unwrap() {
+        mirror.step(|| false, |_, _| {}).unwrap();
+    }
+    (pair.mirror, pair.mirror_store) = (Some(mirror), Some(store));
+    pair.sync();
+    pair.assert_equal();
+}
