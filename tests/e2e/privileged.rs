@@ -3,44 +3,12 @@
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, lchown};
-use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::fs::FileType;
 
-use crate::harness::{Agent, Folder, MIB, Pair, Share, World, noise};
+use crate::harness::{Agent, Folder, MIB, Mount, Pair, Share, World, noise};
 use crate::mass_deletion::{assert_holds_deletions, assert_survives};
-
-struct Mount {
-    place: PathBuf,
-    /// It cannot be removed while anything is mounted in it.
-    _world: World,
-}
-
-impl Mount {
-    fn new(world: &World, options: &[&str], what: &Path, place: &Folder) -> Self {
-        let mounted = Command::new("mount").args(options).args([what, place.root()]).output().unwrap();
-        assert!(mounted.status.success(), "{}", String::from_utf8_lossy(&mounted.stderr));
-        Self { place: place.root().to_owned(), _world: world.clone() }
-    }
-
-    /// A disk of 16 MiB.
-    fn small_disk(world: &World, place: &Folder) -> Self {
-        Self::new(world, &["-t", "tmpfs", "-o", "size=16m,mode=755"], Path::new("tmpfs"), place)
-    }
-
-    /// Unlike a tmpfs, it can be mounted again with its files.
-    fn bind(world: &World, disk: &Folder, place: &Folder) -> Self {
-        Self::new(world, &["--bind"], disk.root(), place)
-    }
-}
-
-impl Drop for Mount {
-    /// Lazily, as a disk that is pulled out waits for nobody either.
-    fn drop(&mut self) {
-        Command::new("umount").arg("--lazy").arg(&self.place).status().ok();
-    }
-}
 
 /// Takes all but `spare_bytes` of a small disk, with a file named `ballast`.
 fn fill(disk: &Folder, spare_bytes: u64) {
