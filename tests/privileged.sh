@@ -13,7 +13,7 @@ missing=()
 for need in ip:iproute2 sysctl:procps mount:mount unshare:util-linux diff:diffutils mkfs.xfs:xfsprogs python3:python3 \
     nfs-ls:libnfs-utils qemu-system-x86_64:qemu-system-x86 cpio:cpio depmod:kmod litmus:litmus curl:curl \
     nginx:nginx-light smbd:samba smbclient:smbclient promtool:prometheus chromium:chromium adduser:adduser \
-    dpkg-shlibdeps:dpkg-dev; do
+    dpkg-shlibdeps:dpkg-dev mkfs.ext4:e2fsprogs strace:strace; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
 done
 dpkg-query --status busybox-static >/dev/null 2>&1 || missing+=(busybox-static)

@@ -39,6 +39,7 @@ mod noticing;
 mod permissions;
 mod pins;
 mod policy;
+mod power_loss;
 mod privileged;
 mod proxy;
 mod proxy_peers;
