@@ -56,6 +56,7 @@ mod service_faults;
 #[cfg(feature = "remote")]
 mod services;
 mod signals;
+mod soak;
 mod sources;
 mod staleness;
 mod tickets;
