@@ -10,7 +10,7 @@ use crate::conflict::Conflict;
 use crate::entry::{Attributes, EntryId, File, Kind, kept_as};
 use crate::error::Doing;
 use crate::folder::Stat;
-use crate::path::{MAX_DEPTH, escape, is_reserved, join};
+use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX, escape, is_reserved, join};
 use crate::source::Directory;
 use crate::state::{Held, Key, Owner};
 
@@ -28,9 +28,17 @@ enum Room {
 fn make_folder(folder: &Directory, name: &[u8], wanted: &Attributes) -> std::io::Result<Stat> {
     match folder {
         Directory::Local(folder) => {
-            rustix::fs::mkdirat(folder, name, Mode::RWXU)?;
-            let made = folder.child(name)?;
-            dress(&made, &Attributes { mode: wanted.mode | 0o700, ..*wanted }).and_then(|()| Stat::of(&made))
+            // It takes its name last, or a crash could leave it there shut to the user who has made it.
+            let temporary =
+                format!("{TEMPORARY_PREFIX}{:.16}", blake3::hash(name).to_hex().as_str()).into_bytes();
+            folder.remove_folder(&temporary)?;
+            rustix::fs::mkdirat(folder, &temporary[..], Mode::RWXU)?;
+            let make = || {
+                let made = folder.child(&temporary)?;
+                dress(&made, &Attributes { mode: wanted.mode | 0o700, ..*wanted })?;
+                folder.rename(&temporary, folder, name, false).and_then(|()| Stat::of(&made))
+            };
+            make().inspect_err(|_| drop(folder.remove_folder(&temporary)))
         }
         Directory::Remote(prefix) => prefix.make_folder(name).map(|stat| given(stat, *wanted)),
     }
