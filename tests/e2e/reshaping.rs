@@ -151,3 +151,22 @@ fn many_hard_links_are_read_once_and_renaming_them_all_is_no_deletion() {
     assert!(pair.converge().counters.hashed_bytes < 12 * MIB);
     assert!(pair.hq.share().counters.hashed_bytes < 12 * MIB);
 }
+
+#[test]
+fn a_file_that_was_filled_and_then_renamed_never_shows_as_empty_under_its_new_name() {
+    let mut pair = Pair::new().mirroring(|source| {
+        source.write("report", "the old one");
+        source.write("saving", "");
+    });
+    pair.branch.stop();
+    pair.source.write("saving", noise(1, 4 * MIB));
+    pair.source.rename("saving", "report");
+    pair.hq.sync();
+    pair.link.cut_after(MIB);
+    pair.branch.start();
+    pair.link.await_cut();
+    pair.mirror.assert_holds("report", "the old one");
+    pair.link.mend();
+    pair.converge();
+    pair.mirror.assert_tidy();
+}

@@ -10,7 +10,7 @@ use super::inspect::{Occupant, same_substance};
 use super::staging::Need;
 use super::wanted::State;
 use crate::basis::Basis;
-use crate::content::MAX_CHUNK_BYTES;
+use crate::content::{Content, MAX_CHUNK_BYTES};
 use crate::entry::{Entry, EntryId, File, Kind};
 use crate::error::{Doing, Result};
 use crate::folder::Stat;
@@ -120,7 +120,13 @@ impl Mirror {
     fn gather(&mut self, entry: &Entry, parent: Key) -> Result<Option<Occupant>> {
         let elsewhere =
             self.index.held_for(entry.id)?.filter(|own| (own.parent, &own.name) != (parent, &entry.name));
-        if let Some(own) = elsewhere
+        let size = |content: Option<Content>| content.map(|it| it.size);
+        if elsewhere.as_ref().is_some_and(|own| size(own.node.content()) == Some(0))
+            && size(entry.node.content()) > Some(0)
+        {
+            // It was filled and then renamed, as editors save. Moved now, it would show as empty under its new name.
+            self.index.release(entry.id)?;
+        } else if let Some(own) = elsewhere
             && self.find(&own)?.is_some()
         {
             let replace = self.make_room(parent, &entry.name, Some(entry))?;
