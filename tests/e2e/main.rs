@@ -40,6 +40,7 @@ mod noticing;
 mod permissions;
 mod pins;
 mod policy;
+mod power_loss;
 mod privileged;
 mod proxy;
 mod proxy_peers;
@@ -57,6 +58,7 @@ mod service_faults;
 #[cfg(feature = "remote")]
 mod services;
 mod signals;
+mod soak;
 mod sources;
 mod staleness;
 mod tickets;

@@ -151,3 +151,35 @@ fn many_hard_links_are_read_once_and_renaming_them_all_is_no_deletion() {
     assert!(pair.converge().counters.hashed_bytes < 12 * MIB);
     assert!(pair.hq.share().counters.hashed_bytes < 12 * MIB);
 }
+
+#[test]
+fn a_file_that_was_finished_and_then_renamed_over_another_never_shows_unfinished_in_its_place() {
+    for (unfinished, is_connected) in [("", false), ("the first half", false), ("the first half", true)] {
+        let mut pair = Pair::new().mirroring(|source| {
+            source.write("report", "the old one");
+            source.write("saving", unfinished);
+        });
+        pair.link.cut_after(MIB);
+        if !is_connected {
+            pair.branch.stop();
+            // So that the origin sees a change, and then a plain rename.
+            pair.source.write("saving", noise(1, 4 * MIB));
+            pair.hq.sync();
+        }
+        pair.hq.paused(|| {
+            if is_connected {
+                pair.source.write("saving", noise(1, 4 * MIB));
+            }
+            pair.source.rename("saving", "report");
+        });
+        pair.hq.sync();
+        if !is_connected {
+            pair.branch.start();
+        }
+        pair.link.await_cut();
+        pair.mirror.assert_holds("report", "the old one");
+        pair.link.mend();
+        pair.converge();
+        pair.mirror.assert_tidy();
+    }
+}

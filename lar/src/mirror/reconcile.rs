@@ -12,7 +12,7 @@ use super::wanted::State;
 use crate::basis::Basis;
 use crate::content::MAX_CHUNK_BYTES;
 use crate::entry::{Entry, EntryId, File, Kind};
-use crate::error::{Doing, Result};
+use crate::error::{Doing, Error, Result};
 use crate::folder::Stat;
 use crate::path::{MAX_DEPTH, escape, join};
 use crate::state::{Held, Key, Owner};
@@ -120,7 +120,21 @@ impl Mirror {
     fn gather(&mut self, entry: &Entry, parent: Key) -> Result<Option<Occupant>> {
         let elsewhere =
             self.index.held_for(entry.id)?.filter(|own| (own.parent, &own.name) != (parent, &entry.name));
-        if let Some(own) = elsewhere
+        let outdated = elsewhere
+            .as_ref()
+            .and_then(|own| own.node.content())
+            .filter(|old| Some(*old) != entry.node.content());
+        let is_taken = || {
+            Ok::<_, Error>(
+                self.index.held_at(parent, &entry.name)?.is_some_and(|it| it.node.file().is_some()),
+            )
+        };
+        if let Some(old) = outdated
+            && (old.size == 0 || is_taken()?)
+        {
+            // It was written and then renamed, as editors save. Moved now, it would show unfinished under that name.
+            self.index.release(entry.id)?;
+        } else if let Some(own) = elsewhere
             && self.find(&own)?.is_some()
         {
             let replace = self.make_room(parent, &entry.name, Some(entry))?;

@@ -248,6 +248,10 @@ impl<'a> Walker<'a> {
         let mut own = stat.and_then(|stat| named.iter().find(|held| held.is_same_inode(stat))).cloned();
         if let (None, Some(stat)) = (&own, stat) {
             own = index.held_before_rename(|path| self.top.stat_path(path), parent, stat)?;
+            // A file that was written and then renamed over another is that one's next version. As a rename, it would be
+            // published before it is read, with the bytes that it had when it was unfinished.
+            let replaces = named.iter().any(|held| held.node.file().is_some() && held.is_same_kind(stat));
+            own = own.filter(|held| !replaces || held.stamp.same_but_for_rename(&stat.stamp));
             if let Some(held) = &mut own {
                 (held.parent, held.name) = (parent, name.to_vec());
                 self.origin.history.publish(index, held)?;

@@ -162,7 +162,7 @@ impl<'a> Worker<'a> {
         if is_early {
             opening.announce(share::View { activity: Some(ShareState::Scanning), ..self.view()? })?;
         }
-        self.mirror.audit(false)?;
+        self.mirror.first_audit()?;
         self.reconfigure()?;
         let view = self.view()?;
         if !self.tell_completeness(&view.summary)? {
