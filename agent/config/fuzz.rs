@@ -215,8 +215,7 @@ fn a_policy_that_a_site_takes_has_passed_its_rehearsal_and_keeps_to_its_folders(
     let (root, home, start) = site();
     let (own, allowed) =
         (Own::parse(start, &home, Some(id("haifa"))).unwrap(), root.path().canonicalize().unwrap());
-    let (names, outline) =
-        (["hq", "haifa"].map(|name| (name.to_owned(), id(name))), Outline::of(&own.config));
+    let (names, outline) = (["hq", "haifa"].map(|name| (name.to_owned(), id(name))), Outline::of(&own));
     let haifa = Addressee { id: id("haifa"), name: "haifa", is_signer: false };
     let samples =
         [include_str!("../../examples/policy.toml").into(), BANDWIDTH.replace("[bandw", "[all.bandw")];

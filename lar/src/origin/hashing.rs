@@ -97,6 +97,13 @@ impl Origin {
         Ok(true)
     }
 
+    /// Whether it is of small, local files alone.
+    pub(super) fn is_next_batch_quick(&self, top: &Directory) -> Result<bool> {
+        let query = "SELECT total(size) FROM (SELECT size FROM unhashed ORDER BY rowid LIMIT ?)";
+        let [bytes] = self.index.numbers(query, [MAX_BATCH_FILES])?;
+        Ok(matches!(top, Directory::Local(_)) && bytes < MAX_BATCH_BYTES)
+    }
+
     fn read_files(&mut self, top: &Folder, work: &[(&Job, Vec<u8>)], calm: Calm) -> Vec<Reading> {
         let (index, watcher) = (Mutex::new(&mut self.index), self.watcher.as_ref());
         let batch = Batch { top, calm, index, progress: &self.progress, watcher, links: Mutex::default() };

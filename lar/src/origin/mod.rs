@@ -65,6 +65,8 @@ const AWAITED_CALM: Duration = Duration::from_millis(if cfg!(test) { 0 } else { 
 const FROZEN_RETRY: Duration = Duration::from_secs(2);
 /// unless that would spend more than one part in this many of the time on scanning.
 const MAX_SCAN_SHARE: u32 = 10;
+/// While small files are hashed, commits take no more of the time than that either, but come at least this often.
+const MAX_COMMIT_INTERVAL: Duration = Duration::from_secs(2);
 /// How often changes that came during a walk are followed up before anything counts as gone.
 const MAX_FOLLOW_UPS: usize = 3;
 const MAX_DOUBTED_FILES: usize = 10_000;
@@ -295,9 +297,15 @@ impl Origin {
             Scan::Due if last_old_key > 0 => Calm { time: watch::QUIET, awaited: false, closed: true },
             _ => Calm { time: AWAITED_CALM, awaited: true, closed: matches!(scan, Scan::Due | Scan::Known) },
         };
+        let mut commit_at = Instant::now();
         while self.unhashed[0] > 0 {
-            self.commit(on_commit)?;
-            self.index.begin()?;
+            // A commit writes a page of each index for nearly every file, unless there are many files to each page.
+            if Instant::now() >= commit_at || !self.is_next_batch_quick(&top)? {
+                let began = Instant::now();
+                self.commit(on_commit)?;
+                self.index.begin()?;
+                commit_at = Instant::now() + MAX_COMMIT_INTERVAL.min(began.elapsed() * MAX_SCAN_SHARE);
+            }
             self.drain_events();
             if !self.hash_batch(&top, calm)? {
                 break;

@@ -10,10 +10,11 @@ mod pages;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 use std::time::Duration;
 
 use prost::Message;
-use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row, ffi};
 
 pub(crate) use chunks::{ChunkIndex, PageId};
 pub(crate) use held::{Claimant, Held, Key, Owner};
@@ -24,12 +25,27 @@ use crate::path::shown;
 const STATE_FORMAT: u32 = 1;
 const CHECKSUM_BYTES: usize = 4;
 const WRITER_CACHE_KIB: i64 = 16 << 10;
+/// A statement's undo log that passes this goes to a file, and so does that of every later one in its transaction.
+/// SQLite moves it there in one write, which has to be under 128 KiB.
+const STATEMENT_LOG_BYTES: i32 = 127 << 10;
 const LOCK_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Index {
     sql: Connection,
     path: PathBuf,
     inode: u64,
+}
+
+/// SQLite ignores this if the process has used it already, which costs only speed.
+#[expect(unsafe_code, reason = "rusqlite does not wrap sqlite3_config")]
+fn configure_sqlite() {
+    static ONCE: Once = Once::new();
+    // SAFETY: each option takes one int. Every connection of ours is opened after this has returned.
+    ONCE.call_once(|| unsafe {
+        ffi::sqlite3_config(ffi::SQLITE_CONFIG_STMTJRNL_SPILL, STATEMENT_LOG_BYTES);
+        // Counting its memory takes one lock, for all threads, on every allocation.
+        ffi::sqlite3_config(ffi::SQLITE_CONFIG_MEMSTATUS, 0);
+    });
 }
 
 impl Index {
@@ -68,6 +84,7 @@ impl Index {
     }
 
     fn connect(path: &Path, flags: OpenFlags) -> Result<Self> {
+        configure_sqlite();
         let sql = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
         sql.busy_timeout(LOCK_WAIT)?;
         sql.set_prepared_statement_cache_capacity(96);

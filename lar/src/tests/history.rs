@@ -161,6 +161,7 @@ fn what_was_placed_before_a_power_cut_is_recovered_though_nothing_says_that_it_w
     pair.scan(Scan::Full);
 
     let (mut mirror, store) = Mirror::open(&pair.path("mirror.db"), settings, Default::default()).unwrap();
+    mirror.first_audit().unwrap();
     while mirror.is_recovering().unwrap() {
         mirror.step(|| false, |_, _| {}).unwrap();
     }
