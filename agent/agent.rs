@@ -200,5 +200,6 @@ pub(crate) async fn start_engine(
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
+    tokio::spawn(crate::memory::return_when_idle());
     Engine::start(identity, listen, state, settings).await.map_err(failure)
 }

@@ -18,6 +18,7 @@ mod jobs;
 mod limits;
 mod lock;
 mod logging;
+mod memory;
 mod overrides;
 mod pins;
 mod remote;

@@ -104,15 +104,18 @@ impl Exchange<'_> {
             let mut relay = session.clone().filter(|_| wanted.through);
             // No room is held while waiting for content, so that what is here can go out meanwhile.
             let mut in_memory = match &relay {
-                Some(relay) => relay.while_open(relay.procure(Some(self.link), &mut parts, class)).await?,
+                Some(relay) => {
+                    relay.while_open(Box::pin(relay.procure(Some(self.link), &mut parts, class))).await?
+                }
                 None => None,
             };
             loop {
                 let room = self.server.admission.admit(self.link, class, size).await;
                 drop(in_memory.take());
-                let fill = async {
+                // Boxed, like the work of a relay, so that a request which waits is small.
+                let fill = Box::pin(async {
                     self.fill(session.as_ref(), parts, (class, self.outlook(class)), relay.is_some()).await
-                };
+                });
                 parts = match self.unless_shelved(name, class, size, fill).await? {
                     Ok(filled) => return Ok((room, filled)),
                     Err(parts) => parts,
@@ -123,7 +126,9 @@ impl Exchange<'_> {
                 let lacking =
                     parts.iter_mut().filter_map(|part| is_to_be_fetched(part).then_some(part)).collect();
                 if let Some(relay) = relay.take() {
-                    in_memory = relay.while_open(relay.run_errands(Some(self.link), lacking, class)).await?;
+                    in_memory = relay
+                        .while_open(Box::pin(relay.run_errands(Some(self.link), lacking, class)))
+                        .await?;
                 }
             }
         };

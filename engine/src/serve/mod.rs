@@ -119,17 +119,28 @@ impl Server {
         let Request { share: name, question, grant } = Request::decode(&request[..]).map_err(broken)?;
         drop(request);
         grant.inspect(|&grant| link.on_grant(grant));
-        let exchange = |origin: Option<&[u8]>| {
-            let share = self.find(&name, link.peer(), origin)?;
-            if is_offered(&share) {
-                Ok(Exchange { server: self, link, share })
-            } else {
-                Err(not_shared(&name))
-            }
-        };
         stream.set_priority(wire::METADATA);
+        // Thousands of requests for blocks can be waiting, and none is to take the room that the largest question needs.
+        match question {
+            Some(Question::Block(wanted)) => self.exchange(link, &name, None)?.block(wanted, stream).await,
+            other => Box::pin(self.answer_another(link, name, other, stream)).await,
+        }
+    }
+
+    fn exchange<'a>(&'a self, link: &'a Link, name: &str, origin: Option<&[u8]>) -> Result<Exchange<'a>> {
+        let share = Some(self.find(name, link.peer(), origin)?).filter(is_offered);
+        share.map(|share| Exchange { server: self, link, share }).ok_or_else(|| not_shared(name))
+    }
+
+    async fn answer_another(
+        self: &Arc<Self>,
+        link: &Link,
+        name: String,
+        question: Option<Question>,
+        stream: &mut SendStream,
+    ) -> Result<()> {
+        let exchange = |origin: Option<&[u8]>| self.exchange(link, &name, origin);
         let answer = match question {
-            Some(Question::Block(wanted)) => return exchange(None)?.block(wanted, stream).await,
             Some(Question::Follow(follow)) => {
                 return exchange(Some(&follow.origin))?.follow(follow.position, stream).await;
             }
@@ -186,7 +197,7 @@ impl Server {
                 Answer::Reported(while_wanted(stream, self.deliver_report(report)).await?)
             }
             Some(Question::Clock(())) => Answer::Clock(self.governor.now().as_microsecond()),
-            None => {
+            Some(Question::Block(_)) | None => {
                 return Err(Error::Refused("it does not know this request; upgrade longhaul there".into()));
             }
         };
