@@ -120,7 +120,8 @@ fn a_week_is_edited_previewed_and_applied_and_a_stale_edit_is_turned_away() {
     assert_eq!(editor.call("PUT policy", &change).0, 409);
     assert_eq!(editor.ask("GET policy/1", &Value::Null)["author"], "editor");
     net["branch"].await_policy(1);
-    net.release("film", 2 * MIB);
+    // Enough to outlast the step in which the limit has changed, which shows the looser one.
+    net.release("film", 16 * MIB);
     eventually("the history shows traffic under the limit", || {
         let history = editor.ask(&format!("GET sites/{}/history?span=hour", net["branch"].id), &Value::Null);
         let is_it = |it: &Value| {
