@@ -171,14 +171,7 @@ impl Reader<'_> {
             Names::Held => {
                 let query =
                     format!("SELECT * FROM held WHERE +version > 0 AND {}", condition.replace("ID", "key"));
-                let held = self.index().held_all(&query, values)?.into_iter();
-                held.map(|it| Entry {
-                    id: EntryId(it.key.0 as u64),
-                    parent: EntryId(it.parent.0 as u64),
-                    name: it.name,
-                    node: it.node,
-                })
-                .collect()
+                self.index().held_all(&query, values)?.into_iter().map(Entry::from).collect()
             }
         };
         entries.into_iter().map(|entry| self.describe(entry)).collect()

@@ -19,11 +19,19 @@ pub(crate) const FIRST_MINTED: u64 = 1 << 61;
 pub const BROOD_SIZE: u64 = 1 << 16;
 pub(crate) const NOBODY: u32 = 65534;
 
+/// Permission bits, as they are for others.
 pub(crate) const WRITE: u32 = 2;
 pub(crate) const ENTER: u32 = 1;
-pub(crate) const STICKY: u32 = 0o1000;
+const STICKY: u32 = 0o1000;
 pub(crate) const SETGID: u32 = 0o2000;
+pub(crate) const SETUID_AND_SETGID: u32 = 0o6000;
 
+/// A file from a branch never runs as somebody else.
+pub(crate) fn mode_for(is_folder: bool, mode: u32) -> u32 {
+    mode & if is_folder { 0o3777 } else { 0o1777 }
+}
+
+/// Picks a *brood* at random: a run of ids that one site gives out in turn, and that one lease can cover.
 pub fn mint_brood() -> u64 {
     FIRST_MINTED + rand::random_range(0..FIRST_MINTED / BROOD_SIZE) * BROOD_SIZE
 }

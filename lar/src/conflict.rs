@@ -1,8 +1,9 @@
 //! The names under which the losers of conflicts are kept. They are the only record of a conflict, so any site can
 //! list them, and whoever removes or renames one has resolved it.
 
+use crate::path::MAX_NEW_NAME_BYTES;
+
 pub(crate) const MARK: &[u8] = b".conflict-";
-const MAX_NAME_BYTES: usize = 255;
 /// A longer ending is no extension.
 const MAX_EXTENSION_BYTES: usize = 32;
 
@@ -22,7 +23,7 @@ impl Conflict {
         let dot = dot.filter(|&at| !is_folder && at > 0 && self.original.len() - at <= MAX_EXTENSION_BYTES);
         let (stem, extension) = self.original.split_at(dot.unwrap_or(self.original.len()));
         let middle = [MARK, format!("{}-{}", self.site, self.count).as_bytes()].concat();
-        let mut kept = stem.len().min(MAX_NAME_BYTES.saturating_sub(middle.len() + extension.len()));
+        let mut kept = stem.len().min(MAX_NEW_NAME_BYTES.saturating_sub(middle.len() + extension.len()));
         // Not in the middle of a character.
         while kept > 0 && stem.get(kept).is_some_and(|byte| byte & 0xc0 == 0x80) {
             kept -= 1;
@@ -68,6 +69,6 @@ mod tests {
     fn a_long_name_is_cut_between_characters() {
         let original = format!("{}.txt", "é".repeat(125)).into();
         let name = String::from_utf8(Conflict { original, site: "hq".into(), count: 1 }.name(false)).unwrap();
-        assert!(name.len() <= MAX_NAME_BYTES && name.ends_with("é.conflict-hq-1.txt"), "{name}");
+        assert!(name.len() <= MAX_NEW_NAME_BYTES && name.ends_with("é.conflict-hq-1.txt"), "{name}");
     }
 }

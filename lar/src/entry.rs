@@ -72,6 +72,11 @@ pub(crate) fn kept_as(version: u64, number: u64, id: u64) -> Kept {
 }
 
 impl File {
+    /// One that has a single name, and nothing to say of its past.
+    pub(crate) fn plain(content: Content, hole_bytes: u64) -> Self {
+        Self { content, hole_bytes, link: 0, unannounced: false, kept: None }
+    }
+
     /// See [`Inode::version`](crate::Inode::version).
     pub(crate) fn version(&self) -> u64 {
         self.kept.map_or(self.content.hash.key() as u64, |kept| kept.version)

@@ -3,10 +3,14 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags, StatxAttributes, StatxFlags, StatxTimestamp};
+use rustix::fs::{
+    AtFlags, FileType, Mode, OFlags, RenameFlags, StatVfs, StatxAttributes, StatxFlags, StatxTimestamp,
+    Timespec, Timestamps, UTIME_OMIT,
+};
 use rustix::io::Errno;
 
 use crate::entry::{Attributes, Time};
@@ -292,6 +296,24 @@ pub(crate) fn handle_path(handle: &impl AsFd) -> String {
 /// `fchmod` refuses the handles used here, and `fchmodat` would follow a symlink.
 pub(crate) fn set_mode(handle: impl AsFd, mode: u32) -> io::Result<()> {
     Ok(rustix::fs::chmod(handle_path(&handle), Mode::from_raw_mode(mode))?)
+}
+
+/// What sets the time of modification, and leaves that of access as it is.
+pub(crate) fn modified_at(time: Time) -> Timestamps {
+    Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        last_modification: Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() },
+    }
+}
+
+/// Makes a folder, and those above it that are missing, for this user alone.
+pub(crate) fn create_private(path: &Path) -> io::Result<()> {
+    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// `None` on a file system that gives no figures.
+pub(crate) fn available_bytes(disk: &StatVfs) -> Option<u64> {
+    (disk.f_blocks > 0).then(|| disk.f_bavail.saturating_mul(disk.f_frsize))
 }
 
 /// Whether an error says that the name is gone, or has become a thing of another kind.

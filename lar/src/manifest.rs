@@ -5,7 +5,6 @@
 //! one page a level.
 
 use std::collections::HashMap;
-
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -30,6 +29,13 @@ pub struct Extent {
     pub length: u64,
     /// `None` for a hole.
     pub hash: Option<Hash>,
+}
+
+impl Extent {
+    /// All of some content: its only chunk, or what the top page of its manifest covers.
+    pub(crate) fn whole(content: Content) -> Self {
+        Self { offset: 0, length: content.size, hash: Some(content.hash) }
+    }
 }
 
 /// One node of a manifest, known to be well formed and to have its hash.
@@ -202,11 +208,7 @@ impl Walk {
         }
         loop {
             let (item, is_page) = match self.path.last() {
-                None => {
-                    let whole =
-                        Extent { offset: 0, length: self.content.size, hash: Some(self.content.hash) };
-                    (whole, self.content.has_manifest())
-                }
+                None => (Extent::whole(self.content), self.content.has_manifest()),
                 Some((start, page)) => {
                     let index = page.items.partition_point(|item| start + item.offset <= self.offset) - 1;
                     (Extent { offset: start + page.items[index].offset, ..page.items[index] }, page.level > 0)

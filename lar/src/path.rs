@@ -7,7 +7,9 @@ pub const WORK_FOLDER: &str = ".longhaul";
 /// Begins the name of a file that an origin is about to put in place for a branch.
 pub const TEMPORARY_PREFIX: &str = ".longhaul-incoming-";
 
-/// Linux's limit is 255 bytes, but some file systems count 255 UTF-16 units instead.
+/// Linux's limit, which holds for the names that longhaul makes or lets a client make.
+pub(crate) const MAX_NEW_NAME_BYTES: usize = 255;
+/// For names that exist already, since some file systems count 255 UTF-16 units instead.
 const MAX_NAME_BYTES: usize = 1024;
 
 /// How many folders deep a share may nest.
@@ -29,6 +31,11 @@ pub(crate) fn name_fault(name: &[u8]) -> Option<&'static str> {
 pub(crate) fn is_reserved(path: &[u8]) -> bool {
     path.eq_ignore_ascii_case(WORK_FOLDER.as_bytes())
         || split(path).1.starts_with(TEMPORARY_PREFIX.as_bytes())
+}
+
+/// Whether a path lies beneath more folders than a share may nest.
+pub(crate) fn is_too_deep(path: &[u8]) -> bool {
+    path.iter().filter(|&&byte| byte == b'/').count() >= MAX_DEPTH
 }
 
 pub(crate) fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {

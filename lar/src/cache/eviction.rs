@@ -11,6 +11,7 @@ use rustix::fs::{FallocateFlags, OFlags};
 use super::{Cache, Evicted, SPAN_OVERHEAD_BYTES, name};
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Result};
+use crate::folder::available_bytes;
 use crate::state::Index;
 
 /// What has come last is likely to be read-ahead that has not been read yet. This much of it goes last of all, up
@@ -96,16 +97,11 @@ impl Cache {
 
     /// The most that it may use now, by its size and by what is free on its disk.
     pub fn capacity(&self) -> Result<u64> {
-        let disk = rustix::fs::fstatvfs(&self.lock)
-            .map_err(std::io::Error::from)
-            .doing("measure the cache's disk")?;
-        // Some file systems give no figures.
-        if disk.f_blocks == 0 {
-            return Ok(self.size_bytes);
-        }
+        let disk = rustix::fs::fstatvfs(&self.lock).doing("measure the cache's disk")?;
+        let Some(free_bytes) = available_bytes(&disk) else { return Ok(self.size_bytes) };
         let usual =
             MAX_DEFAULT_RESERVE_BYTES.min(disk.f_blocks.saturating_mul(disk.f_frsize) / RESERVE_DIVISOR);
-        let within_reach = self.used_bytes.saturating_add(disk.f_bavail.saturating_mul(disk.f_frsize));
+        let within_reach = self.used_bytes.saturating_add(free_bytes);
         Ok(self.size_bytes.min(within_reach.saturating_sub(self.ledger.space.reserve_bytes.unwrap_or(usual))))
     }
 

@@ -12,7 +12,7 @@ mod tests;
 
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ use rustix::fs::{FlockOperation, OFlags};
 use crate::basis::{Basis, Tree};
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Error, Result};
-use crate::folder::Folder;
+use crate::folder::{Folder, create_private};
 use crate::path::shown;
 use crate::state::{Index, discard_state};
 use crate::table::Holding;
@@ -68,7 +68,7 @@ impl Cache {
     /// The folder is the cache's own. It holds nothing more until it is [resized](Self::resize).
     pub fn open(path: &Path) -> Result<Self> {
         let action = format!("use the cache {}", shown(path));
-        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path).doing(&action)?;
+        create_private(path).doing(&action)?;
         let folder = Folder::open(path).doing(&action)?;
         let lock = folder.open_file(b"cache.lock", OFlags::RDWR | OFlags::CREATE).doing(&action)?;
         rustix::fs::flock(&lock, FlockOperation::NonBlockingLockExclusive)
@@ -121,7 +121,7 @@ impl Cache {
     /// What it gives returns once all that is here would outlast a loss of power, and needs no hold on the cache.
     pub fn syncer(&self) -> Result<impl FnOnce() -> Result<()> + use<>> {
         let file = self.folder.open_file(b"cache.lock", OFlags::RDONLY).doing("sync the cache")?;
-        Ok(move || rustix::fs::syncfs(file).map_err(std::io::Error::from).doing("sync the cache"))
+        Ok(move || rustix::fs::syncfs(file).doing("sync the cache"))
     }
 
     /// Keeps whole chunks that the caller has checked. Returns `false` if there is no room to be made.

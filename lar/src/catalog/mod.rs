@@ -83,6 +83,18 @@ pub struct Notes {
     pub notices: Reports,
 }
 
+impl Notes {
+    /// Adds the origin's reports to a subscriber's own.
+    pub(crate) fn extend_from_origin(&mut self, origin: &Notes) {
+        self.extend(origin, "at the origin: ");
+    }
+
+    fn extend(&mut self, other: &Notes, prefix: &str) {
+        self.outstanding.extend(&other.outstanding, prefix);
+        self.notices.extend(&other.notices, prefix);
+    }
+}
+
 /// What the origin lays down for all who hold the share, such as who may read it.
 #[derive(Clone, PartialEq, Eq, Message)]
 pub(crate) struct Charter {
@@ -181,10 +193,10 @@ impl CatalogPage {
         {
             return Err(bad(&"a number is out of range"));
         }
+        // They are added anew, which bounds them and makes them safe to print.
         let notes = message.notes.map(|theirs| {
             let mut notes = Notes { frozen: theirs.frozen.as_deref().map(clipped), ..Notes::default() };
-            notes.outstanding.extend(&theirs.outstanding, "");
-            notes.notices.extend(&theirs.notices, "");
+            notes.extend(&theirs, "");
             notes
         });
         Ok(Self { span, settled: message.settled, entries, removed, notes, charter })
@@ -204,7 +216,7 @@ fn known(what: &str, found: u32, known: u32) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::entry::{Attributes, Kind, Node};
+    use crate::entry::{Attributes, File, Kind, Node, Time};
 
     fn page_naming(name: &[u8]) -> CatalogPage {
         let node = Node { kind: Kind::Folder, attributes: Attributes::default() };
@@ -223,14 +235,8 @@ mod tests {
     fn a_file_costs_little_more_than_its_hash() {
         let file = |n: u64| {
             let content = Content { hash: crate::Hash::of(&n.to_le_bytes()), size: n * n % 50_000 };
-            let kind = Kind::File(crate::entry::File {
-                content,
-                hole_bytes: 0,
-                link: 0,
-                unannounced: false,
-                kept: None,
-            });
-            let modified = crate::entry::Time { seconds: 1_700_000_000 + (n / 100) as i64, nanos: 0 };
+            let kind = Kind::File(File::plain(content, 0));
+            let modified = Time { seconds: 1_700_000_000 + (n / 100) as i64, nanos: 0 };
             let node = Node { kind, attributes: Attributes { mode: 0o644, uid: 1000, gid: 1000, modified } };
             let name = format!("report-{n}.txt").into_bytes();
             Entry { id: EntryId(5_000_000 + n), parent: EntryId(9_000_000 - n / 20), name, node }

@@ -3,7 +3,6 @@
 //! A draft's file is there before a record names it, and is deleted only after none does.
 
 use std::collections::HashSet;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,7 +12,7 @@ use super::records::{BodyRecord, NameRecord};
 use super::{Draft, Journal, Sealed, draft};
 use crate::change::{Batch, Body, Name};
 use crate::error::{Doing, Result};
-use crate::folder::Folder;
+use crate::folder::{Folder, available_bytes, create_private};
 use crate::path::shown;
 use crate::state::{Index, pack, unpack};
 
@@ -33,7 +32,7 @@ pub(super) struct Disk {
 impl Disk {
     fn open(path: &Path) -> Result<Self> {
         let (action, is_new) = (format!("use the journal {}", shown(path)), !path.exists());
-        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path).doing(&action)?;
+        create_private(path).doing(&action)?;
         for above in path.ancestors().skip(1).take(if is_new { 2 } else { 0 }) {
             std::fs::File::open(above).and_then(|folder| folder.sync_all()).doing(&action)?;
         }
@@ -49,11 +48,10 @@ impl Disk {
     }
 }
 
+/// On the disk that has the journal, or is going to have it.
 pub(super) fn free_bytes(path: &Path) -> u64 {
-    // Some file systems give no figures.
-    let disk =
-        path.ancestors().find_map(|folder| rustix::fs::statvfs(folder).ok()).filter(|it| it.f_blocks > 0);
-    disk.map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(RESERVE_BYTES))
+    let disk = path.ancestors().find_map(|folder| rustix::fs::statvfs(folder).ok());
+    disk.as_ref().and_then(available_bytes).map_or(u64::MAX, |bytes| bytes.saturating_sub(RESERVE_BYTES))
 }
 
 impl Journal {

@@ -94,11 +94,6 @@ pub(super) fn require(holds: bool, otherwise: Refusal) -> Result<()> {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 
-/// A file from a branch never runs as somebody else.
-pub(super) fn mode_for(is_folder: bool, mode: u32) -> u32 {
-    mode & if is_folder { 0o3777 } else { 0o1777 }
-}
-
 impl Journal {
     /// The numbers of what an edit would change, and the paths by which it would.
     pub fn scope(&self, lens: &Lens<'_>, edit: &Edit) -> Result<(Vec<u64>, Vec<Vec<u8>>)> {

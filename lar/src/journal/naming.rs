@@ -1,20 +1,18 @@
 //! The edits that make, move and remove names.
 
-use super::edit::{Result, attributes, mode_for, require};
+use super::edit::{Result, attributes, require};
 use super::records::{Age, BodyRecord, NameRecord};
 use super::{Journal, Lens, Making, RECORD_BYTES, Refusal, Setting, now};
 use crate::browse::{After, Form, Inode};
-use crate::change::{Author, Body, ENTER, NOBODY, Name, Place, SETGID, Traits, WRITE};
+use crate::change::{Author, Body, ENTER, NOBODY, Name, Place, SETGID, Traits, WRITE, mode_for};
 use crate::entry::{MAX_FILE_BYTES, MAX_TARGET_BYTES};
-use crate::path::{MAX_DEPTH, is_reserved, join, name_fault};
-
-const MAX_NAME_BYTES: usize = 255;
+use crate::path::{MAX_NEW_NAME_BYTES, is_reserved, is_too_deep, join, name_fault};
 
 impl Journal {
     fn check_folder(author: &Author, folder: &Inode, name: &[u8]) -> Result<()> {
         require(folder.form == Form::Folder, Refusal::NotFolder)?;
         require(author.may(ENTER, &attributes(folder)), Refusal::Denied)?;
-        require(name.len() <= MAX_NAME_BYTES, Refusal::NameTooLong)?;
+        require(name.len() <= MAX_NEW_NAME_BYTES, Refusal::NameTooLong)?;
         require(name_fault(name).is_none(), Refusal::Invalid)
     }
 
@@ -36,7 +34,7 @@ impl Journal {
         require(author.may(WRITE, &attributes(folder)), Refusal::Denied)?;
         let path = join(&self.path_of(lens, folder)?, name);
         require(!is_reserved(&path), Refusal::Denied)?;
-        require(path.iter().filter(|&&byte| byte == b'/').count() < MAX_DEPTH, Refusal::NameTooLong)?;
+        require(!is_too_deep(&path), Refusal::NameTooLong)?;
         Ok(Place { parent: folder.id, name: name.into() })
     }
 

@@ -2,11 +2,11 @@
 
 use std::time::Instant;
 
-use super::edit::{Result, attributes, mode_for, require};
+use super::edit::{Result, attributes, require};
 use super::records::{Age, BodyRecord};
 use super::{Draft, Edited, Journal, Lens, Refusal, Setting, now};
 use crate::browse::{Form, Inode};
-use crate::change::{Author, Body, Traits, WRITE};
+use crate::change::{Author, Body, Traits, WRITE, mode_for};
 use crate::content::Content;
 use crate::entry::MAX_FILE_BYTES;
 

@@ -7,12 +7,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{AtFlags, FileType, FlockOperation, Gid, OFlags, Timespec, Timestamps, Uid};
+use rustix::fs::{AtFlags, FileType, FlockOperation, Gid, OFlags, Uid};
 use rustix::io::Errno;
 
+use crate::change::SETUID_AND_SETGID;
 use crate::entry::Attributes;
 use crate::error::{Doing, Result};
-use crate::folder::{Folder, Stat, set_mode};
+use crate::folder::{Folder, Stat, modified_at, set_mode};
 use crate::path::{WORK_FOLDER, shown};
 
 pub(super) const STAGING: &str = "staging";
@@ -21,7 +22,6 @@ pub(super) const PARKED: &str = "parked";
 const OWN_TOP: &[u8] = b"own-top";
 /// Up to this many files or folders are synced one by one; more, by syncing the file system.
 pub(super) const MAX_SINGLE_SYNCS: usize = 8;
-const SETUID_AND_SETGID: u32 = 0o6000;
 
 pub(super) struct Disk {
     pub(super) top: Arc<Folder>,
@@ -131,13 +131,7 @@ impl Disk {
             set_mode(&handle, mode).doing("set its mode")?;
         }
         if now.modified != wanted.modified {
-            let times = Timestamps {
-                last_access: Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_OMIT },
-                last_modification: Timespec {
-                    tv_sec: wanted.modified.seconds,
-                    tv_nsec: wanted.modified.nanos.into(),
-                },
-            };
+            let times = modified_at(wanted.modified);
             rustix::fs::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW).doing("set its time")?;
         }
         Ok(chowned || remode || now.modified != wanted.modified)

@@ -191,13 +191,7 @@ impl Mirror {
         let found =
             digest(&file, stat.stamp.size, |page| self.index.keep_page(page), |n| self.progress.hashed(n))?;
         let file_now = Stat::of(&file).doing("read it")?;
-        let kind = Kind::File(File {
-            content: found.content,
-            hole_bytes: found.hole_bytes,
-            link: 0,
-            unannounced: false,
-            kept: None,
-        });
+        let kind = Kind::File(File::plain(found.content, found.hole_bytes));
         Ok((file_now.stamp == stat.stamp).then_some(kind))
     }
 

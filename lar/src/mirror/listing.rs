@@ -28,8 +28,7 @@ impl Listing {
     pub fn summary(&self) -> Result<Summary> {
         let summary = self.footing.summary(&self.index)?;
         let mut notes = Notes { frozen: summary.notes.frozen.clone(), ..Notes::default() };
-        notes.outstanding.extend(&summary.notes.outstanding, "at the origin: ");
-        notes.notices.extend(&summary.notes.notices, "at the origin: ");
+        notes.extend_from_origin(&summary.notes);
         Ok(Summary { pending_files: 0, pending_bytes: 0, notes, ..summary })
     }
 }

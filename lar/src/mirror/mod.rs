@@ -299,8 +299,8 @@ impl Mirror {
 
     pub fn summary(&self) -> Result<Summary> {
         let summary = self.footing.summary(&self.index)?;
-        let origin = summary.notes;
-        let mut notes = Notes { frozen: origin.frozen, ..Notes::default() };
+        let mut origin = summary.notes;
+        let mut notes = Notes { frozen: origin.frozen.take(), ..Notes::default() };
         self.failures.values().for_each(|failure| notes.outstanding.add(&failure.path, &failure.reason));
         let [failed] = self.index.numbers("SELECT count(*) FROM wanted WHERE state > 0 AND state = 3", [])?;
         notes.outstanding.count = notes.outstanding.count.max(failed);
@@ -308,16 +308,14 @@ impl Mirror {
         if self.footing.settled {
             notes.notices.extend(&self.strays, "");
         }
-        let mut theirs = Notes { outstanding: origin.outstanding, notices: origin.notices, frozen: None };
-        for reports in [&mut theirs.outstanding, &mut theirs.notices] {
+        let is_wanted =
+            |report: &Report| self.settings.filter.wants_with_folders(report.path.as_bytes(), None);
+        for reports in [&mut origin.outstanding, &mut origin.notices] {
             let listed = reports.listed.len();
-            reports
-                .listed
-                .retain(|report| self.settings.filter.wants_with_folders(report.path.as_bytes(), None));
+            reports.listed.retain(is_wanted);
             reports.count -= (listed - reports.listed.len()) as u64;
         }
-        notes.outstanding.extend(&theirs.outstanding, "at the origin: ");
-        notes.notices.extend(&theirs.notices, "at the origin: ");
+        notes.extend_from_origin(&origin);
         Ok(Summary { hashed_bytes: self.progress.hashed_bytes(), held: self.held.clone(), notes, ..summary })
     }
 

@@ -121,10 +121,9 @@ impl Staging {
 
     /// Whether an earlier attempt has staged content that is a single chunk.
     pub fn holds(&self, content: Content) -> bool {
-        let whole = Extent { offset: 0, length: content.size, hash: Some(content.hash) };
         let earlier = self.folder.file(content.hash.to_string().as_bytes());
         earlier.is_ok_and(|(file, stat)| {
-            stat.stamp.size == whole.length && read_chunk(&file, whole, &mut Vec::new())
+            stat.stamp.size == content.size && read_chunk(&file, Extent::whole(content), &mut Vec::new())
         })
     }
 

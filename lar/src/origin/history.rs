@@ -142,6 +142,13 @@ impl History {
     }
 }
 
+/// At an origin, the record of what is on the disk is the catalog, and its keys are the ids.
+impl From<Held> for Entry {
+    fn from(Held { key, parent, name, node, .. }: Held) -> Self {
+        Self { id: EntryId(key.0 as u64), parent: EntryId(parent.0 as u64), name, node }
+    }
+}
+
 fn microseconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(1, |time| time.as_micros() as u64)
 }
@@ -195,12 +202,6 @@ pub(crate) fn page_after(
     changed.retain(|held| held.version <= end);
     removed.retain(|(version, _)| *version <= end);
 
-    let entry = |held: Held| Entry {
-        id: EntryId(held.key.0 as u64),
-        parent: EntryId(held.parent.0 as u64),
-        name: held.name,
-        node: held.node,
-    };
     let more = end < history.head.version;
     let has_notes = (start + 1..=end).contains(&history.notes_version);
     let charter: Charter = index.setting("charter")?;
@@ -220,7 +221,7 @@ pub(crate) fn page_after(
         span: Span { from, to, ancestors },
         charter: has_charter.then_some(charter),
         settled: history.settled && !more,
-        entries: changed.into_iter().map(entry).collect(),
+        entries: changed.into_iter().map(Entry::from).collect(),
         removed: removed.into_iter().map(|(_, id)| id).collect(),
         notes: has_notes.then(|| index.setting("notes")).transpose()?,
     };

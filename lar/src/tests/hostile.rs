@@ -10,13 +10,7 @@ fn entry(id: u64, parent: u64, name: &str, kind: Kind) -> Entry {
 }
 
 fn empty_file() -> Kind {
-    Kind::File(File {
-        content: Content { hash: Hash::of(b""), size: 0 },
-        hole_bytes: 0,
-        link: 0,
-        unannounced: false,
-        kept: None,
-    })
+    Kind::File(File::plain(Content::empty(), 0))
 }
 
 fn offer(pair: &mut Pair, entries: Vec<Entry>, removed: &[u64], settled: bool) -> Result<()> {

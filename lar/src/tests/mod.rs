@@ -120,9 +120,8 @@ impl Pair {
         let mut staged = Vec::new();
         for need in self.needs.split_off(self.needs.len().saturating_sub(at_most)) {
             let (content, mut bytes) = (need.content, Vec::new());
-            let whole = crate::Extent { offset: 0, length: content.size, hash: Some(content.hash) };
-            let bases =
-                crate::Finder::new(self.mirror_store.as_ref().unwrap().reader()?, true).bases(content)?;
+            let whole = Extent::whole(content);
+            let bases = Finder::new(self.mirror_store.as_ref().unwrap().reader()?, true).bases(content)?;
             if let Some(bytes) = need.basis.iter().chain(&bases).find_map(|basis| basis.read(whole, 0)) {
                 staging.put(content, &bytes)?;
             } else if !staging.holds(content) {

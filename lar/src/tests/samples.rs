@@ -9,8 +9,7 @@ use crate::position::Span;
 use crate::*;
 
 pub(super) fn file(bytes: &[u8]) -> File {
-    let content = Content { hash: Hash::of(bytes), size: bytes.len() as u64 };
-    File { content, hole_bytes: 0, link: 0, unannounced: false, kept: None }
+    File::plain(Content { hash: Hash::of(bytes), size: bytes.len() as u64 }, 0)
 }
 
 pub(super) fn entry(id: u64, parent: u64, name: &str, kind: Kind) -> Entry {

@@ -7,17 +7,17 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 
-use rustix::fs::{AtFlags, Gid, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid, XattrFlags};
+use rustix::fs::{AtFlags, Gid, OFlags, Uid, XattrFlags};
 
 use super::objects::given;
 use super::sorting::Work;
 use super::{Merge, Step, changed_meanwhile, number_of};
-use crate::change::{Batch, Body, Name, Traits};
+use crate::change::{Batch, Body, Name, SETUID_AND_SETGID, Traits, mode_for};
 use crate::chunker::{Digest, digest};
 use crate::content::Content;
 use crate::entry::{Attributes, Kind, Time, kept_as};
 use crate::error::{Doing, Result};
-use crate::folder::{Folder, Stat, copy_data, handle_path, set_mode};
+use crate::folder::{Folder, Stat, copy_data, handle_path, modified_at, set_mode};
 use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX};
 use crate::source::Directory;
 use crate::state::{Claimant, Held, Key};
@@ -78,9 +78,7 @@ pub(super) fn dress(handle: impl AsFd, wanted: &Attributes) -> io::Result<()> {
     if stat.attributes.modified == wanted.modified {
         return Ok(());
     }
-    let last_modification =
-        Timespec { tv_sec: wanted.modified.seconds, tv_nsec: wanted.modified.nanos.into() };
-    let times = Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification };
+    let times = modified_at(wanted.modified);
     match rustix::fs::utimensat(rustix::fs::CWD, handle_path(&handle), &times, AtFlags::empty()) {
         // Only an owner may choose the time, and a write has set it to now.
         Err(rustix::io::Errno::PERM) => Ok(()),
@@ -140,7 +138,7 @@ impl<'a> Merge<'a> {
     pub(super) fn fresh_attributes(&self, name: &'a Name, folder: &Held) -> Attributes {
         let traits = self.traits_of(name);
         Attributes {
-            mode: traits.mode & if name.is_folder { 0o3777 } else { 0o1777 },
+            mode: mode_for(name.is_folder, traits.mode),
             uid: self.squashed(traits.uid),
             gid: if traits.gid == folder.node.attributes.gid {
                 traits.gid
@@ -155,13 +153,13 @@ impl<'a> Merge<'a> {
     fn merged_attributes(&self, Body { base, traits, draft, writer, .. }: &Body, held: &Held) -> Attributes {
         let mut attributes = held.node.attributes;
         if traits.mode != base.mode {
-            attributes.mode = traits.mode & if held.node.is_folder() { 0o3777 } else { 0o1777 };
+            attributes.mode = mode_for(held.node.is_folder(), traits.mode);
         }
         if traits.gid != base.gid {
             attributes.gid = traits.gid;
         }
         if *draft != 0 {
-            attributes.mode &= !0o6000;
+            attributes.mode &= !SETUID_AND_SETGID;
         }
         let is_the_same = held.node.content().is_none_or(|content| content == base.content());
         if *draft != 0 || (traits.modified != base.modified && is_the_same && writer.is_some()) {

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -18,7 +18,7 @@ use crate::delta;
 use crate::entry::MAX_FILE_BYTES;
 use crate::error::{Doing, Result};
 use crate::finder::Finder;
-use crate::folder::{Folder, absent_as_none};
+use crate::folder::{Folder, absent_as_none, available_bytes, create_private};
 use crate::manifest::{Extent, Walk};
 use crate::path::shown;
 use crate::store::{Reader, read_chunk};
@@ -80,13 +80,7 @@ impl Inbox {
     }
 
     pub(super) fn folder(&self) -> Result<Folder> {
-        let make = |_| {
-            std::fs::DirBuilder::new()
-                .recursive(true)
-                .mode(0o700)
-                .create(&self.0)
-                .and_then(|()| Folder::open(&self.0))
-        };
+        let make = |_| create_private(&self.0).and_then(|()| Folder::open(&self.0));
         Folder::open(&self.0).or_else(make).doing(format_args!("use {}", shown(&self.0)))
     }
 
@@ -94,8 +88,7 @@ impl Inbox {
         let folder = self.folder()?;
         let open = || {
             let file = folder.open_file(&name(site, content), OFlags::RDWR | OFlags::CREATE)?;
-            let disk = rustix::fs::fstatvfs(&file)?;
-            if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVE_BYTES {
+            if available_bytes(&rustix::fs::fstatvfs(&file)?).is_some_and(|bytes| bytes < RESERVE_BYTES) {
                 return Err(io::ErrorKind::StorageFull.into());
             }
             file.set_len(content.size).map(|()| file)
@@ -199,8 +192,7 @@ impl Inbox {
 
     /// Takes out a content that was sent as plain bytes with their own hash, if it has all come.
     pub fn take(&self, site: &str, content: Content) -> Result<Option<Vec<u8>>> {
-        let (mut bytes, whole) =
-            (Vec::new(), Extent { offset: 0, length: content.size, hash: Some(content.hash) });
+        let (mut bytes, whole) = (Vec::new(), Extent::whole(content));
         let is_whole = self.file(site, content)?.is_some_and(|file| read_chunk(&file, whole, &mut bytes));
         self.remove(site, content);
         Ok(is_whole.then_some(bytes))

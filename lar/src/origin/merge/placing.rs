@@ -10,7 +10,7 @@ use crate::conflict::Conflict;
 use crate::entry::{Attributes, EntryId, File, Kind, kept_as};
 use crate::error::Doing;
 use crate::folder::Stat;
-use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX, escape, is_reserved, join};
+use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX, escape, is_reserved, is_too_deep, join};
 use crate::source::Directory;
 use crate::state::{Held, Key, Owner};
 
@@ -85,8 +85,10 @@ impl<'a> Merge<'a> {
 
     fn check_place(&self, name: &Name, author: &Author, parent: Key, own: &[u8]) -> Step {
         let path = join(&self.path(parent)?, own);
-        let is_too_deep = path.iter().filter(|&&byte| byte == b'/').count() >= MAX_DEPTH;
-        if is_reserved(&path) || is_too_deep || !self.origin.settings.filter.wants(&path, name.is_folder) {
+        if is_reserved(&path)
+            || is_too_deep(&path)
+            || !self.origin.settings.filter.wants(&path, name.is_folder)
+        {
             return Err(Snag::Denied("the origin does not publish such a path".into()));
         }
         self.check_folder(author, parent)
@@ -161,7 +163,7 @@ impl<'a> Merge<'a> {
         let (kind, stat) = if self.staged.contains_key(&name.number) {
             let stat = self.place_staged(name.number, parent, own, victim)?;
             let crate::chunker::Digest { content, hole_bytes } = self.digests[&self.content_of(name)];
-            (Kind::File(File { content, hole_bytes, link: 0, unannounced: false, kept: None }), stat)
+            (Kind::File(File::plain(content, hole_bytes)), stat)
         } else {
             let folder = folder.local().doing("make it")?;
             let twin = self

@@ -9,7 +9,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::{Merge, Policy, Snag, Step};
-use crate::change::{Author, Batch, Body, ENTER, NOBODY, Name, WRITE};
+use crate::change::{Author, Batch, Body, ENTER, NOBODY, Name, SETUID_AND_SETGID, WRITE};
 use crate::conflict::Conflict;
 use crate::entry::Kind;
 use crate::error::Result;
@@ -190,8 +190,8 @@ impl<'a> Merge<'a> {
     /// As with Linux's protected_hardlinks.
     pub(super) fn check_link(&self, author: &Author, twin: &Held) -> Step {
         let (author, attributes) = (self.author(author), &twin.node.attributes);
-        let is_allowed =
-            author.owns(attributes.uid) || (author.may(WRITE, attributes) && attributes.mode & 0o6000 == 0);
+        let is_allowed = author.owns(attributes.uid)
+            || (author.may(WRITE, attributes) && attributes.mode & SETUID_AND_SETGID == 0);
         if is_allowed { Ok(()) } else { Err(denied("link to it")) }
     }
 
