@@ -107,7 +107,7 @@ impl Mirror {
         self.index.numbers(query, [claim.0])
     }
 
-    /// Why each entry that is left of a claim is.
+    /// The entries that are left of a claim, each with why it is not finished.
     pub fn failures_of(&self, claim: ClaimId) -> Result<Reports> {
         let mut reports = Reports::default();
         self.index.each("SELECT entry FROM claimed WHERE claim = ?", [claim.0], |row| {

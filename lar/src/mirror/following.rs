@@ -77,6 +77,7 @@ impl Notebook<'_> {
 }
 
 impl Footing {
+    /// Opens a subscriber's index, and reads how far it has come.
     pub(super) fn open_index(path: &Path, purpose: &str) -> Result<(Index, Self)> {
         let index = Index::open(path, purpose, &[wanted::SCHEMA, log::SCHEMA].concat())?;
         let footing = index.setting("position")?;

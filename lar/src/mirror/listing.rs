@@ -7,10 +7,11 @@ use crate::catalog::{CatalogPage, Notes};
 use crate::error::Result;
 use crate::position::Position;
 use crate::progress::Summary;
+use crate::source::Source;
 use crate::state::Index;
 use crate::store::{Names, Store};
 
-/// Its entries are all deferred, from when a settled catalog has been found to be a tree.
+/// It fetches nothing: an entry is unchecked until a settled catalog has been found to be a tree, and then deferred.
 pub struct Listing {
     index: Index,
     footing: Footing,
@@ -19,10 +20,7 @@ pub struct Listing {
 impl Listing {
     pub fn open(state: &Path, origin: &str) -> Result<(Self, Store)> {
         let (index, footing) = Footing::open_index(state, &format!("listing of {origin}"))?;
-        Ok((
-            Self { index, footing },
-            Store::new(state, crate::Source::Folder(Default::default()), Names::Wanted),
-        ))
+        Ok((Self { index, footing }, Store::new(state, Source::Folder(Default::default()), Names::Wanted)))
     }
 
     pub fn summary(&self) -> Result<Summary> {

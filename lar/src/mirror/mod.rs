@@ -4,9 +4,11 @@
 //! into place, and only then recorded. A crash at any point leaves a disk that is ahead of the
 //! records, and opening the mirror catches them up.
 
+mod aside;
 mod audit;
 mod claims;
 mod disk;
+mod failures;
 mod flusher;
 mod following;
 mod inspect;
@@ -17,10 +19,9 @@ mod reconcile;
 mod space;
 mod spares;
 mod staging;
+mod tidying;
 mod vacate;
 mod wanted;
-
-pub(crate) use wanted::read_entry;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::io;
@@ -41,16 +42,18 @@ pub use space::Reservation;
 pub use spares::Borrowers;
 pub use staging::{Need, Staged, Staging};
 use wanted::State;
+pub(crate) use wanted::read_entry;
 
 use crate::catalog::{CatalogPage, Notes, Report, Reports};
 use crate::content::{Content, Hash};
 use crate::entry::{Entry, EntryId, Kind};
 use crate::error::{Doing, Error, Result};
 use crate::filter::Filter;
-use crate::folder::{Folder, Stat, is_absent};
-use crate::path::{WORK_FOLDER, escape, shown};
+use crate::folder::{Folder, Stat};
+use crate::path::{WORK_FOLDER, shown};
 use crate::position::{Cursor, Position};
 use crate::progress::{Progress, Summary};
+use crate::source::Source;
 use crate::state::{Held, Index, Key, Owner};
 use crate::store::{Names, Store};
 
@@ -59,7 +62,6 @@ const PARKED_KEY: Key = Key(2);
 /// One step checks this many entries at most, and stops early once it has taken this long.
 const MAX_STEP_ENTRIES: usize = 4096;
 const MAX_STEP_TIME: Duration = Duration::from_millis(250);
-const MAX_REMEMBERED_FAILURES: usize = 200;
 
 #[derive(Clone, Debug)]
 pub struct MirrorSettings {
@@ -94,11 +96,22 @@ pub struct Mirror {
     spares: HashMap<Hash, spares::Spare>,
     borrowers: Borrowers,
     failures: BTreeMap<EntryId, Report>,
+    /// What could not be removed, or given its attributes.
     stuck: Reports,
     /// What is here that is not ours, as of the last audit.
     strays: Reports,
     strays_changed: bool,
+    /// Why a deletion awaits confirmation.
     held: Option<String>,
+}
+
+/// An entry whose content has come.
+struct Ready {
+    entry: Entry,
+    /// In staging.
+    name: String,
+    /// If not, nothing has that name, and the entry is to be a hard link of one before it.
+    has_file: bool,
 }
 
 impl Mirror {
@@ -128,7 +141,7 @@ impl Mirror {
         let reopen = "UPDATE wanted SET state = 1, rank = iif(state = 2 OR rank = ?1, ?1, 0) WHERE state > 0";
         index.run(reopen, [ranking::INTERRUPTED])?;
         index.script(claims::SCRATCH)?;
-        let store = Store::new(state, crate::Source::Folder(settings.path.clone()), Names::Wanted);
+        let store = Store::new(state, Source::Folder(settings.path.clone()), Names::Wanted);
         let mut mirror = Self {
             staging: Arc::new(Staging::new(store.tree.clone(), disk.staging.clone(), disk.clone_bytes())),
             footing,
@@ -203,8 +216,9 @@ impl Mirror {
         for entry in self.index.unchecked(MAX_STEP_ENTRIES)? {
             let outcome = self.reconcile(&entry).and_then(|(state, need)| {
                 let Some(need) = need else { return Ok(state) };
-                let standing = self.standing(&entry, &mut folders)?;
-                Ok(standing.map(|standing| on_need(need, standing)).map_or(State::Deferred, |()| state))
+                let Some(standing) = self.standing(&entry, &mut folders)? else { return Ok(State::Deferred) };
+                on_need(need, standing);
+                Ok(state)
             });
             self.conclude(&entry, outcome)?;
             if started.elapsed() > MAX_STEP_TIME || is_called_away() {
@@ -220,81 +234,39 @@ impl Mirror {
         self.begin()?;
         let (mut ready, mut copied_bytes) = (Vec::new(), 0);
         for &content in contents {
-            let (name, mut links) = (content.hash.to_string(), HashSet::new());
-            for (count, entry) in self.index.fetching(content)?.into_iter().enumerate() {
-                let follows_a_link =
-                    entry.node.file().is_some_and(|file| file.link != 0 && !links.insert(file.link));
-                let copy = if count == 0 { name.clone() } else { format!("{name}.{count}") };
-                let staged = count == 0 || !follows_a_link;
-                match (count > 0 && staged).then(|| self.staging.duplicate(name.as_bytes(), copy.as_bytes()))
-                {
-                    Some(Err(error)) => self.conclude(&entry, Err(error))?,
-                    copied => {
-                        let data_bytes = entry.node.file().map_or(0, |file| content.size - file.hole_bytes);
-                        copied_bytes += copied.map_or(0, |_| data_bytes);
-                        ready.push((entry, copy, staged));
-                    }
-                }
-            }
+            copied_bytes += self.share_out(content, &mut ready)?;
         }
-        if ready.len() > MAX_SINGLE_SYNCS {
+        let syncs_singly = ready.len() <= MAX_SINGLE_SYNCS;
+        if !syncs_singly {
             self.disk.changing_elsewhere();
             self.disk.sync()?;
         }
-        for (entry, name, staged) in &ready {
+        for Ready { entry, name, has_file } in &ready {
             let sync = || self.disk.staging.file(name.as_bytes())?.0.sync_data();
-            let synced =
-                if *staged && ready.len() <= MAX_SINGLE_SYNCS { sync().doing("write it") } else { Ok(()) };
+            let synced = if *has_file && syncs_singly { sync().doing("write it") } else { Ok(()) };
             let outcome = synced.and_then(|()| self.complete(entry, name.as_bytes()));
             self.conclude(entry, outcome)?;
         }
         self.commit().map(|()| copied_bytes)
     }
 
-    /// Gives up on some content until the next [`retry`](Self::retry).
-    pub fn fail(&mut self, content: Content, reason: &str) -> Result<()> {
-        self.index.begin()?;
-        self.index.fetching(content)?.iter().try_for_each(|entry| self.record_failure(entry, reason))?;
-        self.index.commit()
-    }
-
-    /// Has everything that failed tried again.
-    pub fn retry(&mut self) -> Result<()> {
-        self.index.run("UPDATE wanted SET state = 1 WHERE state > 0 AND state = 3", []).map(drop)
-    }
-
-    /// Whether anything here has failed, as opposed to at the origin.
-    pub fn has_failures(&self) -> Result<bool> {
-        let listed = !self.failures.is_empty() || self.stuck.count > 0;
-        Ok(listed || self.index.exists("SELECT 1 FROM wanted WHERE state > 0 AND state = 3", [])?)
-    }
-
-    /// Goes on fetching some content, but reports it and has nobody wait for it.
-    pub fn excuse(&mut self, content: Content, reason: &str) -> Result<()> {
-        for entry in self.index.fetching(content)? {
-            self.report(&entry, reason)?;
-            self.index.run("UPDATE wanted SET since = ? WHERE id = ?", (i64::MAX, entry.id.0))?;
-        }
-        Ok(())
-    }
-
-    /// Deletes what is no longer wanted and gives folders their attributes back. `in_use` names
-    /// the staged files that downloads are working with.
-    pub fn tidy(&mut self, in_use: &HashSet<Hash>, confirm_deletions: bool) -> Result<()> {
-        self.begin()?;
-        if self.footing.settled && !self.has_unchecked()? {
-            self.clear_unwanted(confirm_deletions)?;
-            self.sweep_staging(in_use)?;
-            if in_use.is_empty() {
-                self.index.collect_pages(Names::Wanted, self.spares.keys())?;
-                if self.strays_changed {
-                    self.audit(false)?;
+    /// The first entry that waits for some content gets the staged file. Each further one gets a copy, unless it is
+    /// a hard link of an earlier one. Returns the bytes copied.
+    fn share_out(&mut self, content: Content, ready: &mut Vec<Ready>) -> Result<u64> {
+        let (original, mut links, mut copied_bytes) = (content.hash.to_string(), HashSet::new(), 0);
+        for (count, entry) in self.index.fetching(content)?.into_iter().enumerate() {
+            let has_file = entry.node.file().is_none_or(|file| file.link == 0 || links.insert(file.link));
+            let name = if count == 0 { original.clone() } else { format!("{original}.{count}") };
+            if count > 0 && has_file {
+                if let Err(error) = self.staging.duplicate(original.as_bytes(), name.as_bytes()) {
+                    self.conclude(&entry, Err(error))?;
+                    continue;
                 }
+                copied_bytes += entry.node.file().map_or(0, |file| content.size - file.hole_bytes);
             }
+            ready.push(Ready { entry, name, has_file });
         }
-        self.review_spares()?;
-        self.restore_folders()?;
-        self.commit()
+        Ok(copied_bytes)
     }
 
     pub fn summary(&self) -> Result<Summary> {
@@ -337,7 +309,7 @@ impl Mirror {
         self.index.commit()
     }
 
-    /// A failure on disk concerns this entry alone.
+    /// Records how work on an entry has ended. A failure on disk concerns this entry alone.
     fn conclude(&mut self, entry: &Entry, outcome: Result<State>) -> Result<()> {
         self.progress.check()?;
         match outcome {
@@ -367,81 +339,6 @@ impl Mirror {
         }
         self.strays_changed = true;
         self.forget(held.key)
-    }
-
-    fn record_failure(&mut self, entry: &Entry, reason: &str) -> Result<()> {
-        self.report(entry, reason)?;
-        self.index.set_state(entry.id, State::Failed).map(drop)
-    }
-
-    fn report(&mut self, entry: &Entry, reason: &str) -> Result<()> {
-        if self.failures.len() < MAX_REMEMBERED_FAILURES || self.failures.contains_key(&entry.id) {
-            let path = escape(&self.index.entry_path(entry.id)?.unwrap_or_else(|| entry.name.clone()));
-            if !self.failures.contains_key(&entry.id) {
-                tracing::warn!("{path}: {reason}");
-            }
-            self.failures.insert(entry.id, Report { path, reason: reason.into() });
-        }
-        Ok(())
-    }
-
-    /// Removes the staged files that no entry waits for.
-    fn sweep_staging(&mut self, in_use: &HashSet<Hash>) -> Result<()> {
-        for name in self.disk.staging.list().doing("list the staged files")? {
-            let needed = |hash: Hash| {
-                if in_use.contains(&hash) { Ok(true) } else { self.index.awaits_content(hash.key()) }
-            };
-            let is_spare = spares::spared_hash(&name).is_some_and(|hash| self.spares.contains_key(&hash));
-            if !Hash::from_hex(&name).map_or(Ok(is_spare), needed)? {
-                // Whatever cannot be removed is not ours, and does no harm.
-                let _ = self.disk.staging.remove(&name);
-            }
-        }
-        Ok(())
-    }
-
-    /// Deepest first, since a folder's own mode may shut us out of those beneath it.
-    fn restore_folders(&mut self) -> Result<()> {
-        let mut folders = BTreeSet::new();
-        loop {
-            for key in std::mem::take(&mut self.touched) {
-                folders.extend(self.index.held_path(key)?.map(|path| (path.len(), key)));
-            }
-            let Some((_, key)) = folders.pop_last() else { return Ok(()) };
-            match self.restore_folder(key) {
-                Err(Error::Io { cause, .. }) if is_absent(&cause) => {}
-                Err(error @ Error::Io { .. }) => {
-                    let path = self.index.held_path(key)?.unwrap_or_default();
-                    self.stuck.add(&escape(&path), &error.to_string());
-                }
-                result => result?,
-            }
-        }
-    }
-
-    fn restore_folder(&mut self, key: Key) -> Result<()> {
-        let Some(held) = self.index.held(key)? else { return Ok(()) };
-        let Owner::Entry(id) = held.owner else { return Ok(()) };
-        let Some(entry) = self.index.entry(id)?.filter(|_| key != Key::TOP || self.disk.owns_top) else {
-            return Ok(());
-        };
-        let (parent, name, folder) = if key == Key::TOP {
-            (self.disk.top.clone(), &b"."[..], self.disk.top.clone())
-        } else {
-            let parent = self.folder(held.parent)?;
-            let folder = Arc::new(parent.child(&held.name).doing("open it")?);
-            (parent, &held.name[..], folder)
-        };
-        let mut attributes = entry.node.attributes;
-        if key == Key::TOP && !self.disk.is_root {
-            // Or we could never reach the work folder again.
-            attributes.mode |= 0o500;
-        }
-        if self.disk.dress(&*folder, &parent, name, &attributes)? {
-            self.disk.changing(&folder);
-        }
-        self.handles.remove(&key);
-        Ok(())
     }
 }
 

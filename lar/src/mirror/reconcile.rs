@@ -12,7 +12,7 @@ use super::wanted::State;
 use crate::basis::Basis;
 use crate::content::MAX_CHUNK_BYTES;
 use crate::entry::{Entry, EntryId, File, Kind};
-use crate::error::{Doing, Error, Result};
+use crate::error::{Doing, Result};
 use crate::folder::Stat;
 use crate::path::{MAX_DEPTH, escape, join};
 use crate::state::{Held, Key, Owner};
@@ -59,10 +59,9 @@ impl Mirror {
                 self.link(entry, place.key, &leader)?;
             }
             None => {
-                entry
-                    .node
-                    .content()
-                    .inspect(|it| self.staging.tree.on_move(it.hash, join(&place.path, &entry.name)));
+                if let Some(content) = entry.node.content() {
+                    self.staging.tree.on_move(content.hash, join(&place.path, &entry.name));
+                }
                 self.install(entry, place.key, staged)?;
             }
         }
@@ -75,17 +74,15 @@ impl Mirror {
             homeless_or_excluded => return Ok(homeless_or_excluded),
         };
         let filter = &self.settings.filter;
-        Ok(
-            if !filter.wants_everything()
-                && !filter.wants(&join(&place.path, &entry.name), entry.node.is_folder())
-            {
-                Err(State::Excluded)
-            } else if !self.footing.settled && self.index.shares_its_name(entry)? {
-                Err(State::Homeless)
-            } else {
-                Ok(place)
-            },
-        )
+        if !filter.wants_everything()
+            && !filter.wants(&join(&place.path, &entry.name), entry.node.is_folder())
+        {
+            return Ok(Err(State::Excluded));
+        }
+        if !self.footing.settled && self.index.shares_its_name(entry)? {
+            return Ok(Err(State::Homeless));
+        }
+        Ok(Ok(place))
     }
 
     /// Puts a folder and all above it in their places. Going from the top down is what keeps a
@@ -125,9 +122,9 @@ impl Mirror {
             .and_then(|own| own.node.content())
             .filter(|old| Some(*old) != entry.node.content());
         let is_taken = || {
-            Ok::<_, Error>(
-                self.index.held_at(parent, &entry.name)?.is_some_and(|it| it.node.file().is_some()),
-            )
+            self.index
+                .held_at(parent, &entry.name)
+                .map(|here| here.is_some_and(|it| it.node.file().is_some()))
         };
         if let Some(old) = outdated
             && (old.size == 0 || is_taken()?)

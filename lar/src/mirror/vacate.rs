@@ -1,25 +1,20 @@
 //! Frees names. Only what longhaul wrote, is unchanged, and was removed or replaced by the origin
 //! is ever destroyed; anything else is parked or moved aside.
 
-use std::io;
-
 use super::inspect::{Occupant, same_substance};
 use super::{Mirror, PARKED_KEY};
-use crate::catalog::Reports;
+use crate::catalog::{Notes, Reports};
 use crate::content::MAX_CHUNK_BYTES;
 use crate::entry::Entry;
 use crate::error::{Doing, Error, Result};
-use crate::folder::{Folder, Stat, absent_as_none};
+use crate::folder::Stat;
 use crate::origin::is_mass_deletion;
-use crate::path::{MAX_DEPTH, WORK_FOLDER, escape, join, split};
+use crate::path::join;
 use crate::state::{Held, Key, Owner};
 
-const ASIDE: &str = "aside";
 const ROWS_AT_ONCE: usize = 1024;
 /// Orphans beyond this share of the files stay until their removal is confirmed.
 const MAX_ORPHANS_PERCENT: u8 = 50;
-/// How many things with one path can be moved aside within a second.
-const MAX_ASIDE_ATTEMPTS: u32 = 1000;
 
 impl Mirror {
     /// Makes way for `arriving`. Returns `true` if the occupant is still there, to be replaced by
@@ -114,93 +109,28 @@ impl Mirror {
         held.node.content().map_or(Ok(false), |content| self.index.awaits_content(content.hash.key()))
     }
 
-    /// Moves whatever has this name to the same path under a dated folder in `aside`.
-    pub(super) fn set_aside(&mut self, parent: Key, name: &[u8]) -> Result<()> {
-        let path = join(&self.index.held_path(parent)?.unwrap_or_default(), name);
-        let from = self.writable(parent)?;
-        if let Ok(folder) = from.child(name) {
-            // If this fails, so does the move, with the better message.
-            let _ = self.disk.open_up(&folder, 0o700);
-        }
-        let aside = self.disk.work.make_child(ASIDE.as_bytes(), 0o700).doing("move it aside")?;
-        let now = jiff::Timestamp::now().strftime("%Y-%m-%dT%H%M%SZ").to_string();
-        let attempt = |dated: &str| {
-            let mut steps = split(&path).0.split(|&byte| byte == b'/').filter(|step| !step.is_empty());
-            let to = steps.try_fold(aside.make_child(dated.as_bytes(), 0o700)?, |at, step| {
-                at.make_child(step, 0o700)
-            })?;
-            from.rename(name, &to, name, false)
-        };
-        let mut dated = now.clone();
-        for count in 2.. {
-            match attempt(&dated).map_err(|error| (error.kind(), error)) {
-                Err((io::ErrorKind::AlreadyExists | io::ErrorKind::NotADirectory, _))
-                    if count < MAX_ASIDE_ATTEMPTS =>
-                {
-                    dated = format!("{now}-{count}");
-                }
-                result => {
-                    result.map_err(|(_, error)| error).doing("move aside what is in its way")?;
-                    break;
-                }
-            }
-        }
-        tracing::warn!("moved {} aside to {WORK_FOLDER}/{ASIDE}/{dated}", escape(&path));
-        self.disk.changing_elsewhere();
-        self.strays_changed = true;
-        self.index.held_at(parent, name)?.map_or(Ok(()), |held| self.forget(held.key))
-    }
-
-    /// What has been moved aside and is still there.
-    pub(super) fn list_aside(&self) -> io::Result<Reports> {
-        fn list(folder: &Folder, dated: &[u8], path: &[u8], depth: usize, found: &mut Reports) {
-            let names = if depth < MAX_DEPTH { folder.list().unwrap_or_default() } else { Vec::new() };
-            let report = |path: &[u8], found: &mut Reports| {
-                found.add(
-                    &escape(path),
-                    &format!("moved aside to {WORK_FOLDER}/{ASIDE}/{}", escape(&join(dated, path))),
-                );
-            };
-            if names.is_empty() && depth > 0 {
-                report(path, found);
-            }
-            for name in names {
-                match folder.child(&name) {
-                    Ok(child) => list(&child, dated, &join(path, &name), depth + 1, found),
-                    Err(_) => report(&join(path, &name), found),
-                }
-            }
-        }
-        let mut found = Reports::default();
-        if let Some(aside) = absent_as_none(self.disk.work.child(ASIDE.as_bytes()))? {
-            for dated in aside.list()?.iter().rev() {
-                aside.child(dated).iter().for_each(|folder| list(folder, dated, b"", 0, &mut found));
-            }
-        }
-        Ok(found)
-    }
-
     /// Deletes what the origin has removed, and moves aside what a replaced catalog left behind.
     pub(super) fn clear_unwanted(&mut self, confirmed: bool) -> Result<()> {
         self.held = if confirmed { None } else { self.objection_to_orphans()? };
         self.stuck = Reports::default();
-        for owner in [Owner::Removed, Owner::Orphan].into_iter().take(if self.held.is_some() { 1 } else { 2 })
-        {
-            let query = "SELECT * FROM held WHERE owner = ? AND key > ? ORDER BY key LIMIT ?";
-            let mut after = Key::NONE;
-            loop {
-                let rows = self.index.held_all(query, (owner.code(), after.0, ROWS_AT_ONCE))?;
-                let Some(last) = rows.last() else { break };
-                after = last.key;
-                for held in rows {
-                    // Those in an unwanted folder go with it.
-                    if self.index.held(held.parent)?.is_some_and(|parent| parent.owner != owner) {
-                        self.clear(&held)?;
-                    }
+        self.clear_all_of(Owner::Removed)?;
+        if self.held.is_none() { self.clear_all_of(Owner::Orphan) } else { Ok(()) }
+    }
+
+    fn clear_all_of(&mut self, owner: Owner) -> Result<()> {
+        let query = "SELECT * FROM held WHERE owner = ? AND key > ? ORDER BY key LIMIT ?";
+        let mut after = Key::NONE;
+        loop {
+            let rows = self.index.held_all(query, (owner.code(), after.0, ROWS_AT_ONCE))?;
+            let Some(last) = rows.last() else { return Ok(()) };
+            after = last.key;
+            for held in rows {
+                // Those in an unwanted folder go with it.
+                if self.index.held(held.parent)?.is_some_and(|parent| parent.owner != owner) {
+                    self.clear(&held)?;
                 }
             }
         }
-        Ok(())
     }
 
     fn objection_to_orphans(&self) -> Result<Option<String>> {
@@ -211,7 +141,7 @@ impl Mirror {
         }
         let [files] =
             self.index.numbers("SELECT count(size) FROM held WHERE owner >= ?", [Owner::Orphan.code()])?;
-        let origin_is_whole = self.index.setting::<crate::catalog::Notes>("notes")?.outstanding.count == 0;
+        let origin_is_whole = self.index.setting::<Notes>("notes")?.outstanding.count == 0;
         let passes =
             origin_is_whole && orphans < files && !is_mass_deletion(orphans, files, MAX_ORPHANS_PERCENT);
         Ok((!passes).then(|| {
@@ -226,11 +156,7 @@ impl Mirror {
     fn clear(&mut self, held: &Held) -> Result<()> {
         self.progress.check()?;
         match self.try_clear(held) {
-            Err(error @ Error::Io { .. }) => {
-                let path = self.index.held_path(held.key)?.unwrap_or_default();
-                self.stuck.add(&escape(&path), &error.to_string());
-                Ok(())
-            }
+            Err(error @ Error::Io { .. }) => self.report_stuck(held.key, &error),
             result => result,
         }
     }

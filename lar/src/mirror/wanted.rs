@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use rusqlite::{Params, Row, params};
 
-use crate::catalog::{CatalogPage, Charter};
+use crate::catalog::{CatalogPage, Charter, Notes};
 use crate::content::{Content, MAX_CHUNK_BYTES};
 use crate::entry::{Entry, EntryId, EntryMessage};
 use crate::error::{Error, Result};
@@ -43,7 +43,8 @@ pub(super) const SCHEMA: &str = "
             pending_files = pending_files - (old.state > 0),
             pending_bytes = pending_bytes - old.size * (old.state > 0); END;";
 
-/// The numbers appear in SQL: above 0 is unfinished.
+/// The numbers appear in SQL, where above 0 is unfinished. `state > 0 AND state = 1` is not redundant: SQLite uses
+/// a partial index only for a query that repeats its condition. `+state` keeps it from choosing an index by state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
     /// By this subscription's filter.
@@ -195,7 +196,7 @@ impl Index {
             self.run("DELETE FROM wanted", [])?;
             self.run("DELETE FROM touched", [])?;
             self.run("UPDATE held SET owner = ? WHERE owner > ?", (Owner::Orphan.code(), Key::TOP.0))?;
-            self.set("notes", &crate::catalog::Notes::default())?;
+            self.set("notes", &Notes::default())?;
             self.set("charter", &Charter::default())?;
         }
         let mut touched = BTreeSet::new();
