@@ -5,36 +5,37 @@
 mod guard;
 mod hashing;
 mod history;
+mod leases;
 mod merge;
 mod objects;
+mod scanning;
 mod walk;
 mod watch;
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use guard::Guard;
 pub(crate) use guard::is_mass_deletion;
-use guard::{Guard, Loss};
-use hashing::Calm;
 use history::History;
 pub use history::is_outrun;
 pub(crate) use history::{head_for, page_after};
 pub use merge::{Inbox, Lack, MergeTerms, Policy, Slice};
-use walk::Walker;
-use watch::{Changes, Scope, Watcher};
+pub use scanning::Scan;
+use watch::{Changes, Watcher};
 
 use crate::catalog::{Notes, Reports};
-use crate::change::FIRST_MINTED;
-use crate::error::{Doing, Error, Result};
+use crate::error::{Doing, Result};
 use crate::filter::Filter;
+use crate::folder::Stat;
 use crate::path::{escape, join};
 use crate::position::Cursor;
 use crate::progress::{Progress, Summary};
 use crate::source::{Directory, Source};
-use crate::state::{Index, Key};
+use crate::state::{Held, Index, Key};
 use crate::store::{Names, Store, Suspect};
 
 const SCHEMA: &str = "
@@ -59,16 +60,6 @@ const SCRATCH: &str = "
     CREATE TEMP TABLE gone (key INTEGER PRIMARY KEY);
     CREATE TEMP TABLE notes (parent, name, outstanding, reason, PRIMARY KEY (parent, name));";
 
-/// How long a file must be left alone before a scan that somebody awaits publishes it.
-const AWAITED_CALM: Duration = Duration::from_millis(if cfg!(test) { 0 } else { 200 });
-/// A frozen catalog is compared with the folder again this often,
-const FROZEN_RETRY: Duration = Duration::from_secs(2);
-/// unless that would spend more than one part in this many of the time on scanning.
-const MAX_SCAN_SHARE: u32 = 10;
-/// While small files are hashed, commits take no more of the time than that either, but come at least this often.
-const MAX_COMMIT_INTERVAL: Duration = Duration::from_secs(2);
-/// How often changes that came during a walk are followed up before anything counts as gone.
-const MAX_FOLLOW_UPS: usize = 3;
 const MAX_DOUBTED_FILES: usize = 10_000;
 
 #[derive(Clone, Debug)]
@@ -83,19 +74,6 @@ pub struct OriginSettings {
     pub charter: Vec<u8>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scan {
-    /// What [`Origin::is_due`] found to do.
-    Due,
-    /// The changes known so far, without waiting for a pause in them.
-    Known,
-    Full,
-    /// A full scan that lets a mass deletion through.
-    Confirmed,
-    /// A full scan that trusts no stamp.
-    Verify,
-}
-
 /// How a file that is to be hashed came by its name.
 #[derive(Clone, Copy)]
 enum Arrival {
@@ -105,6 +83,7 @@ enum Arrival {
     Link = 2,
 }
 
+/// Why a name is not in the catalog as it is in the folder.
 enum Note {
     Busy,
     Failed(String),
@@ -126,11 +105,12 @@ pub struct Origin {
     /// The threads that wait for a service.
     pool: Option<rayon::ThreadPool>,
     /// Where the empty files are that are locked in the place of a service's.
-    stand_ins: std::path::PathBuf,
+    stand_ins: PathBuf,
     watcher: Option<Watcher>,
     /// Why some changes are noticed only by the periodic scan.
     unwatched: Option<String>,
     changes: Changes,
+    /// The files that the next scan reads again, whatever their stamps say.
     doubted: BTreeSet<Key>,
     /// The files that branches have locked in this run. They keep their inodes and their handles.
     locked: BTreeSet<Key>,
@@ -141,6 +121,7 @@ pub struct Origin {
     frozen: Option<String>,
     /// The files and bytes that the running scan has yet to read.
     unhashed: [u64; 2],
+    /// The doubted files that the running scan has found to differ from the catalog.
     mismatched: Reports,
 }
 
@@ -230,148 +211,38 @@ impl Origin {
         Ok(())
     }
 
-    /// Brings the catalog up to date, calling `on_commit` as each part becomes visible. Returns
-    /// the files that a verification found to differ. After [`Error::Io`] or [`Error::DeletionHeld`] the
-    /// catalog is frozen and the origin remains usable; after any other error, open it again.
-    pub fn scan(&mut self, scan: Scan, mut on_commit: impl FnMut(Summary)) -> Result<Reports> {
-        self.index.check_present()?;
-        let started = self.drain_events();
-        let everything = !matches!(scan, Scan::Due | Scan::Known)
-            || self.frozen.is_some()
-            || started >= self.next_full_scan;
-        if !everything && self.changes.is_empty() {
-            return Ok(Reports::default());
-        }
-        let mut scope = self.changes.take();
-        scope.everything |= everything;
-        if scope.everything {
-            self.next_full_scan = started + self.settings.rescan;
-        }
-        let result = self.scan_scope(scan, scope, &mut on_commit);
-        self.frozen = match &result {
-            Ok(()) => None,
-            Err(Error::DeletionHeld(why)) => Some(why.clone()),
-            Err(error @ Error::Io { .. }) => {
-                Some(format!("{error}; nothing is deleted, and it is tried again"))
-            }
-            Err(_) => return result.map(|()| Reports::default()),
-        };
-        if result.is_err() {
-            self.index.roll_back()?;
-            (self.history, self.unhashed) = (History::load(&self.index)?, [0; 2]);
-            self.next_full_scan = Instant::now() + FROZEN_RETRY.max(started.elapsed() * MAX_SCAN_SHARE);
-            self.index.begin()?;
-        }
-        let notes = self.notes()?;
-        self.history.set_notes(&self.index, &notes)?;
-        self.commit(&mut on_commit)?;
-        let mismatched = std::mem::take(&mut self.mismatched);
-        result.map(|()| if scan == Scan::Verify { mismatched } else { Reports::default() })
-    }
-
-    fn scan_scope(&mut self, scan: Scan, scope: Scope, on_commit: &mut impl FnMut(Summary)) -> Result<()> {
-        if scan == Scan::Verify {
-            self.check_index()?;
-        }
-        self.finish_rewriting()?;
-        let top = self.settings.source.open()?;
-        self.index.begin()?;
-        self.index.script("DELETE FROM unhashed; DELETE FROM gone")?;
-        let last_old_key = self.history.last_key;
-        let mut remounted = self.walk(&top, scope)?;
-        for _ in 0..MAX_FOLLOW_UPS {
-            self.drain_events();
-            if self.changes.is_empty() || !self.index.exists("SELECT 1 FROM gone", [])? {
-                break;
-            }
-            // Something may have moved from where the walk had not been to where it had.
-            let scope = self.changes.take();
-            remounted.extend(self.walk(&top, scope)?);
-        }
-        self.check_reach(&top)?;
-        self.remove_gone(scan, &remounted, last_old_key)?;
-        self.list_doubted(scan)?;
-        self.list_rereads(scan)?;
-        self.unhashed = self.index.numbers("SELECT count(*), total(size) FROM unhashed", [])?;
-        let calm = match scan {
-            Scan::Due if last_old_key > 0 => Calm { time: watch::QUIET, awaited: false, closed: true },
-            _ => Calm { time: AWAITED_CALM, awaited: true, closed: matches!(scan, Scan::Due | Scan::Known) },
-        };
-        let mut commit_at = Instant::now();
-        while self.unhashed[0] > 0 {
-            // A commit writes a page of each index for nearly every file, unless there are many files to each page.
-            if Instant::now() >= commit_at || !self.is_next_batch_quick(&top)? {
-                let began = Instant::now();
-                self.commit(on_commit)?;
-                self.index.begin()?;
-                commit_at = Instant::now() + MAX_COMMIT_INTERVAL.min(began.elapsed() * MAX_SCAN_SHARE);
-            }
-            self.drain_events();
-            if !self.hash_batch(&top, calm)? {
-                break;
-            }
-        }
+    fn settle(&mut self) -> Result<()> {
         let [files] = self.index.numbers("SELECT files FROM totals", [])?;
         self.history.settle(&self.index, files)
     }
 
-    fn walk(&mut self, top: &Directory, scope: Scope) -> Result<Vec<(Key, String)>> {
-        let mut walker = Walker::new(self, top);
-        walker.walk(scope)?;
-        Ok(walker.remounted)
+    /// If `work` fails, its records are rolled back, and a full scan finds what it has done to the disk.
+    fn in_transaction<T>(
+        &mut self,
+        on_commit: &mut impl FnMut(Summary),
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.index.begin()?;
+        let result = work(self);
+        if result.is_ok() {
+            self.commit(on_commit)?;
+        } else {
+            self.index.roll_back()?;
+            self.history = History::load(&self.index)?;
+            self.changes.add_everything(Instant::now());
+        }
+        result
     }
 
-    fn remove_gone(&mut self, scan: Scan, remounted: &[(Key, String)], last_old_key: i64) -> Result<()> {
-        let gone = self.index.all("SELECT key FROM gone", [], |row| Ok(Key(row.get(0)?)))?;
-        let mut loss = Loss::default();
-        for (key, path) in remounted {
-            let kept = "SELECT count(*), total(key NOT IN gone) FROM held WHERE parent = ?
-                AND key NOT BETWEEN ? + 1 AND ? - 1";
-            let [before, kept] = self.index.numbers(kept, [key.0, last_old_key, FIRST_MINTED as i64])?;
-            if before > 0 && kept == 0 {
-                loss.unmounted = Some(path.clone());
-            }
-        }
-        let before = self.index.numbers("SELECT files, bytes FROM totals", [])?;
-        for &key in &gone {
-            self.history.remove(&self.index, key)?;
-        }
-        if !gone.is_empty() && scan != Scan::Confirmed {
-            let left: [u64; 2] = self.index.numbers("SELECT files, bytes FROM totals", [])?;
-            let arrivals = "SELECT count(*), total(size) FROM unhashed WHERE arrival = ?";
-            let new: [u64; 2] = self.index.numbers(arrivals, [Arrival::New as u8])?;
-            let relinked: [u64; 2] = self.index.numbers(arrivals, [Arrival::Link as u8])?;
-            [loss.files_before, loss.bytes_before] = before;
-            [loss.files_lost, loss.bytes_lost] =
-                [0, 1].map(|unit| (before[unit] - left[unit]).saturating_sub(relinked[unit]));
-            [loss.files_new, loss.bytes_new] = new;
-            loss.nothing_left =
-                new[0] + relinked[0] == 0 && !self.index.exists("SELECT 1 FROM held WHERE key > 1", [])?;
-            if let Some(objection) =
-                self.guard.objection(&loss, self.settings.max_deletion_percent, Instant::now())
-            {
-                return Err(Error::DeletionHeld(format!(
-                    "{objection}, so nothing is deleted and no change is published; \
-                     put the files back, or confirm with `{}`",
-                    self.settings.confirm_command
-                )));
-            }
-        }
-        if self.guard.is_holding() || !matches!(scan, Scan::Due | Scan::Known) {
-            self.guard.reset();
-        }
-        Ok(())
-    }
-
-    fn list_doubted(&mut self, scan: Scan) -> Result<()> {
-        let list = "INSERT OR REPLACE INTO unhashed SELECT parent, name, size, 0, 1 FROM held
-                    WHERE size NOT NULL AND key BETWEEN ? AND ?";
-        if scan == Scan::Verify {
-            self.index.run(list, [0, i64::MAX])?;
-        }
-        std::mem::take(&mut self.doubted)
-            .iter()
-            .try_for_each(|key| self.index.run(list, [key.0, key.0]).map(drop))
+    /// What is now at the path of a row.
+    fn stat_of(&self, top: &Directory, held: &Held) -> Result<Option<Stat>> {
+        Ok(match self.index.held_path(held.key)? {
+            _ if held.key == Key::TOP => top.own_stat().ok(),
+            // That a service has failed to say is no sign of a change.
+            Some(path) if top.remote().is_some() => top.stat_path(&path).doing("examine it")?,
+            Some(path) => top.stat_path(&path).ok().flatten(),
+            None => None,
+        })
     }
 
     fn commit(&mut self, on_commit: &mut impl FnMut(Summary)) -> Result<()> {
@@ -392,7 +263,6 @@ impl Origin {
         Ok(Summary {
             cursor: Some(self.history.head),
             settled: self.history.settled,
-
             files,
             bytes,
             pending_files: self.unhashed[0],
@@ -431,6 +301,7 @@ impl Origin {
         Ok(notes)
     }
 
+    /// Takes in what has been reported to have changed, and returns the time.
     fn drain_events(&mut self) -> Instant {
         let now = Instant::now();
         self.drain_announcements(now);
@@ -459,4 +330,9 @@ impl Origin {
             self.unwatched = Some(why);
         }
     }
+}
+
+/// See [`Inode::number`](crate::Inode::number).
+fn number_of(held: &Held) -> u64 {
+    held.node.file().map_or(held.id(), |file| file.number(held.id()))
 }

@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use rustix::fs::FileType;
 
 use super::hashing::{Calm, Reading};
+use super::scanning::AWAITED_CALM;
 use super::{Origin, Scan};
 use crate::chunker::digest;
 use crate::error::{Doing, Error, Result};
@@ -69,7 +70,7 @@ impl Origin {
             (digest, stat) => Ok(Some((digest?, stat))),
         };
         let readings: Vec<_> = widely(&self.pool, || paths.par_iter().with_max_len(1).map(read).collect());
-        std::thread::sleep(calm.time.min(super::AWAITED_CALM).saturating_sub(began.elapsed()));
+        std::thread::sleep(calm.time.min(AWAITED_CALM).saturating_sub(began.elapsed()));
         let readings =
             widely(&self.pool, || paths.par_iter().zip(readings).with_max_len(1).map(confirm).collect());
         self.check_reach(top).and(self.check_reach(&later)).map(|()| readings)
@@ -95,7 +96,7 @@ impl Origin {
 
     /// Those files are read again once their time is up, and by any scan that somebody has asked for.
     pub(super) fn list_rereads(&mut self, scan: Scan) -> Result<()> {
-        let until = if matches!(scan, Scan::Due | Scan::Known) { now() } else { i64::MAX as u64 };
+        let until = if scan.is_routine() { now() } else { i64::MAX as u64 };
         let list = "INSERT OR IGNORE INTO unhashed SELECT parent, name, size, 0, 0 FROM rereads CROSS JOIN held USING (key)
             WHERE size NOT NULL AND due <= ?";
         self.index

@@ -14,27 +14,22 @@ mod sorting;
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
+use std::time::Instant;
 
 pub use inbox::{Inbox, Lack, Slice};
 use prost::Message;
-use rustix::fs::OFlags;
 
-use super::hashing::Calm;
-use super::history::History;
-use super::{Origin, Scan};
+use super::{Origin, Scan, number_of};
 use crate::browse::TOP_INODE;
-use crate::change::{Batch, Body, Fate, Name, Settlement};
+use crate::change::{Batch, Body, Fate, Name, Place, Settlement};
 use crate::chunker::Digest;
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Error, Result};
-use crate::folder::{Folder, Stat, set_mode};
-use crate::path::split;
+use crate::folder::{Folder, set_mode};
+use crate::path::join;
 use crate::progress::Summary;
-use crate::ranges::ClaimedFile;
 use crate::source::Directory;
 use crate::state::{Held, Key};
-
-const MAX_LOCKED_FILES: usize = 100_000;
 
 /// Who keeps a name that both sides want.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -115,8 +110,8 @@ struct Merge<'a> {
 }
 
 impl Origin {
-    /// After [`Error::Io`] or [`Error::DeletionHeld`] the origin remains usable. The batch must be
-    /// [sound](Batch::is_sound).
+    /// Makes a batch, or gives the same answer again if it has been made. After [`Error::Io`] or
+    /// [`Error::DeletionHeld`] the origin remains usable. The batch must be [sound](Batch::is_sound).
     pub fn merge(
         &mut self,
         terms: &MergeTerms<'_>,
@@ -146,132 +141,52 @@ impl Origin {
         })
     }
 
-    /// Opens a file to be locked for a site. `None` if there is none with that id.
-    pub fn open_for_locks(&mut self, id: u64, is_test: bool) -> Result<Option<ClaimedFile>> {
-        let key = Key(id as i64);
-        let Some(path) = self.index.held_path(key)?.filter(|path| !path.is_empty()) else { return Ok(None) };
-        let open = || {
-            let (folder, name) = split(&path);
-            let Some(top) = self.settings.source.folder() else {
-                std::fs::create_dir_all(&self.stand_ins)?;
-                return Folder::open(&self.stand_ins)?
-                    .open_file(id.to_string().as_bytes(), OFlags::RDWR | OFlags::CREATE);
-            };
-            let folder = Folder::open(top)?.descend(folder)?;
-            folder.file(name).map(|(file, _)| folder.open_file(name, OFlags::RDWR).unwrap_or(file))
-        };
-        let file = crate::folder::absent_as_none(open()).doing("open it")?;
-        if !is_test && self.locked.len() < MAX_LOCKED_FILES {
-            self.locked.insert(key);
-        }
-        Ok(file.map(ClaimedFile::new))
-    }
-
-    /// Publishes a file as it is now, even if its writer still has it open. A lock says that it is at rest.
-    pub fn refresh(&mut self, id: u64, mut on_commit: impl FnMut(Summary)) -> Result<()> {
-        let top = self.settings.source.open()?;
-        let held = self.index.held(Key(id as i64))?.filter(|held| held.node.file().is_some());
-        let Some(held) =
-            held.filter(|_| self.frozen.is_none() && self.torn.is_none() && self.history.settled)
-        else {
-            return Ok(());
-        };
-        if self.stat_of(&top, &held)?.is_none_or(|stat| stat.stamp == held.stamp) {
-            return Ok(());
-        }
-        self.in_transaction(&mut on_commit, |origin| {
-            origin.index.run("DELETE FROM unhashed", [])?;
-            origin.index.run("INSERT INTO unhashed VALUES (?, ?, 0, 0, 0)", (held.parent.0, &held.name))?;
-            origin
-                .hash_batch(&top, Calm { time: std::time::Duration::ZERO, awaited: true, closed: false })?;
-            origin.settle()
-        })
-    }
-
-    /// The numbers of what has changed since a version, and of the folders that hold that.
-    pub fn changed_since(&self, version: u64, limit: usize) -> Result<Vec<u64>> {
-        let changed =
-            self.index.held_all("SELECT * FROM held WHERE version > ? LIMIT ?", (version, limit))?;
-        let removed = "SELECT id FROM removals WHERE version > ? LIMIT ?";
-        let mut numbers = self.index.all(removed, (version, limit), |row| Ok(row.get(0)?))?;
-        numbers.extend(changed.iter().map(number_of));
-        Ok(numbers)
-    }
-
-    fn settle(&mut self) -> Result<()> {
-        let [files] = self.index.numbers("SELECT files FROM totals", [])?;
-        self.history.settle(&self.index, files)
-    }
-
-    fn in_transaction<T>(
-        &mut self,
-        on_commit: &mut impl FnMut(Summary),
-        work: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<T> {
-        self.index.begin()?;
-        let result = work(self);
-        if result.is_ok() {
-            self.commit(on_commit)?;
-        } else {
-            self.index.roll_back()?;
-            self.history = History::load(&self.index)?;
-            self.changes.add_everything(std::time::Instant::now());
-        }
-        result
-    }
-
-    fn stat_of(&self, top: &Directory, held: &Held) -> Result<Option<Stat>> {
-        Ok(match self.index.held_path(held.key)? {
-            _ if held.key == Key::TOP => top.own_stat().ok(),
-            // That a service has failed to say is no sign of a change.
-            Some(path) if top.remote().is_some() => top.stat_path(&path).doing("examine it")?,
-            Some(path) => top.stat_path(&path).ok().flatten(),
-            None => None,
-        })
-    }
-
     /// Has the next scan look at what a batch concerns, if that has changed with no event to say so.
     fn doubt_those_of(&mut self, top: &Directory, batch: &Batch, is_current: bool) -> Result<()> {
-        let now = std::time::Instant::now();
-        let mut is_lost = !is_current;
-        for id in batch.names.iter().map(|name| name.id).chain([TOP_INODE]).filter(|_| is_current) {
-            let Some(held) = self.index.held(Key(id as i64))? else { continue };
-            self.doubt_if_coarse(&held, now)?;
-            let stat = match self.stat_of(top, &held) {
-                Err(Error::Io { .. }) => None,
-                stat => stat?,
-            };
-            match stat {
-                Some(stat)
-                    if stat.stamp == held.stamp || (held.node.is_folder() && held.is_same_inode(&stat)) => {}
-                Some(_) if !held.node.is_folder() => self.changes.add(held.parent, &held.name, now),
-                _ => is_lost = true,
-            }
-        }
-        for place in batch.names.iter().filter(|name| is_current && name.is_changed()).map(|name| &name.place)
-        {
-            let parent = Key(place.parent as i64);
-            let Some(folder) = self.index.held_path(parent)? else { continue };
-            let stat = top.stat_path(&crate::path::join(&folder, &place.name)).ok().flatten();
-            let is_known = match (self.index.held_at(parent, &place.name)?, stat) {
-                (Some(held), Some(stat)) => {
-                    held.is_same_inode(&stat) && (stat.is_folder() || stat.stamp == held.stamp)
-                }
-                (held, stat) => held.is_none() && stat.is_none(),
-            };
-            if !is_known {
-                self.changes.add(parent, &place.name, now);
-            }
-        }
-        if is_lost {
+        let now = Instant::now();
+        if !is_current {
             self.changes.add_everything(now);
+            return Ok(());
+        }
+        for id in batch.names.iter().map(|name| name.id).chain([TOP_INODE]) {
+            self.doubt_row(top, Key(id as i64), now)?;
+        }
+        let mut changed = batch.names.iter().filter(|name| name.is_changed());
+        changed.try_for_each(|name| self.doubt_place(top, &name.place, now))
+    }
+
+    fn doubt_row(&mut self, top: &Directory, key: Key, now: Instant) -> Result<()> {
+        let Some(held) = self.index.held(key)? else { return Ok(()) };
+        self.doubt_if_coarse(&held, now)?;
+        let stat = match self.stat_of(top, &held) {
+            Err(Error::Io { .. }) => None,
+            stat => stat?,
+        };
+        match stat {
+            Some(stat)
+                if stat.stamp == held.stamp || (held.node.is_folder() && held.is_same_inode(&stat)) => {}
+            Some(_) if !held.node.is_folder() => self.changes.add(held.parent, &held.name, now),
+            // Only a look at everything can tell whether it was renamed.
+            _ => self.changes.add_everything(now),
         }
         Ok(())
     }
-}
 
-fn number_of(held: &Held) -> u64 {
-    held.node.file().map_or(held.id(), |file| file.number(held.id()))
+    fn doubt_place(&mut self, top: &Directory, place: &Place, now: Instant) -> Result<()> {
+        let parent = Key(place.parent as i64);
+        let Some(folder) = self.index.held_path(parent)? else { return Ok(()) };
+        let stat = top.stat_path(&join(&folder, &place.name)).ok().flatten();
+        let is_known = match (self.index.held_at(parent, &place.name)?, stat) {
+            (Some(held), Some(stat)) => {
+                held.is_same_inode(&stat) && (stat.is_folder() || stat.stamp == held.stamp)
+            }
+            (held, stat) => held.is_none() && stat.is_none(),
+        };
+        if !is_known {
+            self.changes.add(parent, &place.name, now);
+        }
+        Ok(())
+    }
 }
 
 impl<'a> Merge<'a> {
