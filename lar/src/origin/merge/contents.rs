@@ -1,30 +1,23 @@
-//! Gives files their new bytes and attributes.
+//! Gives files their new bytes.
 //!
 //! New bytes go into a file with a reserved name near their place. All are synced together, and only then renamed.
 
-use std::collections::HashSet;
-use std::fs::File;
-use std::io;
-use std::os::fd::AsFd;
+use rustix::fs::OFlags;
 
-use rustix::fs::{AtFlags, Gid, OFlags, Uid, XattrFlags};
-
+use super::attributes::{claimant, copy_xattrs, dress, is_root};
 use super::objects::given;
 use super::sorting::Work;
+use super::syncing::Syncer;
 use super::{Merge, Step, changed_meanwhile, number_of};
-use crate::change::{Batch, Body, Name, SETUID_AND_SETGID, Traits, mode_for};
+use crate::change::{Batch, Name};
 use crate::chunker::{Digest, digest};
 use crate::content::Content;
-use crate::entry::{Attributes, Kind, Time, kept_as};
+use crate::entry::{Attributes, Kind, kept_as};
 use crate::error::{Doing, Result};
-use crate::folder::{Folder, Stat, copy_data, handle_path, modified_at, set_mode};
+use crate::folder::{Folder, Stat, copy_data};
 use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX};
 use crate::source::Directory;
-use crate::state::{Claimant, Held, Key};
-
-/// More files than this are synced by syncing their file systems.
-const MAX_SINGLE_SYNCS: usize = 8;
-const MAX_XATTR_BYTES: usize = 64 << 10;
+use crate::state::{Held, Key};
 
 /// A file that is ready to be given its name. A service takes all of one in a single step, and has nothing yet.
 pub(super) struct Staged {
@@ -32,73 +25,6 @@ pub(super) struct Staged {
     temporary: Vec<u8>,
     content: Content,
     attributes: Attributes,
-}
-
-/// Syncs files one by one while they are few.
-#[derive(Default)]
-struct Syncer {
-    files: Vec<File>,
-    devices: HashSet<u64>,
-    count: usize,
-}
-
-impl Syncer {
-    fn add(&mut self, file: File) -> io::Result<()> {
-        self.count += 1;
-        if self.devices.insert(Stat::of(&file)?.device) || self.count <= MAX_SINGLE_SYNCS {
-            self.files.push(file);
-        }
-        Ok(())
-    }
-
-    fn finish(self) -> Result<()> {
-        let sync = |file: &File| {
-            if self.count <= MAX_SINGLE_SYNCS { file.sync_all() } else { Ok(rustix::fs::syncfs(file)?) }
-        };
-        self.files.iter().try_for_each(sync).doing("sync the folder")
-    }
-}
-
-fn is_root() -> bool {
-    rustix::process::geteuid().is_root()
-}
-
-/// What is not root cannot give a file away, and the catalog then has the owner in its place.
-pub(super) fn dress(handle: impl AsFd, wanted: &Attributes) -> io::Result<()> {
-    let stat = Stat::of(&handle)?;
-    let (uid, gid) = (Uid::from_raw(wanted.uid), Gid::from_raw(wanted.gid));
-    if (stat.attributes.uid, stat.attributes.gid) != (wanted.uid, wanted.gid) {
-        let given =
-            rustix::fs::chownat(&handle, "", is_root().then_some(uid), Some(gid), AtFlags::EMPTY_PATH);
-        given.or_else(|error| if is_root() { Err(error) } else { Ok(()) })?;
-    }
-    if stat.kind != rustix::fs::FileType::Symlink && stat.attributes.mode != wanted.mode {
-        set_mode(&handle, wanted.mode)?;
-    }
-    if stat.attributes.modified == wanted.modified {
-        return Ok(());
-    }
-    let times = modified_at(wanted.modified);
-    match rustix::fs::utimensat(rustix::fs::CWD, handle_path(&handle), &times, AtFlags::empty()) {
-        // Only an owner may choose the time, and a write has set it to now.
-        Err(rustix::io::Errno::PERM) => Ok(()),
-        result => Ok(result?),
-    }
-}
-
-pub(super) fn claimant(wanted: &Attributes) -> Option<Claimant> {
-    (!is_root()).then_some(Claimant { uid: wanted.uid, gid: wanted.gid })
-}
-
-/// They hold access control lists, among other things. One that cannot be set is left out.
-fn copy_xattrs(from: &File, to: &File) {
-    let (mut names, mut value) = (vec![0; MAX_XATTR_BYTES], vec![0; MAX_XATTR_BYTES]);
-    let length = rustix::fs::flistxattr(from, &mut names[..]).unwrap_or(0);
-    for name in names[..length].split(|&byte| byte == 0).filter(|name| *name != b"security.capability") {
-        if let Ok(length) = rustix::fs::fgetxattr(from, name, &mut value[..]) {
-            let _ = rustix::fs::fsetxattr(to, name, &value[..length], XattrFlags::empty());
-        }
-    }
 }
 
 impl<'a> Merge<'a> {
@@ -128,44 +54,6 @@ impl<'a> Merge<'a> {
             .get(&name.number)
             .filter(|body| body.draft != 0)
             .map_or_else(Content::empty, |it| it.traits.content())
-    }
-
-    pub(super) fn traits_of(&self, name: &'a Name) -> &'a Traits {
-        self.bodies.get(&name.number).map_or(&name.seen, |body| &body.traits)
-    }
-
-    /// For something new. It belongs to root only as far as the folder's group makes it.
-    pub(super) fn fresh_attributes(&self, name: &'a Name, folder: &Held) -> Attributes {
-        let traits = self.traits_of(name);
-        Attributes {
-            mode: mode_for(name.is_folder, traits.mode),
-            uid: self.squashed(traits.uid),
-            gid: if traits.gid == folder.node.attributes.gid {
-                traits.gid
-            } else {
-                self.squashed(traits.gid)
-            },
-            modified: Time::from_nanoseconds(traits.modified),
-        }
-    }
-
-    /// Only what the branch has changed is changed.
-    fn merged_attributes(&self, Body { base, traits, draft, writer, .. }: &Body, held: &Held) -> Attributes {
-        let mut attributes = held.node.attributes;
-        if traits.mode != base.mode {
-            attributes.mode = mode_for(held.node.is_folder(), traits.mode);
-        }
-        if traits.gid != base.gid {
-            attributes.gid = traits.gid;
-        }
-        if *draft != 0 {
-            attributes.mode &= !SETUID_AND_SETGID;
-        }
-        let is_the_same = held.node.content().is_none_or(|content| content == base.content());
-        if *draft != 0 || (traits.modified != base.modified && is_the_same && writer.is_some()) {
-            attributes.modified = Time::from_nanoseconds(traits.modified);
-        }
-        attributes
     }
 
     /// A file that others know by its inode cannot be replaced.
@@ -221,8 +109,8 @@ impl<'a> Merge<'a> {
         old: Option<&[u8]>,
         syncer: &mut Syncer,
     ) -> Step {
-        // The same name as in an attempt that a crash has cut short.
         let (handle, content) = (self.folder(folder)?, self.content_of(name));
+        // The same name as in an attempt that a crash has cut short.
         let temporary =
             format!("{TEMPORARY_PREFIX}{:.8}-{:x}", self.terms.site_key, name.number).into_bytes();
         let source = self.terms.inbox.file(self.terms.site_key, content)?;
@@ -288,6 +176,7 @@ impl<'a> Merge<'a> {
         Ok(stat)
     }
 
+    /// Gives a file or symlink that stays its new body: a staged file in its place, or else a change to its own inode.
     pub(super) fn update(&mut self, name: &'a Name) -> Step {
         let (body, mut held) = (self.bodies[&name.number], self.held(self.keys[&name.id])?);
         let (wanted, content) = (self.merged_attributes(body, &held), body.traits.content());
@@ -358,53 +247,5 @@ impl<'a> Merge<'a> {
             self.origin.history.publish(&self.origin.index, &mut row)?;
         }
         Ok(())
-    }
-
-    /// Last of all, since making its entries has changed its time and may have needed another mode.
-    pub(super) fn dress_folder(&mut self, name: &'a Name) -> Step {
-        let Some(&key) = self.keys.get(&name.id) else { return Ok(()) };
-        let Some(mut held) = self.origin.index.held(key)? else { return Ok(()) };
-        let folder = self.folder(key)?;
-        held.restamp(&folder.own_stat().doing("examine it")?);
-        let wanted = match self.made.contains(&key) {
-            true => self.fresh_attributes(name, &self.held(held.parent)?),
-            // It was there already, and is another's.
-            false if name.base.is_none() => return Ok(()),
-            false => self.merged_attributes(self.bodies[&name.number], &held),
-        };
-        let Directory::Local(folder) = folder else { return self.dress_object(held, wanted) };
-        dress(&folder, &wanted).doing("set its attributes")?;
-        held.claimant = held.claimant.and(claimant(&wanted));
-        self.touched.insert(key);
-        Ok(self.origin.index.hold(&mut Held { node: self.held(key)?.node, ..held })?)
-    }
-
-    /// Also publishes the folders' new times.
-    pub(super) fn sync(&mut self) -> Result<()> {
-        let (Directory::Local(top), mut syncer) = (&self.top, Syncer::default()) else { return Ok(()) };
-        for key in std::mem::take(&mut self.touched) {
-            let Some((mut held, path)) = self.origin.index.held(key)?.zip(self.origin.index.held_path(key)?)
-            else {
-                continue;
-            };
-            let file = match held.node.is_folder() {
-                true => top.descend(&path).and_then(|folder| folder.readable()).map(File::from),
-                false => top.file_at(&path).map(|(file, _)| file),
-            };
-            let (before, stat) = (held.node.clone(), self.origin.stat_of(&self.top, &held)?);
-            if let Some(stat) = stat.filter(|stat| stat.is_folder() && held.is_same_inode(stat)) {
-                held.restamp(&stat);
-                if held.node != before {
-                    self.origin.history.publish(&self.origin.index, &mut held)?;
-                }
-            }
-            // What cannot be opened is synced with all else.
-            let file = file.or_else(|_| {
-                syncer.count += MAX_SINGLE_SYNCS;
-                top.readable().map(File::from)
-            });
-            file.and_then(|file| syncer.add(file)).doing("sync the folder")?;
-        }
-        syncer.finish()
     }
 }

@@ -4,12 +4,16 @@
 //! is destroyed: the policy only says who keeps the name. A batch is answered once all of it is durable, and one that
 //! a crash has cut short can be made again from its start.
 
+mod attributes;
+mod conflicts;
 mod contents;
 mod inbox;
 mod objects;
+mod permissions;
 mod placing;
 mod rewriting;
 mod sorting;
+mod syncing;
 
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet};

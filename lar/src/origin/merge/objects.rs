@@ -40,12 +40,9 @@ impl Merge<'_> {
             if held.node.is_folder() {
                 self.list_ahead(key)?;
             }
-            let stat = self.origin.stat_of(&self.top, &held)?;
-            if let Some(stat) =
-                stat.filter(
-                    |stat| if held.node.is_folder() { stat.is_folder() } else { held.is_same_inode(stat) },
-                )
-            {
+            let is_it =
+                |stat: &Stat| if held.node.is_folder() { stat.is_folder() } else { held.is_same_inode(stat) };
+            if let Some(stat) = self.origin.stat_of(&self.top, &held)?.filter(is_it) {
                 held.stamp = stat.stamp;
                 self.origin.index.hold(&mut held)?;
             }
@@ -60,7 +57,7 @@ impl Merge<'_> {
         Ok(self.origin.index.begin()?)
     }
 
-    /// It spares a request for each name. If it fails, they are made.
+    /// One listing spares a request for each name. If it fails, each is asked about after all.
     fn list_ahead(&self, folder: Key) -> Step {
         let _ = self.top.descend(&self.path(folder)?).doing("open its folder")?.list();
         Ok(())

@@ -1,28 +1,19 @@
-//! Makes, moves and removes names, and settles who keeps one that both sides want.
+//! Makes, moves and removes names, on the disk and in the catalog.
 
 use rustix::fs::{AtFlags, Mode};
 
-use super::contents::{claimant, dress};
+use super::attributes::{claimant, dress};
+use super::conflicts::Room;
 use super::objects::given;
 use super::{Merge, Snag, Step, changed_meanwhile, number_of};
 use crate::change::{Author, Name, brood_of};
-use crate::conflict::Conflict;
+use crate::chunker::Digest;
 use crate::entry::{Attributes, EntryId, File, Kind, kept_as};
 use crate::error::Doing;
-use crate::folder::Stat;
-use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX, escape, is_reserved, is_too_deep, join};
+use crate::folder::{Folder, Stat};
+use crate::path::{MAX_DEPTH, TEMPORARY_PREFIX, is_reserved, is_too_deep, join};
 use crate::source::Directory;
 use crate::state::{Held, Key, Owner};
-
-const MAX_LISTED_CONFLICTS: usize = 32;
-
-/// Where something of the branch's can go.
-enum Room {
-    /// Under this name, in the place of that file if there is one.
-    At(Vec<u8>, Option<Box<Held>>),
-    /// This is as good, and there already.
-    Same(Key),
-}
 
 /// Its owner may write to it until it is dressed.
 fn make_folder(folder: &Directory, name: &[u8], wanted: &Attributes) -> std::io::Result<Stat> {
@@ -66,14 +57,8 @@ impl<'a> Merge<'a> {
             Room::At(own, _) => {
                 let (folder, wanted) =
                     (self.folder(parent)?, self.fresh_attributes(name, &self.held(parent)?));
-                let key = self.admit(
-                    name,
-                    parent,
-                    &own,
-                    Kind::Folder,
-                    &make_folder(&folder, &own, &wanted).doing("make it")?,
-                    &wanted,
-                )?;
+                let stat = make_folder(&folder, &own, &wanted).doing("make it")?;
+                let key = self.admit(name, parent, &own, Kind::Folder, &stat, &wanted)?;
                 self.made.insert(key);
                 self.touched.insert(key);
                 key
@@ -158,63 +143,63 @@ impl<'a> Merge<'a> {
         Ok(())
     }
 
+    /// Makes a file, a hard link or a symlink under the name `own`, in the place of `victim`.
     fn create_at(&mut self, name: &'a Name, parent: Key, own: &[u8], victim: Option<&Held>) -> Step<Key> {
-        let (folder, mut wanted) = (self.folder(parent)?, self.fresh_attributes(name, &self.held(parent)?));
-        let (kind, stat) = if self.staged.contains_key(&name.number) {
+        let (folder, wanted) = (self.folder(parent)?, self.fresh_attributes(name, &self.held(parent)?));
+        if self.staged.contains_key(&name.number) {
             let stat = self.place_staged(name.number, parent, own, victim)?;
-            let crate::chunker::Digest { content, hole_bytes } = self.digests[&self.content_of(name)];
-            (Kind::File(File::plain(content, hole_bytes)), stat)
-        } else {
-            let folder = folder.local().doing("make it")?;
-            let twin = self
-                .carriers
-                .get(&name.number)
-                .map(|key| self.held(*key))
-                .transpose()?
-                .filter(|_| name.is_file());
-            if !twin
-                .iter()
-                .chain(victim)
-                .try_fold(true, |all, held| self.is_at_rest(held).map(|one| all && one))?
-            {
+            let Digest { content, hole_bytes } = self.digests[&self.content_of(name)];
+            return self.admit(
+                name,
+                parent,
+                own,
+                Kind::File(File::plain(content, hole_bytes)),
+                &stat,
+                &wanted,
+            );
+        }
+        let folder = folder.local().doing("make it")?;
+        let carrier = self.carriers.get(&name.number).map(|key| self.held(*key)).transpose()?;
+        let twin = carrier.filter(|_| name.is_file());
+        for held in twin.iter().chain(victim) {
+            if !self.is_at_rest(held)? {
                 return Err(changed_meanwhile());
             }
-            victim.map(|_| folder.remove(own)).transpose().doing("replace it")?;
-            match twin {
-                Some(twin) => {
-                    self.check_link(&name.author, &twin)?;
-                    let from = self.folder(twin.parent)?;
-                    rustix::fs::linkat(
-                        from.local().doing("link it")?,
-                        &twin.name[..],
-                        folder,
-                        own,
-                        AtFlags::empty(),
-                    )
-                    .doing("link it")?;
-                    let stat = folder.stat(own).doing("examine it")?.ok_or_else(changed_meanwhile)?;
-                    let (number, file) = (number_of(&twin), *twin.node.file().ok_or_else(changed_meanwhile)?);
-                    wanted = twin.node.attributes;
-                    self.republish(twin, &stat, None)?;
-                    (
-                        Kind::File(File {
-                            link: stat.link(),
-                            kept: Some(kept_as(file.version(), number, 0)),
-                            ..file
-                        }),
-                        stat,
-                    )
-                }
-                None if name.is_file() => return Err(changed_meanwhile()),
-                None => {
-                    rustix::fs::symlinkat(&name.target[..], folder, own).doing("make it")?;
-                    let handle = folder.handle(own).doing("make it")?;
-                    dress(&handle, &wanted).doing("set its attributes")?;
-                    (Kind::Symlink(name.target.clone()), Stat::of(&handle).doing("examine it")?)
-                }
+        }
+        if victim.is_some() {
+            folder.remove(own).doing("replace it")?;
+        }
+        match twin {
+            Some(twin) => self.link(name, twin, parent, folder, own),
+            None if name.is_file() => Err(changed_meanwhile()),
+            None => {
+                rustix::fs::symlinkat(&name.target[..], folder, own).doing("make it")?;
+                let handle = folder.handle(own).doing("make it")?;
+                dress(&handle, &wanted).doing("set its attributes")?;
+                let stat = Stat::of(&handle).doing("examine it")?;
+                self.admit(name, parent, own, Kind::Symlink(name.target.clone()), &stat, &wanted)
             }
-        };
-        self.admit(name, parent, own, kind, &stat, &wanted)
+        }
+    }
+
+    /// Gives `twin` the further name `own` in `folder`, whose row is `parent`.
+    fn link(&mut self, name: &Name, twin: Held, parent: Key, folder: &Folder, own: &[u8]) -> Step<Key> {
+        self.check_link(&name.author, &twin)?;
+        let from = self.folder(twin.parent)?;
+        let from = from.local().doing("link it")?;
+        rustix::fs::linkat(from, &twin.name[..], folder, own, AtFlags::empty()).doing("link it")?;
+        let stat = folder.stat(own).doing("examine it")?.ok_or_else(changed_meanwhile)?;
+        let (file, attributes) = (*twin.node.file().ok_or_else(changed_meanwhile)?, twin.node.attributes);
+        let kept = Some(kept_as(file.version(), number_of(&twin), 0));
+        self.republish(twin, &stat, None)?;
+        self.admit(
+            name,
+            parent,
+            own,
+            Kind::File(File { link: stat.link(), kept, ..file }),
+            &stat,
+            &attributes,
+        )
     }
 
     /// Returns `false` if it is a folder that would come to be inside itself.
@@ -251,7 +236,7 @@ impl<'a> Merge<'a> {
         Ok(())
     }
 
-    fn rename(&mut self, mut held: Held, parent: Key, name: &[u8], victim: Option<&Held>) -> Step {
+    pub(super) fn rename(&mut self, mut held: Held, parent: Key, name: &[u8], victim: Option<&Held>) -> Step {
         let (from, to, is_at_rest) =
             (self.folder(held.parent)?, self.folder(parent)?, self.is_at_rest(&held)?);
         let is_there =
@@ -268,11 +253,8 @@ impl<'a> Merge<'a> {
             self.follow(&resting)?;
             return if held.node.is_folder() { self.remember() } else { Ok(()) };
         }
-        match to
-            .stat(name)
-            .doing("examine it")?
-            .filter(|stat| is_at_rest && held.stamp.same_but_for_rename(&stat.stamp))
-        {
+        let stat = to.stat(name).doing("examine it")?;
+        match stat.filter(|stat| is_at_rest && held.stamp.same_but_for_rename(&stat.stamp)) {
             Some(stat) => self.republish(held, &stat, None),
             None => Ok(self.origin.history.publish(&self.origin.index, &mut held)?),
         }
@@ -314,130 +296,5 @@ impl<'a> Merge<'a> {
         let stat =
             self.origin.stat_of(&self.top, &twin)?.filter(|stat| stat.stamp.same_but_for_rename(&twin.stamp));
         stat.map_or(Ok(()), |stat| self.republish(twin, &stat, None))
-    }
-
-    fn make_room(&mut self, name: &'a Name, parent: Key, wished: &[u8], is_new: bool) -> Step<Room> {
-        let Some(stat) = self.folder(parent)?.stat(wished).doing("examine its place")? else {
-            // A row of what has just vanished would stand beside the new one.
-            let is_free = self.origin.index.held_at(parent, wished)?.is_none();
-            return if is_free { Ok(Room::At(wished.into(), None)) } else { Err(changed_meanwhile()) };
-        };
-        let occupant = self.origin.index.held_at(parent, wished)?.filter(|held| held.is_same_kind(&stat));
-        let is_at_rest = occupant.as_ref().map_or(Ok(false), |held| self.is_at_rest(held))?;
-        let leaver = occupant.as_ref().and_then(|held| self.leaving.get(&held.key).copied());
-        let is_replaceable = |leaver: &Name| {
-            leaver.is_removed && !name.is_folder && !leaver.is_folder && !self.linked.contains(&leaver.number)
-        };
-        match (&occupant, leaver) {
-            (Some(held), Some(leaver)) if is_replaceable(leaver) && is_at_rest => {
-                return Ok(Room::At(wished.into(), Some(held.clone().into())));
-            }
-            // If it turns out not to leave after all, it has lost a conflict.
-            (Some(held), Some(leaver)) if is_at_rest || !leaver.is_removed => {
-                self.put_aside(held.clone(), false)?;
-                return Ok(Room::At(wished.into(), None));
-            }
-            _ => {}
-        }
-        let is_same = |merge: &Self, held: &Held| match &held.node.kind {
-            Kind::Folder => name.is_folder,
-            Kind::File(file) => {
-                merge.staged.contains_key(&name.number) && file.content == merge.content_of(name)
-            }
-            Kind::Symlink(target) => *target == name.target,
-        };
-        match occupant.filter(|_| is_at_rest) {
-            Some(held) if is_new && (self.is_replay || !name.is_exclusive) && is_same(self, &held) => {
-                return Ok(Room::Same(held.key));
-            }
-            _ if name.is_exclusive => return Err(Snag::Taken),
-            Some(held) => {
-                let time = self
-                    .bodies
-                    .get(&name.number)
-                    .filter(|_| name.is_file())
-                    .map_or(name.time, |it| it.traits.modified);
-                let is_locked = self.origin.locked.contains(&held.key);
-                if !is_locked && self.branch_wins(time, held.node.attributes.modified.nanoseconds()) {
-                    self.put_aside(held, true)?;
-                    return Ok(Room::At(wished.into(), None));
-                }
-                self.disown(name, held)?;
-            }
-            None => {}
-        }
-        // An attempt that a crash has cut short may have made the copy.
-        for count in 1.. {
-            let copy = Conflict { original: wished.into(), site: self.terms.site_name.into(), count }
-                .name(name.is_folder);
-            match self.origin.index.held_at(parent, &copy)? {
-                Some(held)
-                    if self.is_replay
-                        && is_new
-                        && !name.is_folder
-                        && !self.leaving.contains_key(&held.key)
-                        && is_same(self, &held) =>
-                {
-                    return Ok(Room::Same(held.key));
-                }
-                None if self.folder(parent)?.stat(&copy).doing("examine its place")?.is_none() => {
-                    self.report(parent, &copy)?;
-                    return Ok(Room::At(copy, None));
-                }
-                _ => {}
-            }
-        }
-        Err(changed_meanwhile())
-    }
-
-    /// A file that has kept its name against `name` must not pass for that with those who have it open.
-    fn disown(&mut self, name: &Name, mut held: Held) -> Step {
-        if let Kind::File(file) = &mut held.node.kind
-            && self.rivals.get(&name.id) == Some(&held.key)
-            && let Some(kept) = file.kept.as_mut().filter(|kept| kept.version == name.version)
-        {
-            kept.version = rand::random();
-            self.origin.history.publish(&self.origin.index, &mut held)?;
-        }
-        Ok(())
-    }
-
-    fn put_aside(&mut self, held: Held, has_lost: bool) -> Step {
-        let (folder, site) = (self.folder(held.parent)?, self.terms.own_name);
-        let copy = |count| {
-            Conflict { original: held.name.clone(), site: site.into(), count }.name(held.node.is_folder())
-        };
-        let mut names = (1..u32::MAX).map(copy).filter(|name| !matches!(folder.stat(name), Ok(Some(_))));
-        let (name, key, parent) = (names.next().ok_or_else(changed_meanwhile)?, held.key, held.parent);
-        self.rename(held, parent, &name, None)?;
-        if !has_lost {
-            return Ok(());
-        }
-        let mut held = self.held(key)?;
-        if held.node.file().is_some() {
-            // It is another file now. Whoever else has changed it fights for its name, and not for this one.
-            self.origin.history.remove(&self.origin.index, key)?;
-            if let Kind::File(file) = &mut held.node.kind {
-                file.kept = None;
-            }
-            held.key = Key::NONE;
-            self.origin.history.publish(&self.origin.index, &mut held)?;
-            self.keys
-                .values_mut()
-                .chain(self.carriers.values_mut())
-                .filter(|it| **it == key)
-                .for_each(|it| *it = held.key);
-        }
-        self.report(parent, &name)
-    }
-
-    fn report(&mut self, parent: Key, name: &[u8]) -> Step {
-        let path = escape(&join(&self.path(parent)?, name));
-        tracing::warn!(
-            "a change from {} met another; the version that lost the name is {path}",
-            self.terms.site_name
-        );
-        self.conflicts.extend((self.conflicts.len() < MAX_LISTED_CONFLICTS).then_some(path));
-        Ok(())
     }
 }

@@ -8,8 +8,8 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::{Merge, Policy, Snag, Step};
-use crate::change::{Author, Batch, Body, ENTER, NOBODY, Name, SETUID_AND_SETGID, WRITE};
+use super::{Merge, Step};
+use crate::change::{Batch, Body, Name, Place};
 use crate::conflict::Conflict;
 use crate::entry::Kind;
 use crate::error::Result;
@@ -25,10 +25,6 @@ pub(super) struct Work<'a> {
     pub(super) arrivals: Vec<&'a Name>,
     /// Those with attributes to set.
     pub(super) folders: Vec<&'a Name>,
-}
-
-fn denied(why: &str) -> Snag {
-    Snag::Denied(format!("at the origin, its author may not {why}"))
 }
 
 impl<'a> Merge<'a> {
@@ -80,6 +76,7 @@ impl<'a> Merge<'a> {
         Ok(work)
     }
 
+    /// `twins` are the batch's names with one number: the hard links of a file, or else a single name.
     fn sort_body(&mut self, twins: &[&'a Name], work: &mut Work<'a>) -> Step {
         let carrier = twins.iter().find_map(|name| Some((*name, *self.keys.get(&name.id)?)));
         let body = self.bodies.get(&twins[0].number).copied();
@@ -126,9 +123,8 @@ impl<'a> Merge<'a> {
             return Ok(());
         };
         let held = self.held(key)?;
-        let is_at = |place: &crate::change::Place| {
-            self.keys.get(&place.parent) == Some(&held.parent) && place.name == held.name
-        };
+        let is_at =
+            |place: &Place| self.keys.get(&place.parent) == Some(&held.parent) && place.name == held.name;
         // An earlier attempt may have put it out of another's way.
         let aside = Conflict::parse(&held.name)
             .filter(|it| it.site == self.terms.own_name && it.original == base.name);
@@ -145,69 +141,10 @@ impl<'a> Merge<'a> {
             Kind::Folder => true,
         };
         if is_leaving {
-            self.check_folder(&name.author, held.parent)?;
-            if !self
-                .author(&name.author)
-                .may_unlink(&self.held(held.parent)?.node.attributes, held.node.attributes.uid)
-            {
-                return Err(denied("take it out of its folder"));
-            }
+            self.check_unlink(&name.author, &held)?;
             self.leaving.insert(key, name);
             work.moves.extend((!name.is_removed).then_some(name));
         }
         Ok(())
-    }
-
-    pub(super) fn branch_wins(&self, its_time: i64, own_time: i128) -> bool {
-        match self.terms.policy {
-            Policy::Origin => false,
-            Policy::Branch => true,
-            Policy::Newest => i128::from(its_time) > own_time,
-        }
-    }
-
-    /// Root is nobody.
-    pub(super) fn squashed(&self, id: u32) -> u32 {
-        if id == 0 && !self.terms.is_trusted { NOBODY } else { id }
-    }
-
-    fn author(&self, author: &Author) -> Author {
-        Author {
-            uid: self.squashed(author.uid),
-            gids: author.gids.iter().map(|gid| self.squashed(*gid)).collect(),
-        }
-    }
-
-    /// An owner could have changed the mode and changed it back, which a batch would not show.
-    pub(super) fn check_folder(&self, author: &Author, folder: Key) -> Step {
-        let (author, attributes) = (self.author(author), self.held(folder)?.node.attributes);
-        let is_allowed = self.made.contains(&folder)
-            || author.owns(attributes.uid)
-            || author.may(WRITE | ENTER, &attributes);
-        if is_allowed { Ok(()) } else { Err(denied("write to its folder")) }
-    }
-
-    /// As with Linux's protected_hardlinks.
-    pub(super) fn check_link(&self, author: &Author, twin: &Held) -> Step {
-        let (author, attributes) = (self.author(author), &twin.node.attributes);
-        let is_allowed = author.owns(attributes.uid)
-            || (author.may(WRITE, attributes) && attributes.mode & SETUID_AND_SETGID == 0);
-        if is_allowed { Ok(()) } else { Err(denied("link to it")) }
-    }
-
-    fn check_body(&self, body: &Body, held: &Held) -> Step {
-        let (attributes, nobody) = (&held.node.attributes, Author { uid: NOBODY, gids: Vec::new() });
-        let [writer, keeper] =
-            [&body.writer, &body.keeper].map(|it| self.author(it.as_ref().unwrap_or(&nobody)));
-        let is_written =
-            body.draft != 0 || (body.writer.is_some() && body.traits.modified != body.base.modified);
-        let is_kept = (body.traits.mode, body.traits.gid) != (body.base.mode, body.base.gid);
-        let has_group =
-            body.traits.gid == body.base.gid || keeper.uid == 0 || keeper.gids.contains(&body.traits.gid);
-        if is_kept && !(keeper.owns(attributes.uid) && has_group) {
-            return Err(denied("change its mode or its group"));
-        }
-        let may_write = is_kept || writer.owns(attributes.uid) || writer.may(WRITE, attributes);
-        if is_written && !may_write { Err(denied("write to it")) } else { Ok(()) }
     }
 }
