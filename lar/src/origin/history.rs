@@ -61,11 +61,10 @@ impl History {
             )?;
             index.run("DELETE FROM runs WHERE rowid <= last_insert_rowid() - ?", [MAX_REMEMBERED_RUNS])?;
         }
+        let (last, now) = (after.max(history.head.run), microseconds());
         // With the clock behind, chance keeps two runs from one backup apart.
-        let least = after.max(history.head.run) + rand::random_range(1..1 << 20);
-        let now = microseconds();
-        (history.head.run, history.scanned) =
-            (if now > after.max(history.head.run) { now } else { least }, false);
+        history.head.run = if now > last { now } else { last + rand::random_range(1..1 << 20) };
+        history.scanned = false;
         Ok(history)
     }
 
@@ -159,6 +158,7 @@ pub fn is_outrun(head: &Cursor, by: &Cursor) -> bool {
     head.run < by.run && by.run < microseconds() + MAX_CLOCK_ERROR
 }
 
+/// The origin's version, if a subscriber at `cursor` can get there.
 pub(crate) fn head_for(index: &Index, cursor: Option<Cursor>) -> Result<Option<Cursor>> {
     let history = History::load(index)?;
     let reachable = history.scanned || cursor.map_or(Ok(true), |cursor| history.continues(index, &cursor))?;

@@ -14,6 +14,7 @@ use super::{Origin, Scan};
 use crate::chunker::digest;
 use crate::error::{Doing, Error, Result};
 use crate::folder::{Stat, is_absent};
+use crate::manifest::Page;
 use crate::selection::names;
 use crate::source::{Directory, Medium, Prefix};
 use crate::state::{Held, Key};
@@ -51,15 +52,8 @@ impl Origin {
         let read = |path: &&[u8]| {
             let (stat, stream) = (file(top, path)?, prefix.stream(path));
             stream.expect(0..stat.stamp.size);
-            Ok((
-                digest(
-                    &stream,
-                    stat.stamp.size,
-                    |page| index.lock().keep_page(page),
-                    |bytes| progress.hashed(bytes),
-                ),
-                stat,
-            ))
+            let keep = |page: &Page| index.lock().keep_page(page);
+            Ok((digest(&stream, stat.stamp.size, keep, |bytes| progress.hashed(bytes)), stat))
         };
         let confirm = |(path, reading): (&&[u8], Result<(Result<_>, Stat)>)| match reading? {
             (Err(error), _) if !matches!(error, Error::Io { .. }) => Err(error),
@@ -84,17 +78,18 @@ impl Origin {
 
     /// Notes whether a file that has just been read or written may yet change without a trace.
     pub(super) fn note_coarseness(&self, key: Key, stat: &Stat, is_new_stamp: bool) -> Result<()> {
-        match is_new_stamp {
-            _ if self.pool.is_none() => Ok(0),
-            true if stat.is_coarse => self
-                .index
-                .run("INSERT OR REPLACE INTO rereads VALUES (?, ?)", (key.0, now() + COARSE_SECONDS)),
-            _ => self.index.run("DELETE FROM rereads WHERE key = ? AND due <= ?", (key.0, now())),
+        if self.pool.is_none() {
+            Ok(())
+        } else if is_new_stamp && stat.is_coarse {
+            self.index
+                .run("INSERT OR REPLACE INTO rereads VALUES (?, ?)", (key.0, now() + COARSE_SECONDS))
+                .map(drop)
+        } else {
+            self.index.run("DELETE FROM rereads WHERE key = ? AND due <= ?", (key.0, now())).map(drop)
         }
-        .map(drop)
     }
 
-    /// Those files are read again once their time is up, and by any scan that somebody has asked for.
+    /// A file with a coarse stamp is read again once its time is up, and by any scan that somebody has asked for.
     pub(super) fn list_rereads(&mut self, scan: Scan) -> Result<()> {
         let until = if scan.is_routine() { now() } else { i64::MAX as u64 };
         let list = "INSERT OR IGNORE INTO unhashed SELECT parent, name, size, 0, 0 FROM rereads CROSS JOIN held USING (key)

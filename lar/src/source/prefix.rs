@@ -19,7 +19,7 @@ use crate::folder::{Keeper, Stamp, Stat, is_absent};
 use crate::path::{join, name_fault, split};
 
 const MAX_KNOWN_PATHS: usize = 200_000;
-/// A time with no zone may be this far out.
+/// A file may have been written just now if its time is this near, since a server's times may have no zone.
 const YOUTH_SECONDS: u64 = 27 * 60 * 60;
 
 pub(crate) struct Prefix {
@@ -33,7 +33,7 @@ type Listing = BTreeMap<Vec<u8>, Object>;
 struct Visit {
     remote: Arc<dyn Remote>,
     known: Mutex<Known>,
-    /// After one, nothing more is asked.
+    /// After an outage, nothing more is asked.
     outage: OnceLock<String>,
 }
 
@@ -86,17 +86,10 @@ impl Visit {
                 (self.unlisted(path)?, None)
             }
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {
-                let listing = match self.list(folder) {
-                    // To some servers, a folder that may not be read is not there.
-                    Err(error) if is_absent(&error) && !folder.is_empty() && self.look(folder)?.is_none() => {
-                        Listing::new()
-                    }
-                    listing => listing.map_err(firm)?,
-                };
-                (
-                    listing.get(name).map_or_else(|| self.unlisted(path), |it| Ok(Some(it.clone())))?,
-                    Some(listing),
-                )
+                let listing = self.list_unless_gone(folder)?;
+                let found =
+                    listing.get(name).map_or_else(|| self.unlisted(path), |it| Ok(Some(it.clone())))?;
+                (found, Some(listing))
             }
             found => (found.map_err(firm)?, None),
         };
@@ -112,6 +105,17 @@ impl Visit {
         }
         known.paths.insert(path.into(), found.clone());
         Ok(found)
+    }
+
+    /// To some servers, a folder that may not be read is not there. So it counts as gone only if its own folder
+    /// lacks it too.
+    fn list_unless_gone(&self, folder: &[u8]) -> io::Result<Listing> {
+        match self.list(folder) {
+            Err(error) if is_absent(&error) && !folder.is_empty() && self.look(folder)?.is_none() => {
+                Ok(Listing::new())
+            }
+            listing => listing.map_err(firm),
+        }
     }
 
     fn unlisted(&self, path: &[u8]) -> io::Result<Option<Object>> {

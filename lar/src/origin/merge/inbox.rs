@@ -21,7 +21,7 @@ use crate::finder::Finder;
 use crate::folder::{Folder, absent_as_none, available_bytes, create_private};
 use crate::manifest::{Extent, Walk};
 use crate::path::shown;
-use crate::store::{Reader, read_chunk};
+use crate::store::{Presence, Reader, read_chunk};
 
 const EXTENSION: &str = ".part";
 /// What nobody has added to for this long is given up.
@@ -96,7 +96,8 @@ impl Inbox {
         open().doing(format_args!("write to {}", shown(&self.0)))
     }
 
-    /// Takes the offered chunks from the share as far as it has them, and says which are lacking.
+    /// Takes the offered chunks from the share as far as it has them, and says which are lacking. `like` is the old
+    /// version, if there is one.
     pub fn offer(
         &self,
         reader: &mut Reader<'_>,
@@ -105,24 +106,16 @@ impl Inbox {
         like: Option<Content>,
         chunks: &[Extent],
     ) -> Result<Vec<Lack>> {
-        if !chunks
-            .iter()
-            .all(|chunk| is_within(content, chunk.offset, chunk.hash.map_or(0, |_| chunk.length)))
-        {
+        let fits = |chunk: &Extent| is_within(content, chunk.offset, chunk.hash.map_or(0, |_| chunk.length));
+        if !chunks.iter().all(fits) {
             return Err(io::Error::from(io::ErrorKind::InvalidInput)).doing("take an offer");
         }
         let file = self.create(site, content)?;
-        let (first, last) =
-            (chunks.first().map_or(0, |it| it.offset), chunks.last().map_or(0, |it| it.offset));
-        let mut old = HashMap::new();
-        if let Some(mut walk) = like.map(|like| Walk::new(like, first.saturating_sub(REACH_BYTES))) {
-            let extents = walk.until(last + REACH_BYTES, |hash| reader.page(hash))?;
-            old.extend(extents.iter().filter_map(|extent| Some((extent.hash?, extent.offset))));
-        }
-        let store = reader.store();
-        let mut finder = Finder::new(store.reader()?, true);
+        let old = like.map_or(Ok(HashMap::new()), |like| offsets_near(reader, like, chunks))?;
+        let mut finder = Finder::new(reader.store().reader()?, true);
         let deadline = Instant::now() + INDEXING_TIME;
         while content.has_manifest() && !finder.catch_up()? && Instant::now() < deadline {}
+        // `shift` is how much further on the old version has the last chunk that it has in common with the new.
         let (mut lacks, mut shift, mut bytes) = (Vec::new(), 0, Vec::new());
         for (index, chunk) in (0..).zip(chunks) {
             let Some(hash) = chunk.hash else { continue };
@@ -136,30 +129,15 @@ impl Inbox {
                 None if content.has_manifest() => finder.places(hash)?,
                 _ => vec![(Content { hash, size: chunk.length }, 0)],
             };
-            let mut held = Vec::from_iter(known);
-            for place in elsewhere {
-                let is_held =
-                    held.len() < MAX_PLACES_TRIED && reader.presence(place.0)? == crate::Presence::Held;
-                held.extend(is_held.then_some(place));
+            if read_held(reader, *chunk, known, elsewhere, &mut bytes)? {
+                file.write_all_at(&bytes, chunk.offset).doing(format_args!("write to {}", shown(&self.0)))?;
+                continue;
             }
-            let mut is_found = false;
-            for (source, offset) in held {
-                bytes.clear();
-                is_found =
-                    reader.read(source.hash, offset, chunk.length, &mut bytes)? && Hash::of(&bytes) == hash;
-                if is_found {
-                    file.write_all_at(&bytes, chunk.offset)
-                        .doing(format_args!("write to {}", shown(&self.0)))?;
-                    break;
-                }
-            }
-            if !is_found {
-                let likely = like.map(|like| (like, chunk.offset.saturating_add_signed(shift)));
-                lacks.push(Lack {
-                    index,
-                    ..likely.map_or(Ok(Lack::default()), |it| sign(reader, it, chunk.length))?
-                });
-            }
+            let lack = match like {
+                Some(like) => sign(reader, like, chunk.offset.saturating_add_signed(shift), chunk.length)?,
+                None => Lack::default(),
+            };
+            lacks.push(Lack { index, ..lack });
         }
         Ok(lacks)
     }
@@ -208,7 +186,7 @@ impl Inbox {
         let _ = self.folder().map(|folder| folder.remove(&name(site, content)));
     }
 
-    /// Call it now and then.
+    /// Removes the uploads that have been given up. Call it now and then.
     pub fn sweep(&self) {
         let Ok(folder) = Folder::open(&self.0) else { return };
         for name in
@@ -225,11 +203,10 @@ impl Inbox {
         let (name, mark) = (format!("{site}.begun"), sequence.to_be_bytes());
         let was_begun = self.note(&name) == mark;
         // Not by truncating it, after which some file systems write it out at once.
-        let file = self
-            .folder()
-            .ok()
-            .and_then(|it| it.open_file(name.as_bytes(), OFlags::WRONLY | OFlags::CREATE).ok());
-        file.map(|file| file.write_all_at(&mark, 0));
+        if let Ok(folder) = self.folder() {
+            let file = folder.open_file(name.as_bytes(), OFlags::WRONLY | OFlags::CREATE);
+            let _ = file.and_then(|file| file.write_all_at(&mark, 0));
+        }
         was_begun
     }
 
@@ -250,7 +227,40 @@ impl Inbox {
     }
 }
 
-fn sign(reader: &mut Reader<'_>, (like, likely): (Content, u64), length: u64) -> Result<Lack> {
+/// Where `like` has each of its chunks that lie within reach of the offered ones.
+fn offsets_near(reader: &Reader<'_>, like: Content, chunks: &[Extent]) -> Result<HashMap<Hash, u64>> {
+    let [first, last] = [chunks.first(), chunks.last()].map(|chunk| chunk.map_or(0, |it| it.offset));
+    let mut walk = Walk::new(like, first.saturating_sub(REACH_BYTES));
+    let extents = walk.until(last + REACH_BYTES, |hash| reader.page(hash))?;
+    Ok(extents.iter().filter_map(|extent| Some((extent.hash?, extent.offset))).collect())
+}
+
+/// Reads a chunk into `bytes` from its `known` place in the old version, or from one of the first places `elsewhere`
+/// that the share holds. Returns whether any had it.
+fn read_held(
+    reader: &mut Reader<'_>,
+    chunk: Extent,
+    known: Option<(Content, u64)>,
+    elsewhere: Vec<(Content, u64)>,
+    bytes: &mut Vec<u8>,
+) -> Result<bool> {
+    let mut places = Vec::from_iter(known);
+    for place in elsewhere {
+        if places.len() < MAX_PLACES_TRIED && reader.presence(place.0)? == Presence::Held {
+            places.push(place);
+        }
+    }
+    for (source, offset) in places {
+        bytes.clear();
+        if reader.read(source.hash, offset, chunk.length, bytes)? && Some(Hash::of(bytes)) == chunk.hash {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// The sums of the old bytes around `likely`, against which a chunk of that length can be sent as a delta.
+fn sign(reader: &mut Reader<'_>, like: Content, likely: u64, length: u64) -> Result<Lack> {
     let range = match like.has_manifest() {
         true => {
             likely.saturating_sub(SLACK_BYTES).min(like.size)..like.size.min(likely + length + SLACK_BYTES)

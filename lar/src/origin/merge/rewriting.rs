@@ -27,6 +27,7 @@ const STEP_BYTES: u64 = 64 << 10;
 const LEAST_TIME: Duration = Duration::from_secs(10);
 const LEAST_BYTES_PER_SECOND: u64 = 10 << 20;
 
+/// Which file is being rewritten, and its stamp before that.
 #[derive(Clone, PartialEq, Message)]
 struct Intent {
     #[prost(bytes = "vec", tag = "1")]
@@ -126,9 +127,14 @@ impl Origin {
     }
 
     pub(in crate::origin) fn finish_rewriting(&mut self) -> Result<()> {
-        self.torn.clone().map(|inbox| self.finish(&inbox, true)).transpose().map(|_| self.torn = None)
+        if let Some(inbox) = &self.torn {
+            self.finish(inbox, true)?;
+            self.torn = None;
+        }
+        Ok(())
     }
 
+    /// Unless the file `is_known` to be torn, its stamp has to show that.
     fn finish(&self, inbox: &Inbox, is_known: bool) -> Result<()> {
         let intent = Intent::decode(&inbox.note(INTENT)[..]).unwrap_or_default();
         let Some(top) = self.settings.source.folder().filter(|_| !intent.path.is_empty()) else {
