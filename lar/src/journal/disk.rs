@@ -23,7 +23,7 @@ const SCHEMA: &str = "
 const RESERVE_BYTES: u64 = 16 << 20;
 
 pub(super) struct Disk {
-    /// It is used only with the whole journal at hand, which readers may share.
+    /// Never locked: the mutex only lets readers share the journal between threads.
     index: parking_lot::Mutex<Index>,
     folder: Arc<Folder>,
     has_new_files: bool,

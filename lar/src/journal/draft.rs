@@ -29,6 +29,7 @@ struct Inner {
     folder: Arc<Folder>,
     size: AtomicU64,
     stored_bytes: AtomicU64,
+    /// It begins at random, so that no [state](Draft::state) comes again after a restart.
     writes: AtomicU64,
     /// It is being sent, so a write goes to a copy.
     is_frozen: AtomicBool,
@@ -67,13 +68,19 @@ impl Draft {
         Self::open(folder, rand::random_range(1..u64::MAX), OFlags::CREATE | OFlags::EXCL)
     }
 
+    /// With no `flags`, it is one that the journal on the disk names.
     pub(super) fn open(folder: &Arc<Folder>, id: u64, flags: OFlags) -> io::Result<Self> {
         let file = folder.open_file(name(id).as_bytes(), OFlags::RDWR | flags)?;
-        let (size, stored_bytes, is_frozen, digested) = Default::default();
-        let (folder, writes, is_named) =
-            (folder.clone(), rand::random::<u64>().into(), flags.is_empty().into());
-        let draft =
-            Self(Arc::new(Inner { id, folder, size, stored_bytes, writes, is_frozen, is_named, digested }));
+        let draft = Self(Arc::new(Inner {
+            id,
+            folder: folder.clone(),
+            size: AtomicU64::new(0),
+            stored_bytes: AtomicU64::new(0),
+            writes: AtomicU64::new(rand::random()),
+            is_frozen: AtomicBool::new(false),
+            is_named: AtomicBool::new(flags.is_empty()),
+            digested: parking_lot::Mutex::default(),
+        }));
         draft.measure(&file).map(|()| draft)
     }
 

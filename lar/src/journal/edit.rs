@@ -160,23 +160,12 @@ impl Journal {
     pub(super) fn anchor(&mut self, lens: &Lens<'_>, inode: &Inode) -> Result<()> {
         for id in self.ancestors(lens, inode)?.iter().chain([inode]).map(|it| it.id) {
             let record = self.records.names.get(&id);
-            let has_draft =
-                |name: &Name| self.records.bodies.get(&name.number).is_some_and(|it| it.draft.is_some());
             let is_own = record.is_some_and(|it| it.is_sealed || it.name.base.is_none());
             let Some(listed) = lens.inode(id)?.filter(|_| !is_own) else { continue };
-            let fresh = match record.map(|it| &it.name) {
-                Some(name) => {
-                    let listed = Name::anchor(&listed);
-                    let placed = if name.is_changed() {
-                        name.clone()
-                    } else {
-                        Name { base: listed.base, place: listed.place, ..name.clone() }
-                    };
-                    let number = if self.records.keeps_number(id) { name.number } else { listed.number };
-                    let (version, seen) = (listed.version, listed.seen);
-                    if has_draft(name) { placed } else { Name { number, version, seen, ..placed } }
-                }
-                None => Name::anchor(&listed),
+            let listed = Name::anchor(&listed);
+            let fresh = match record {
+                Some(record) => self.refreshed(&record.name, listed),
+                None => listed,
             };
             match record {
                 Some(record) if record.name == fresh => {}
@@ -185,5 +174,20 @@ impl Journal {
             }
         }
         Ok(())
+    }
+
+    /// A name with what the catalog now has, as far as this site has not changed that.
+    fn refreshed(&self, name: &Name, listed: Name) -> Name {
+        let mut fresh = name.clone();
+        if !name.is_changed() {
+            (fresh.base, fresh.place) = (listed.base, listed.place);
+        }
+        if !self.records.has_draft(name.number) {
+            (fresh.version, fresh.seen) = (listed.version, listed.seen);
+            if !self.records.keeps_number(name.id) {
+                fresh.number = listed.number;
+            }
+        }
+        fresh
     }
 }

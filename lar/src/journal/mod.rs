@@ -4,6 +4,7 @@
 //! catalog here shows what the origin has made of it. Unlike an index, a journal exists nowhere else: it is never
 //! evicted or rebuilt.
 
+mod choosing;
 mod disk;
 mod draft;
 mod edit;
@@ -26,14 +27,14 @@ pub use plan::{Demand, Flush, Parcel, Plan};
 use records::Records;
 pub use sealing::Sealed;
 pub use view::Lens;
+use writing::OfferedCopy;
 
 use crate::catalog::Reports;
 use crate::change::Batch;
-use crate::content::Content;
 use crate::error::{Error, Result};
 use crate::path::escape;
 
-/// Each is in memory too.
+/// All records are in memory as well as on the disk.
 const MAX_RECORDS: usize = 250_000;
 /// What a record counts for against the size.
 const RECORD_BYTES: u64 = 512;
@@ -104,13 +105,14 @@ pub struct Journal {
     size_bytes: u64,
     /// Of the catalog that its ids are from.
     generation: u64,
+    /// Of the last batch.
     sequence: u64,
     /// Counts changes and flushes.
     serial: u64,
     /// The batch that the origin may have applied. It is sent until there is an answer.
     sealed: Option<Sealed>,
-    /// Copies that are ready for a write, by number, each with what it is a copy of.
-    spares: HashMap<u64, (Content, Draft, Instant)>,
+    /// By number: the copies that are ready for a write.
+    copies: HashMap<u64, OfferedCopy>,
     /// When folders' entries last changed here.
     touched: HashMap<u64, i64>,
     /// The entries whose makers wait for the origin, each with its refusal once that has come.
@@ -142,7 +144,7 @@ impl Journal {
             sequence: 0,
             serial: 0,
             sealed: None,
-            spares: HashMap::new(),
+            copies: HashMap::new(),
             touched: HashMap::new(),
             awaited: HashMap::new(),
             undone: Reports::default(),
@@ -163,7 +165,7 @@ impl Journal {
         !self.is_empty() && self.generation != generation
     }
 
-    /// By its size, and by its disk.
+    /// What both its size and its disk still allow.
     pub fn free_bytes(&self) -> u64 {
         let own = self.size_bytes.saturating_sub(self.used_bytes());
         own.min(disk::free_bytes(&self.path))
@@ -192,7 +194,8 @@ impl Journal {
         &self.locks
     }
 
-    /// What has changed: each object with the bytes that it has to send.
+    /// The numbers of what has changed and of the folders whose entries have, each with the bytes that it has to send.
+    /// One may come more than once.
     pub fn objects(&self) -> impl Iterator<Item = (u64, u64)> {
         let names = self.records.names.values().filter(|it| it.name.is_changed());
         let named = names.flat_map(|it| it.name.parents().chain([it.name.number])).map(|number| (number, 0));

@@ -91,12 +91,16 @@ impl BodyRecord {
         self.draft.as_ref().map_or(0, Draft::size)
     }
 
+    pub(super) fn is_shipped(&self) -> bool {
+        self.shipment.as_ref().is_some_and(|shipment| shipment.content.is_some())
+    }
+
     fn stored_bytes(&self) -> u64 {
         self.draft.as_ref().map_or(0, Draft::stored_bytes)
     }
 }
 
-/// A record is taken out to be changed, and put back, which keeps the rest of this true.
+/// A record is taken out to be changed, and put back, which keeps the indexes and the sum of bytes true.
 #[derive(Default)]
 pub(super) struct Records {
     pub(super) names: BTreeMap<u64, NameRecord>,
@@ -150,7 +154,9 @@ impl Records {
         let Name { number, base, place, .. } = &record.name;
         self.by_place.remove(&(place.clone(), id));
         self.by_parent.remove(&(place.parent, id));
-        base.clone().map(|base| self.by_base.remove(&(base, id)));
+        if let Some(base) = base {
+            self.by_base.remove(&(base.clone(), id));
+        }
         self.by_number.remove(&(*number, id));
         self.unsaved_names.insert(id);
         Some(record)
@@ -180,6 +186,15 @@ impl Records {
     pub(super) fn drop_body(&mut self, number: u64) {
         let draft = self.take_body(number).and_then(|record| record.draft);
         self.retired.extend(draft);
+    }
+
+    /// Of an entry that has a record.
+    pub(super) fn body_of(&self, id: u64) -> Option<&BodyRecord> {
+        self.bodies.get(&self.names[&id].name.number)
+    }
+
+    pub(super) fn has_draft(&self, number: u64) -> bool {
+        self.bodies.get(&number).is_some_and(|record| record.draft.is_some())
     }
 
     pub(super) fn placed_at(&self, place: &Place) -> impl Iterator<Item = u64> + use<'_> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Journal;
 use super::records::Shipment;
-use crate::change::{Batch, Body};
+use crate::change::Batch;
 use crate::content::Content;
 use crate::error::Result;
 
@@ -14,7 +14,8 @@ pub struct Sealed {
     pub batch: Arc<Batch>,
     /// The small files that go with it.
     pub inline: Vec<(Content, Vec<u8>)>,
-    /// For the whole batch, and for the bodies that are in an earlier state.
+    /// The journal's serial number as of which the batch has its changes, and, by number, those of the bodies that it
+    /// has in an earlier state.
     pub(super) serial: u64,
     pub(super) serials: BTreeMap<u64, u64>,
 }
@@ -35,6 +36,7 @@ pub(super) enum Carriage {
 }
 
 impl Journal {
+    /// The `chosen` changes, with an anchor for each folder above them.
     pub(super) fn assemble(
         &mut self,
         chosen: &BTreeSet<u64>,
@@ -57,7 +59,7 @@ impl Journal {
         let (mut bodies, mut inline, mut serials) = (Vec::new(), Vec::new(), BTreeMap::new());
         for number in BTreeSet::from_iter(chosen.iter().map(|id| self.records.names[id].name.number)) {
             let Some(record) = self.records.bodies.get(&number) else { continue };
-            let mut body: Body = record.body.clone();
+            let mut body = record.body.clone();
             match (carried.get(&number), &record.draft, &record.shipment) {
                 (Some(Carriage::Inline), Some(draft), _) => {
                     draft.freeze();

@@ -1,10 +1,11 @@
 //! Takes in the origin's answer to a batch. What was sent becomes the base of whatever has been changed since.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::time::Instant;
 
 use super::records::Setback;
 use super::{Journal, Refusal, Sealed};
+use crate::browse::TOP_INODE;
 use crate::catalog::Reports;
 use crate::change::{Body, Fate, Name, Settlement};
 use crate::error::Result;
@@ -31,13 +32,10 @@ impl Journal {
     /// Likewise the parcels of some files.
     pub fn on_refusal_of(&mut self, numbers: &[u64], reason: &str) {
         let (serial, time) = (self.serial, Instant::now());
-        for id in
-            Vec::from_iter(numbers.iter().flat_map(|it| self.records.numbered(*it)).map(|it| it.name.id))
-        {
-            self.records
-                .names
-                .entry(id)
-                .and_modify(|it| it.setback = Some(Setback { reason: reason.into(), serial, time }));
+        let named = numbers.iter().flat_map(|number| self.records.numbered(*number));
+        for id in Vec::from_iter(named.map(|it| it.name.id)) {
+            let setback = Setback { reason: reason.into(), serial, time };
+            self.records.names.entry(id).and_modify(|record| record.setback = Some(setback));
         }
     }
 
@@ -47,39 +45,21 @@ impl Journal {
         self.sequence = self.sequence.max(settlement.sequence.min(u64::MAX / 2));
         self.records.in_batch.clear();
         let batch = &sealed.batch;
-        let bodies = HashMap::<u64, &Body>::from_iter(batch.bodies.iter().map(|body| (body.number, body)));
         for body in &batch.bodies {
-            let record = self.records.bodies.get_mut(&body.number);
-            record.map(|it| it.shipment.take_if(|shipment| shipment.draft.id() == body.draft));
+            if let Some(record) = self.records.bodies.get_mut(&body.number) {
+                record.shipment.take_if(|shipment| shipment.draft.id() == body.draft);
+            }
         }
-        let was_sealed = |id| self.records.names.get(id).is_some_and(|record| record.is_sealed);
-        let sent = Vec::from_iter(batch.names.iter().map(|name| was_sealed(&name.id)));
-        self.records.names.values_mut().for_each(|record| record.is_sealed = false);
-        let fates = || batch.names.iter().zip(&settlement.fates).zip(&sent).filter(|it| *it.1).map(|it| it.0);
-        let refused = Vec::from_iter(fates().filter(|it| !it.1.refusal.is_empty()));
-        let mut unmade =
-            HashSet::<u64>::from_iter(refused.iter().filter(|it| !it.1.has_body).map(|it| it.0.number));
+        self.apply_fates(&sealed, &settlement.fates);
         let mut left = Vec::from_iter(batch.names.iter().map(|name| name.id));
-        for (name, fate) in fates() {
-            if fate.refusal.is_empty() {
-                self.accept_name(name, sealed.serial);
-            }
-            if let Some(body) = bodies.get(&name.number).filter(|_| unmade.insert(name.number)) {
-                self.accept_body(body, &sealed);
-            }
-        }
-        refused.into_iter().for_each(|(name, fate)| self.reject(name, fate, sealed.serial));
         for name in &batch.names {
-            let is_void = self
-                .records
-                .names
-                .get(&name.id)
-                .is_some_and(|it| it.name.is_removed && it.name.base.is_none());
-            left.extend(
-                is_void.then(|| self.records.take_name(name.id)).flatten().map(|it| it.name.place.parent),
-            );
+            // The origin has not made it, and it has been removed here meanwhile.
+            if self.records.names.get(&name.id).is_some_and(|it| it.name.is_removed && it.name.base.is_none())
+            {
+                left.extend(self.records.take_name(name.id).map(|it| it.name.place.parent));
+            }
         }
-        self.records.prune(left.clone());
+        self.records.prune(left);
         if settlement.cursor.generation == self.generation {
             for (name, fate) in batch.names.iter().zip(&settlement.fates).filter(|it| it.1.id != 0) {
                 self.renumber(name.id, fate);
@@ -87,8 +67,30 @@ impl Journal {
             self.records.prune(settlement.fates.iter().map(|fate| fate.id).collect());
         }
         let records = &self.records;
-        self.touched.retain(|id, _| records.names.contains_key(id) || *id == crate::TOP_INODE);
+        self.touched.retain(|id, _| records.names.contains_key(id) || *id == TOP_INODE);
         self.save_sealed()
+    }
+
+    /// For the names that were sent as changes, and not as anchors.
+    fn apply_fates(&mut self, sealed: &Sealed, fates: &[Fate]) {
+        let was_sent = |name: &Name| self.records.names.get(&name.id).is_some_and(|record| record.is_sealed);
+        let sent = Vec::from_iter(sealed.batch.names.iter().zip(fates).filter(|(name, _)| was_sent(name)));
+        self.records.names.values_mut().for_each(|record| record.is_sealed = false);
+        let refused = || sent.iter().filter(|(_, fate)| !fate.refusal.is_empty());
+        let mut made_bodies =
+            HashMap::<_, _>::from_iter(sealed.batch.bodies.iter().map(|body| (body.number, body)));
+        for (name, _) in refused().filter(|(_, fate)| !fate.has_body) {
+            made_bodies.remove(&name.number);
+        }
+        for (name, fate) in &sent {
+            if fate.refusal.is_empty() {
+                self.accept_name(name, sealed.serial);
+            }
+            if let Some(body) = made_bodies.remove(&name.number) {
+                self.accept_body(body, sealed);
+            }
+        }
+        refused().for_each(|(name, fate)| self.reject(name, fate, sealed.serial));
     }
 
     fn accept_name(&mut self, sent: &Name, serial: u64) {
@@ -120,6 +122,7 @@ impl Journal {
         }
     }
 
+    /// Takes a refused change back if that loses nothing, and otherwise keeps it to be sent again.
     fn reject(&mut self, sent: &Name, fate: &Fate, serial: u64) {
         let (id, reason) = (sent.id, printable(&fate.refusal));
         let Some(record) = self.records.names.get(&id) else { return };

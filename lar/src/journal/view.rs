@@ -144,7 +144,7 @@ impl Journal {
                 if self.records.keeps_number(id) {
                     inode.number = record.name.number;
                 }
-                if self.records.bodies.get(&record.name.number).is_some_and(|it| it.draft.is_some()) {
+                if self.records.has_draft(record.name.number) {
                     inode.version = record.name.version;
                 }
                 inode
@@ -152,7 +152,7 @@ impl Journal {
             (Some(record), None) => {
                 let Name { base, is_folder, number, .. } = &record.name;
                 // What the origin has removed is gone, unless it holds something of ours.
-                let is_ours = self.records.bodies.get(number).is_some_and(|it| it.draft.is_some());
+                let is_ours = self.records.has_draft(*number);
                 (base.is_none() || *is_folder || is_ours).then(|| unlisted(&record.name))?
             }
         };
@@ -170,14 +170,18 @@ impl Journal {
             if let Some(draft) = &inode.draft {
                 (*content, *data_bytes) = (draft.state(), draft.stored_bytes());
             }
-            let names = || self.records.numbered(inode.number).map(|it| &it.name);
-            let listed =
-                if names().all(|it| it.base.is_none()) && names().next().is_some() { 0 } else { *links };
-            let gained = names().filter(|it| it.base.is_none() && !it.is_removed).count() as u32;
-            let lost = names().filter(|it| it.base.is_some() && it.is_removed).count() as u32;
-            *links = (listed + gained).saturating_sub(lost).max(1);
+            *links = self.count_links(inode.number, *links);
         }
         Some(self.with_touch(inode))
+    }
+
+    /// The names that a file has here, given that it has so many in the catalog.
+    fn count_links(&self, number: u64, listed: u32) -> u32 {
+        let names = || self.records.numbered(number).map(|it| &it.name);
+        let is_new = names().all(|it| it.base.is_none()) && names().next().is_some();
+        let gained = names().filter(|it| it.base.is_none() && !it.is_removed).count() as u32;
+        let lost = names().filter(|it| it.base.is_some() && it.is_removed).count() as u32;
+        (gained + if is_new { 0 } else { listed }).saturating_sub(lost).max(1)
     }
 
     fn with_touch(&self, mut inode: Inode) -> Inode {
@@ -188,6 +192,7 @@ impl Journal {
     }
 }
 
+/// For a name that the catalog lacks.
 fn unlisted(name: &Name) -> Inode {
     let content = name.seen.content();
     let form = match name.is_folder {

@@ -9,11 +9,19 @@ use crate::browse::{Form, Inode};
 use crate::change::{Author, Body, Traits, WRITE, mode_for};
 use crate::content::Content;
 use crate::entry::MAX_FILE_BYTES;
+use crate::error::Error;
+
+/// The start of a file, in a draft that waits for the write which needs it.
+pub(super) struct OfferedCopy {
+    of: Content,
+    draft: Draft,
+    pub(super) offered: Instant,
+}
 
 impl Journal {
     /// `draft` is synced, and holds the start of what the inode with that number had when it was `of`.
     pub fn offer_copy(&mut self, number: u64, of: Content, draft: Draft) {
-        self.spares.insert(number, (of, draft, Instant::now()));
+        self.copies.insert(number, OfferedCopy { of, draft, offered: Instant::now() });
     }
 
     /// Notes that all writes to a file are about to be made stable, and gives its draft for that.
@@ -40,7 +48,9 @@ impl Journal {
         require(owns || (mode, gid, setting.modified.flatten()) == (None, None, None), Refusal::NotOwner)?;
         require(gid.is_none_or(|gid| author.uid == 0 || author.gids.contains(&gid)), Refusal::NotOwner)?;
         let size = setting.size.filter(|&size| Some(size) != inode.content().map(|it| it.size));
-        setting.size.map(|size| Self::check_writable(author, &inode, size)).transpose()?;
+        if let Some(size) = setting.size {
+            Self::check_writable(author, &inode, size)?;
+        }
         let modified = setting.modified.or(size.map(|_| None)).map(|time| time.unwrap_or_else(now));
         require(modified.is_none() || owns || author.may(WRITE, &attributes(&inode)), Refusal::Denied)?;
         if (mode, gid, modified) == (None, None, None) {
@@ -81,18 +91,16 @@ impl Journal {
             return Ok(Edited::Done(inode.id));
         }
         let Form::File { content, data_bytes, .. } = inode.form else { return Err(Refusal::Invalid) };
-        let growth = if data_bytes < content.size {
-            bytes.len() as u64
-        } else {
-            end.saturating_sub(content.size.max(offset))
-        };
         // What is about to be overwritten whole need not be fetched.
         let kept = if offset == 0 && end >= content.size && inode.draft.is_none() { 0 } else { content.size };
-        let draft =
-            match self.writable(&inode, kept, growth.max(if kept == 0 { bytes.len() as u64 } else { 0 }))? {
-                Ok(draft) => draft,
-                Err(bytes) => return Ok(Edited::NeedsCopy(inode, bytes)),
-            };
+        // In a file with holes, any write may take more room.
+        let is_all_new = kept == 0 || data_bytes < content.size;
+        let growth =
+            if is_all_new { bytes.len() as u64 } else { end.saturating_sub(content.size.max(offset)) };
+        let draft = match self.writable(&inode, kept, growth)? {
+            Ok(draft) => draft,
+            Err(bytes) => return Ok(Edited::NeedsCopy(inode, bytes)),
+        };
         if kept < content.size {
             // Or a crash could leave the file empty.
             draft.write(offset, bytes).and_then(|()| draft.sync())?;
@@ -138,9 +146,9 @@ impl Journal {
         if let Some(draft) = inode.draft.clone().filter(|draft| !draft.is_frozen()) {
             return Ok(Ok(draft));
         }
-        Ok(match self.spares.remove(&inode.number) {
+        Ok(match self.copies.remove(&inode.number) {
             _ if bytes == 0 => Ok(self.new_draft()?),
-            Some((of, draft, _)) if of == content && draft.size() == bytes => Ok(draft),
+            Some(OfferedCopy { of, draft, .. }) if of == content && draft.size() == bytes => Ok(draft),
             _ => Err(bytes),
         })
     }
@@ -150,7 +158,7 @@ impl Journal {
         lens: &Lens<'_>,
         inode: &Inode,
         draft: Option<Draft>,
-        change: impl FnOnce(&mut BodyRecord) -> Result<(), crate::Error>,
+        change: impl FnOnce(&mut BodyRecord) -> Result<(), Error>,
     ) -> Result<Edited> {
         self.anchor(lens, inode)?;
         let (seen, age) = (Traits::of(inode), Age::new(self.serial));
