@@ -1,3 +1,5 @@
+//! What the cache keeps and evicts, on a real disk.
+
 use std::os::unix::fs::MetadataExt;
 
 use super::*;

@@ -74,6 +74,22 @@ pub struct OriginSettings {
     pub charter: Vec<u8>,
 }
 
+#[cfg(test)]
+impl OriginSettings {
+    /// It publishes everything, lets any deletion through, and looks only when it is asked to.
+    pub(crate) fn for_tests(source: Source) -> Self {
+        Self {
+            source,
+            filter: Filter::default(),
+            rescan: Duration::from_secs(3600),
+            watch: false,
+            max_deletion_percent: 100,
+            confirm_command: "confirm".into(),
+            charter: Vec::new(),
+        }
+    }
+}
+
 /// How a file that is to be hashed came by its name.
 #[derive(Clone, Copy)]
 enum Arrival {

@@ -42,21 +42,13 @@ fn a_restarted_origin_reads_nothing_and_sends_nothing() {
 #[test]
 fn an_origin_restored_from_a_backup_starts_over_and_destroys_nothing() {
     let mut pair = filled(20);
-    pair.origin = None;
-    let copy_state = |pair: &Pair, from: &str, to: &str| {
-        discard_state(&pair.path(to)).unwrap();
-        ["", "-wal"].iter().for_each(|end| {
-            drop(fs::copy(pair.path(&format!("{from}{end}")), pair.path(&format!("{to}{end}"))))
-        });
-    };
-    copy_state(&pair, "origin.db", "backup.db");
+    pair.copy_state("origin.db", "backup.db");
     fs::write(pair.path("source/folder/1"), "newer").unwrap();
     fs::write(pair.path("source/later"), "only after the backup").unwrap();
     pair.scan(Scan::Full);
     pair.sync();
 
-    pair.origin = None;
-    copy_state(&pair, "backup.db", "origin.db");
+    pair.copy_state("backup.db", "origin.db");
     let cursor = pair.mirror().unwrap().cursor();
     assert_eq!(
         pair.origin().1.reader().unwrap().catalog_page(cursor, 100).unwrap(),
@@ -148,13 +140,7 @@ fn what_was_placed_before_a_power_cut_is_recovered_though_nothing_says_that_it_w
     fs::write(pair.path("source/brief"), "soon gone").unwrap();
     pair.scan(Scan::Full);
     while pair.pass_page(1000).unwrap().1 {}
-    let settings = MirrorSettings {
-        path: pair.path("mirror"),
-        origin: "hq".into(),
-        filter: Filter::default(),
-        setuid: false,
-        confirm_command: "confirm".into(),
-    };
+    let settings = pair.mirror_settings();
     (pair.mirror, pair.mirror_store) = (None, None);
     fs::write(pair.path("mirror/brief"), "soon gone").unwrap();
     fs::remove_file(pair.path("source/brief")).unwrap();

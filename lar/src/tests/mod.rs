@@ -9,6 +9,7 @@ mod model;
 mod relayed;
 mod samples;
 mod service;
+mod world;
 mod writing;
 
 use std::collections::BTreeMap;
@@ -16,12 +17,20 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::error::Result;
 use crate::*;
 
 const FIRSTHAND: Arrival = Arrival { signed: None, firsthand: true, more: false };
+
+/// A temporary folder, with an empty `source` in it.
+fn scratch() -> tempfile::TempDir {
+    // These tests sync thousands of times, so they prefer memory, unless told otherwise.
+    let in_memory = std::env::var_os("TMPDIR").is_none().then(|| tempfile::tempdir_in("/dev/shm").ok());
+    let scratch = in_memory.flatten().unwrap_or_else(|| tempfile::tempdir().unwrap());
+    fs::create_dir(scratch.path().join("source")).unwrap();
+    scratch
+}
 
 struct Pair {
     scratch: tempfile::TempDir,
@@ -35,12 +44,8 @@ struct Pair {
 
 impl Pair {
     fn new() -> Self {
-        // These tests sync thousands of times, so they prefer memory, unless told otherwise.
-        let in_memory = std::env::var_os("TMPDIR").is_none().then(|| tempfile::tempdir_in("/dev/shm").ok());
-        let scratch = in_memory.flatten().unwrap_or_else(|| tempfile::tempdir().unwrap());
-        fs::create_dir(scratch.path().join("source")).unwrap();
         Self {
-            scratch,
+            scratch: scratch(),
             origin: None,
             mirror: None,
             mirror_store: None,
@@ -57,28 +62,24 @@ impl Pair {
     fn origin(&mut self) -> &mut (Origin, Store) {
         let (state, path) = (self.path("origin.db"), self.path("source"));
         self.origin.get_or_insert_with(|| {
-            let settings = OriginSettings {
-                source: Source::Folder(path),
-                filter: Filter::default(),
-                rescan: Duration::from_secs(3600),
-                watch: true,
-                max_deletion_percent: 100,
-                charter: Vec::new(),
-                confirm_command: "confirm".into(),
-            };
+            let settings = OriginSettings { watch: true, ..OriginSettings::for_tests(Source::Folder(path)) };
             Origin::open(&state, settings, Arc::default()).unwrap()
         })
     }
 
+    fn mirror_settings(&self) -> MirrorSettings {
+        MirrorSettings {
+            path: self.path("mirror"),
+            origin: "hq".into(),
+            filter: Filter::default(),
+            setuid: false,
+            confirm_command: "confirm".into(),
+        }
+    }
+
     fn mirror(&mut self) -> Result<&mut Mirror> {
         if self.mirror.is_none() {
-            let settings = MirrorSettings {
-                path: self.path("mirror"),
-                origin: "hq".into(),
-                filter: Filter::default(),
-                setuid: false,
-                confirm_command: "confirm".into(),
-            };
+            let settings = self.mirror_settings();
             self.needs.clear();
             (self.mirror, self.mirror_store) =
                 Some(Mirror::open(&self.path("mirror.db"), settings, self.progress.clone())?).unzip();
@@ -86,6 +87,15 @@ impl Pair {
             self.check_entries()?;
         }
         Ok(self.mirror.as_mut().unwrap())
+    }
+
+    /// Stops the origin, and copies one index over another, as a backup or a restore does.
+    fn copy_state(&mut self, from: &str, to: &str) {
+        self.origin = None;
+        discard_state(&self.path(to)).unwrap();
+        for end in ["", "-wal"] {
+            drop(fs::copy(self.path(&format!("{from}{end}")), self.path(&format!("{to}{end}"))));
+        }
     }
 
     fn scan(&mut self, scan: Scan) {

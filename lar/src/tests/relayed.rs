@@ -48,14 +48,6 @@ fn page_for(pair: &mut Pair, position: Position, max_changes: usize) -> (Vec<u8>
     (page.encode().unwrap(), more)
 }
 
-fn copy_state(pair: &mut Pair, from: &str, to: &str) {
-    pair.origin = None;
-    discard_state(&pair.path(to)).unwrap();
-    for end in ["", "-wal"] {
-        drop(fs::copy(pair.path(&format!("{from}{end}")), pair.path(&format!("{to}{end}"))));
-    }
-}
-
 #[test]
 fn a_settled_catalog_is_the_origins_of_that_moment_whatever_pages_it_was_made_of() {
     for seed in 0..30 {
@@ -68,8 +60,8 @@ fn a_settled_catalog_is_the_origins_of_that_moment_whatever_pages_it_was_made_of
             match action {
                 0..20 => fs::write(pair.path(&name), "x".repeat(step + 1)).unwrap(),
                 20..28 => drop(fs::remove_file(pair.path(&name))),
-                28..30 => copy_state(&mut pair, "origin.db", "backup.db"),
-                30 => copy_state(&mut pair, "backup.db", "origin.db"),
+                28..30 => pair.copy_state("origin.db", "backup.db"),
+                30 => pair.copy_state("backup.db", "origin.db"),
                 31..50 => {
                     made.push(page_for(&mut pair, sites[site].listing.position(), dice.random_range(1..5)).0);
                     sites[site].take(made[made.len() - 1].clone(), true).unwrap();

@@ -8,7 +8,6 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::{Hash, Object, Origin, OriginSettings, Ownership, Remote, Scan, Source};
 
@@ -106,19 +105,10 @@ impl Remote for Service {
 #[test]
 fn a_name_that_every_listing_lacks_stays_for_as_long_as_the_service_has_it() {
     for can_stat in [false, true] {
-        let scratch = super::Pair::new().scratch;
-        let (top, (filter, charter, confirm_command)) = (scratch.path().join("source"), Default::default());
-        let (source, rescan) =
-            (Source::Remote(Arc::new(Service { top: top.clone(), can_stat })), Duration::from_secs(3600));
-        let settings = OriginSettings {
-            source,
-            filter,
-            rescan,
-            watch: false,
-            max_deletion_percent: 100,
-            confirm_command,
-            charter,
-        };
+        let scratch = super::scratch();
+        let top = scratch.path().join("source");
+        let settings =
+            OriginSettings::for_tests(Source::Remote(Arc::new(Service { top: top.clone(), can_stat })));
         let (mut origin, _) =
             Origin::open(&scratch.path().join("service.db"), settings, Arc::default()).unwrap();
         let mut files = || origin.scan(Scan::Full, drop).and_then(|_| origin.summary()).unwrap().files;

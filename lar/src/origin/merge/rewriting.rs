@@ -168,6 +168,7 @@ mod tests {
 
     use super::*;
     use crate::origin::{OriginSettings, Scan};
+    use crate::source::Source;
 
     #[test]
     fn a_hole_takes_neither_room_nor_time_and_still_replaces_old_bytes() {
@@ -196,23 +197,13 @@ mod tests {
             .and_then(|()| inbox.keep_note(INTENT, &intent.encode_to_vec()))
             .unwrap();
         fs::write(path.join("file"), "new old").unwrap();
-        let (filter, charter, confirm_command) = Default::default();
-        let (source, rescan) = (path.clone(), Duration::from_secs(60));
-        let settings = OriginSettings {
-            source: crate::Source::Folder(path),
-            filter,
-            rescan,
-            watch: false,
-            max_deletion_percent: 100,
-            confirm_command,
-            charter,
-        };
+        let settings = OriginSettings::for_tests(Source::Folder(path.clone()));
         let (mut origin, _) =
             Origin::open(&scratch.path().join("index"), settings, Default::default()).unwrap();
         origin.recover(&inbox).and_then(|()| origin.scan(Scan::Full, drop)).unwrap();
-        assert_eq!(fs::read(source.join("file")).unwrap(), b"new new");
-        fs::write(source.join("file"), "later").unwrap();
+        assert_eq!(fs::read(path.join("file")).unwrap(), b"new new");
+        fs::write(path.join("file"), "later").unwrap();
         origin.recover(&inbox).unwrap();
-        assert_eq!(fs::read(source.join("file")).unwrap(), b"later");
+        assert_eq!(fs::read(path.join("file")).unwrap(), b"later");
     }
 }
