@@ -44,10 +44,11 @@ struct Moves {
 impl Basis {
     pub fn open(&self) -> Option<File> {
         let (top, hash) = (Folder::open(&self.tree.top).ok()?, self.content.hash);
-        let paths = self.tree.elsewhere(hash).chain([self.path.clone()]);
-        // A cache's file is only as long as what it has.
-        let mut files = paths.filter_map(|path| Some((top.file_at(&path).ok()?, path == self.path)));
-        files.find(|((_, stat), is_own)| *is_own || stat.stamp.size == self.content.size).map(|it| it.0.0)
+        self.tree.elsewhere(hash).chain([self.path.clone()]).find_map(|path| {
+            let (file, stat) = top.file_at(&path).ok()?;
+            // A cache's file is only as long as what it has.
+            (path == self.path || stat.stamp.size == self.content.size).then_some(file)
+        })
     }
 
     /// The bytes at `offset`, if they are that chunk.
@@ -89,8 +90,8 @@ impl Moves {
         let age = self.since.elapsed();
         if age > MOVE_MEMORY || self.paths[0].len() >= MAX_MOVES {
             let newer = std::mem::take(&mut self.paths[0]);
-            (self.paths[1], self.since) =
-                (if age > 2 * MOVE_MEMORY { HashMap::new() } else { newer }, Instant::now());
+            self.paths[1] = if age > 2 * MOVE_MEMORY { HashMap::new() } else { newer };
+            self.since = Instant::now();
         }
     }
 }

@@ -89,7 +89,7 @@ impl Reader<'_> {
         }
     }
 
-    /// As far as it leads up.
+    /// In a catalog that is still arriving, it may not lead all the way up to the top.
     pub fn path_of(&self, inode: &Inode) -> Result<Vec<u8>> {
         let (mut path, mut parent) = (inode.name.clone(), inode.parent);
         for _ in 0..2 * MAX_DEPTH {
@@ -105,7 +105,7 @@ impl Reader<'_> {
     }
 
     /// The version of a file that a mirror has on its disk, which may be older than the catalog's.
-    pub fn as_placed(&self, inode: Inode) -> Result<Inode> {
+    pub(crate) fn as_placed(&self, inode: Inode) -> Result<Inode> {
         let held = inode.content().map(|_| self.index().held_for(EntryId(inode.id))).transpose()?.flatten();
         match held.filter(|held| held.node.content().is_some_and(|it| Some(it) != inode.content())) {
             Some(held) => self.describe(Entry {
@@ -145,9 +145,8 @@ impl Reader<'_> {
         if inode.content().is_some_and(|content| selection.wants(path, content.size)) {
             visit(inode);
         }
-        let mut after = (inode.form == Form::Folder
-            && depth < selection.depth.unwrap_or(u32::MAX).min(2 * MAX_DEPTH as u32))
-        .then(Vec::new);
+        let max_depth = selection.depth.unwrap_or(u32::MAX).min(2 * MAX_DEPTH as u32);
+        let mut after = (inode.form == Form::Folder && depth < max_depth).then(Vec::new);
         while let Some(name) = after {
             let children = self.children(inode.id, &After::Name(name), CHILDREN_AT_ONCE)?;
             for child in &children {

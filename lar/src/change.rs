@@ -61,7 +61,7 @@ impl Author {
         self.uid == 0 || mode >> shift & bits == bits
     }
 
-    /// By the sticky bit alone.
+    /// Whether the sticky bit lets something of `owner` be taken out of a folder.
     pub(crate) fn may_unlink(&self, folder: &Attributes, owner: u32) -> bool {
         folder.mode & STICKY == 0 || self.owns(owner) || self.owns(folder.uid)
     }
@@ -245,6 +245,7 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// Whether its names and numbers are possible, and none of them could lead out of the folder.
     pub fn is_sound(&self) -> bool {
         let ids = HashSet::<u64>::from_iter(self.names.iter().map(|name| name.id));
         // Only files share numbers, and only they have bytes.
@@ -261,7 +262,7 @@ impl Batch {
 /// What has become of one name of a batch.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Fate {
-    /// The entry that stands for it now, if that is another or is known by other numbers.
+    /// The entry that stands for it now, if that is another or is known by other numbers. Otherwise these three are 0.
     #[prost(uint64, tag = "1")]
     pub(crate) id: u64,
     #[prost(uint64, tag = "2")]

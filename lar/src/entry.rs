@@ -10,7 +10,7 @@ pub(crate) const MAX_TARGET_BYTES: usize = 4096;
 /// Keeps every offset and sum of sizes far from overflow: 256 TiB.
 pub(crate) const MAX_FILE_BYTES: u64 = 1 << 48;
 const MAX_ID: u64 = 1 << 62;
-/// No entry's id has this bit.
+/// Marks the number of a file with hard links. No entry's id has this bit.
 const LINKED: u64 = 1 << 63;
 const NANOSECONDS: i128 = 1_000_000_000;
 
@@ -67,6 +67,7 @@ pub(crate) struct Kept {
     pub(crate) number: u64,
 }
 
+/// For the entry with that `id`.
 pub(crate) fn kept_as(version: u64, number: u64, id: u64) -> Kept {
     Kept { version, number: if number == id { 0 } else { number } }
 }

@@ -56,8 +56,8 @@ impl<'a> Finder<'a> {
 
     /// In the pages of one level, which bounds the climb whatever they name.
     fn places_at(&mut self, level: u8, hash: Hash) -> Result<Vec<(Content, u64)>> {
-        let (mut places, pages) =
-            (Vec::new(), self.chunks().map(|mut chunks| chunks.pages_naming(hash)).unwrap_or_default());
+        let pages = self.chunks().map(|mut chunks| chunks.pages_naming(hash)).unwrap_or_default();
+        let mut places = Vec::new();
         // The chunk may be in a file many times, or in many versions. The oldest are as likely to be here.
         let share = MAX_PLACES.div_ceil(pages.len().max(1)).max(MAX_PLACES_IN_A_PAGE * 2);
         for id in pages {

@@ -1,10 +1,10 @@
 //! Locally available resources: what exists, and what this agent holds of it.
 //!
-//! An [`Origin`] keeps a catalog equal to a published folder. A [`Mirror`] keeps a folder equal to
-//! a catalog, and a [`Listing`] keeps only the catalog. A [`Store`] reads checked content out of them or
-//! out of a [`Cache`], and a [`Table`] tells neighbours what there is. A [`Journal`] holds what a site has written
-//! until the origin has it. Nothing here knows the network,
-//! and every call but a table's may block on the disk.
+//! An [`Origin`] keeps a catalog equal to a published folder. A [`Mirror`] keeps a folder equal to a catalog, and a
+//! [`Listing`] keeps only the catalog. A [`Store`] reads checked content out of them or out of a [`Cache`], and a
+//! [`Table`] tells neighbours what there is. A [`Journal`] holds what a site has written until the origin has it.
+//!
+//! Nothing here knows the network, and every call but a table's may block on the disk.
 
 mod basis;
 mod browse;

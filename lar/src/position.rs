@@ -64,6 +64,7 @@ pub(crate) struct Span {
     pub(crate) ancestors: Vec<Moment>,
 }
 
+/// A subscriber's cursor, with what keeps it from being led back.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Position {
     #[prost(message, optional, tag = "1")]

@@ -13,6 +13,7 @@ use rangemap::RangeSet;
 /// The kernel's offsets are signed. A range that reaches this runs to any end that the file may come to have.
 const END: u64 = i64::MAX as u64;
 
+/// A lock on a range of bytes.
 #[derive(Clone, Copy, PartialEq, Eq, prost::Message)]
 pub struct Claim {
     #[prost(uint64, tag = "1")]
@@ -58,6 +59,7 @@ impl Claim {
     }
 }
 
+/// An open file, with all that one site has locked of it.
 #[derive(Debug)]
 pub struct ClaimedFile {
     file: File,

@@ -45,7 +45,7 @@ pub(super) struct Ledger {
     space: Space,
     /// The worth of what was evicted last.
     inflation: f64,
-    /// The clock and the bytes of the last puts, and their sum.
+    /// The clock and the bytes of each of the last puts, and the sum of those bytes.
     young: VecDeque<(u64, u64)>,
     young_bytes: u64,
 }
@@ -63,8 +63,8 @@ impl Ledger {
         Ok(Self { space, inflation: least.unwrap_or(0.0), young: VecDeque::new(), young_bytes: 0 })
     }
 
-    /// Of a span that is used now for the first time, and what each earlier use adds. Of equals, the one that was
-    /// used longest ago goes first.
+    /// What a span is worth at its first use, and what each further use adds. Of spans with equal worth, the one
+    /// that was used longest ago goes first.
     pub(super) fn worth(&self, content: Content) -> (f64, f64) {
         match self.space.eviction {
             Eviction::Lru => (0.0, 0.0),

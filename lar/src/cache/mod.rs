@@ -1,8 +1,8 @@
 //! Content that no mirror here wants, kept within a size for whoever may ask for it again.
 //!
-//! Each content has one sparse file, and a row for each span of it that is there. [`eviction`] chooses
-//! which go first, and spares those that are [pinned](pins). Nothing is synced: every chunk is checked when it is read, and a cache that does not
-//! add up is emptied.
+//! Each content has one sparse file, and a row for each span of it that is there. [`eviction`] chooses which go first,
+//! and spares those that are [pinned](pins). Nothing is synced: every chunk is checked when it is read, and a cache
+//! that does not add up is emptied.
 
 mod census;
 mod eviction;
@@ -65,7 +65,7 @@ pub struct Cache {
 pub type Evicted = Vec<(Content, Range<u64>)>;
 
 impl Cache {
-    /// The folder is the cache's own. It holds nothing more until it is [resized](Self::resize).
+    /// The folder is the cache's own. It takes nothing in until it is [resized](Self::resize).
     pub fn open(path: &Path) -> Result<Self> {
         let action = format!("use the cache {}", shown(path));
         create_private(path).doing(&action)?;
@@ -118,7 +118,7 @@ impl Cache {
         self.make_room(0, evicted).map(drop)
     }
 
-    /// What it gives returns once all that is here would outlast a loss of power, and needs no hold on the cache.
+    /// A call that makes all that is here durable. It does not borrow the cache, which can be used meanwhile.
     pub fn syncer(&self) -> Result<impl FnOnce() -> Result<()> + use<>> {
         let file = self.folder.open_file(b"cache.lock", OFlags::RDONLY).doing("sync the cache")?;
         Ok(move || rustix::fs::syncfs(file).doing("sync the cache"))

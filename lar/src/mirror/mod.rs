@@ -73,7 +73,8 @@ pub struct MirrorSettings {
     pub confirm_command: String,
 }
 
-/// After [`Error::BadCatalog`] it remains usable; after any other error, open it again.
+/// A folder that follows a catalog. After [`Error::BadCatalog`] it remains usable; after any other error,
+/// open it again.
 pub struct Mirror {
     index: Index,
     disk: Disk,

@@ -51,7 +51,7 @@ pub struct Need {
     pub basis: Option<Basis>,
 }
 
-/// For use from any thread.
+/// A mirror's staging folder, for use from any thread.
 pub struct Staging {
     pub(super) tree: Arc<Tree>,
     folder: Arc<Folder>,

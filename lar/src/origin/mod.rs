@@ -112,6 +112,7 @@ impl Note {
     }
 }
 
+/// A published share: its catalog, and all that writes to it. Only the share's own thread uses it.
 pub struct Origin {
     index: Index,
     settings: OriginSettings,
