@@ -193,7 +193,7 @@ impl Connection {
 
     /// Of the connections that draw on one [`Budget`](crate::Budget), the most urgent go first.
     pub fn set_urgency(&self, urgency: Priority) {
-        self.valve().set_urgency(urgency.level() as u8);
+        self.valve().set_urgency(urgency);
     }
 
     /// Says that the next `bytes` to leave are awaited, so that on a lossy path they are sent twice.

@@ -43,7 +43,7 @@ struct Shared {
 }
 
 impl Endpoint {
-    /// How the one of its [warnings](Self::warnings) that is about buffers begins.
+    /// The first words of the [warning](Self::warnings) about small buffers.
     pub const BUFFER_WARNING: &str = "the kernel limits UDP buffers to";
 
     /// Listens on `address`; `[::]` takes both IPv6 and IPv4. Whatever the address, the endpoint

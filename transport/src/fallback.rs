@@ -122,6 +122,17 @@ struct Record {
     faults: u32,
 }
 
+impl Record {
+    /// Returns whether the connection that has fallen silent was over QUIC, and the faults before it.
+    fn on_silence(&mut self) -> (bool, u32) {
+        let quic_since = self.quic_since.take();
+        if quic_since.is_some_and(|since| since.elapsed() >= STEADY) {
+            self.faults = 0;
+        }
+        (quic_since.is_some(), self.faults)
+    }
+}
+
 impl Dialler {
     pub fn new(endpoint: &Endpoint, peer: PeerId) -> Self {
         Self { endpoint: endpoint.clone(), peer, record: Mutex::default() }
@@ -134,14 +145,8 @@ impl Dialler {
 
     /// Dials in place of a connection that has just fallen [silent](Connection::is_silent).
     pub async fn replace(&self, addresses: &[Address]) -> Result<Connection, Error> {
-        let (began, (was_quic, faults)) = (Instant::now(), {
-            let mut record = self.record.lock();
-            let quic_since = record.quic_since.take();
-            if quic_since.is_some_and(|since| since.elapsed() >= STEADY) {
-                record.faults = 0;
-            }
-            (quic_since.is_some(), record.faults)
-        });
+        let began = Instant::now();
+        let (was_quic, faults) = self.record.lock().on_silence();
         let preference = if faults > 0 && was_quic { Preference::Tcp } else { Preference::QuicInHaste };
         let connection = self.endpoint.dial(addresses, self.peer, preference).await?;
         self.record.lock().faults += u32::from(was_quic && began.elapsed() < PROMPT);

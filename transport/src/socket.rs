@@ -32,6 +32,7 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(UdpSocket, Vec<String>)> 
     Ok((socket.into(), warning.into_iter().collect()))
 }
 
+/// Asks for large buffers. The kernel may grant less.
 pub(crate) fn deepen(socket: &Socket) -> io::Result<()> {
     // The forcing options pass the system's limit, and need CAP_NET_ADMIN.
     if sockopt::set_socket_recv_buffer_size_force(socket, BUFFER_BYTES).is_err() {

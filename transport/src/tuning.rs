@@ -48,9 +48,7 @@ pub(crate) fn transport_config(memory: &PathMemory, peer_ip: IpAddr) -> Transpor
             peer: peer_ip,
             valve: Arc::default(),
         }))
-        .send_fairness(false)
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
-        .max_concurrent_uni_streams(VarInt::from_u32(0))
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
         .receive_window(CONNECTION_WINDOW_BYTES.into())
         .send_window(CONNECTION_WINDOW_BYTES.into())

@@ -17,6 +17,6 @@ impl Gate {
 
     /// As [`Connection::set_urgency`](crate::Connection::set_urgency).
     pub fn set_urgency(&self, urgency: Priority) {
-        self.0.set_urgency(urgency.level() as u8);
+        self.0.set_urgency(urgency);
     }
 }

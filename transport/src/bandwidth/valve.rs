@@ -8,6 +8,7 @@ use tokio::sync::Notify;
 
 use super::Limiter;
 use super::shaper::Id;
+use crate::Priority;
 
 /// It is open until its connection is bound to a limiter.
 #[derive(Default)]
@@ -65,9 +66,9 @@ impl Valve {
         self.limiter.get().and_then(|(limiter, id)| limiter.look(|shaper| shaper.rate(*id)))
     }
 
-    pub(crate) fn set_urgency(&self, urgency: u8) {
+    pub(crate) fn set_urgency(&self, urgency: Priority) {
         if let Some((limiter, id)) = self.limiter.get() {
-            limiter.change(|shaper| shaper.set_urgency(*id, urgency));
+            limiter.change(|shaper| shaper.set_urgency(*id, urgency.level() as u8));
         }
     }
 

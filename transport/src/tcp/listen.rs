@@ -11,7 +11,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::socket::Wire;
+use super::wire::Wire;
 use super::{establish, explain};
 use crate::ending::Shutdown;
 use crate::listen::HANDSHAKE_TIMEOUT;

@@ -8,6 +8,7 @@ mod pulse;
 mod session;
 mod socket;
 mod stream;
+mod wire;
 
 use std::io;
 use std::net::SocketAddr;
@@ -22,9 +23,9 @@ use tokio_rustls::{TlsConnector, TlsStream};
 
 pub(crate) use listen::answer;
 pub(crate) use session::Session;
-use socket::Wire;
 pub(crate) use socket::{connect, listen};
 pub(crate) use stream::{Receiver, Sender};
+use wire::Wire;
 
 use crate::carrier::Carrier;
 use crate::ending::Shutdown;

@@ -21,8 +21,8 @@ use tokio_util::sync::CancellationToken;
 use super::frame::{CONNECTION, Frame, StreamId};
 use super::mux::Mux;
 use super::pulse::Pulse;
-use super::socket::{Meter, Wire};
 use super::stream::{Receiver, Sender};
+use super::wire::{Meter, Wire};
 use crate::bandwidth::Valve;
 use crate::{Error, PathStats, ending};
 

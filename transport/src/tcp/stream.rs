@@ -52,7 +52,7 @@ pub(crate) struct Receiver {
     session: Arc<Session>,
     id: StreamId,
     news: Arc<Notify>,
-    /// What `read_to_end` has gathered.
+    /// What `gather` has taken so far. It is kept here, so that cancelling loses nothing.
     rest: Vec<u8>,
     failure: Option<Error>,
 }

@@ -1,3 +1,5 @@
+//! Two multiplexers joined directly, and one that a peer sends forbidden frames.
+
 use bytes::{Bytes, BytesMut};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
