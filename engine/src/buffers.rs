@@ -4,7 +4,6 @@
 use std::ops::{Range, RangeInclusive};
 
 use bytes::Bytes;
-use longhaul_lar::MAX_CHUNK_BYTES;
 use parking_lot::Mutex;
 
 const LINE_BYTES: usize = 64;
@@ -22,9 +21,8 @@ static POOLS: [Pool; 2] = [
 ];
 
 impl Pool {
-    /// A range that ends in a slice has the whole chunk read into it first.
     fn capacity(&self) -> usize {
-        LINE_BYTES + self.serves.end() + MAX_CHUNK_BYTES as usize
+        LINE_BYTES + self.serves.end()
     }
 }
 

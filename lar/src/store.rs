@@ -301,17 +301,13 @@ impl<'a> Reader<'a> {
                 let run = extents[at..].iter().take_while(|it| it.hash.is_some());
                 medium.expect(extent.offset..extent.offset + run.map(|it| it.length).sum::<u64>());
             }
-            let skip = range.start.saturating_sub(extent.offset);
-            let take = (extent.length.min(range.end - extent.offset) - skip) as usize;
-            let start = out.len();
+            let part =
+                range.start.saturating_sub(extent.offset)..extent.length.min(range.end - extent.offset);
             if extent.hash.is_none() {
-                out.resize(start + take, 0);
-            } else if append_chunk(medium, extent, out)
+                out.resize(out.len() + (part.end - part.start) as usize, 0);
+            } else if !append_part(medium, extent, part, out)
                 .doing(format_args!("read from {}", self.store.source))?
             {
-                out.drain(start..start + skip as usize);
-                out.truncate(start + take);
-            } else {
                 return Ok(false);
             }
         }
@@ -328,4 +324,22 @@ fn append_chunk(medium: &dyn Medium, chunk: Extent, out: &mut Vec<u8>) -> std::i
     let start = out.len();
     Ok(medium.append(chunk.offset, chunk.length as usize, out)?
         && Some(Hash::of(&out[start..])) == chunk.hash)
+}
+
+/// The same for a part of a chunk. The whole is read elsewhere, so that `out` takes no more memory than the part.
+fn append_part(
+    medium: &dyn Medium,
+    chunk: Extent,
+    part: Range<u64>,
+    out: &mut Vec<u8>,
+) -> std::io::Result<bool> {
+    if part == (0..chunk.length) {
+        return append_chunk(medium, chunk, out);
+    }
+    let mut whole = Vec::new();
+    let is_right = append_chunk(medium, chunk, &mut whole)?;
+    if is_right {
+        out.extend_from_slice(&whole[part.start as usize..part.end as usize]);
+    }
+    Ok(is_right)
 }
