@@ -169,11 +169,14 @@ impl Subscription {
         Ok(lacking)
     }
 
-    /// It never returns.
+    /// For a cache, it never returns.
     pub(super) async fn keep_pins(&self) {
+        if self.has_mirror() {
+            return;
+        }
         let (mut selections, mut view) = (self.pins.selections.subscribe(), self.share.view.subscribe());
         let mut openings = self.cache().openings.subscribe();
-        let _ = selections.wait_for(|it| it.is_some() && !self.has_mirror()).await;
+        let _ = selections.wait_for(Option::is_some).await;
         loop {
             let (began, cursor) = (Instant::now(), view.borrow().summary.cursor);
             selections.mark_unchanged();
