@@ -195,9 +195,13 @@ impl Grantor {
     /// A want that has been served and is still there goes to the back: its notice may have been lost.
     fn take_wants(&mut self, site: PeerId, message: &CheckIn, may_write: bool) {
         self.queue.retain(|it| it.site != site || (!it.is_served && message.wants.contains(&it.want)));
-        let known = Vec::from_iter(self.queue.iter().filter(|it| it.site == site).map(|it| it.want));
-        let new = message.wants.iter().filter(|want| !known.contains(want) && (may_write || !want.is_write));
-        self.queue.extend(new.map(|&want| Request { site, want, is_served: false }));
+        let mut known = Vec::from_iter(self.queue.iter().filter(|it| it.site == site).map(|it| it.want));
+        for &want in message.wants.iter().filter(|want| may_write || !want.is_write) {
+            if !known.contains(&want) {
+                known.push(want);
+                self.queue.push(Request { site, want, is_served: false });
+            }
+        }
     }
 
     fn evict(&mut self, site: PeerId) {
@@ -336,5 +340,23 @@ impl Grantor {
         let notice = Notice { epoch, edition: self.edition, serial, term_ms, cursor, scope };
         self.review(now);
         Some(notice)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_want_that_a_check_in_repeats_is_queued_once() {
+        let (now, term) = (Instant::now(), Duration::from_secs(15));
+        let mut grantor = Grantor::new(now, term, BTreeSet::new(), term);
+        for serial in 1..=3 {
+            let want = |at: u64| Want { object: at.min(serial), is_write: false, since: 0 };
+            let wants = (1..=MAX_LEASES as u64).map(want).collect();
+            let message = CheckIn { session: 1, serial, wants, ..CheckIn::default() };
+            assert_eq!(grantor.on_check_in(now, PeerId::from_bytes([1; 32]), false, &message, 1), Ok(true));
+            assert_eq!(grantor.queue.len() as u64, serial);
+        }
     }
 }
