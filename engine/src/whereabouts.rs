@@ -162,10 +162,7 @@ impl Server {
 
     async fn own_holding(&self, share: &Running, wanted: &WhereWanted) -> Result<Found> {
         let content = content_in(&wanted.content, wanted.size)?;
-        let session = match share {
-            Running::Publication(_) => None,
-            Running::Subscription(share) => Some(share.open_session().await?),
-        };
+        let session = share.session().await?;
         let look = move |reader: &mut Reader<'_>| {
             Ok(match (reader.presence(content)?, session) {
                 (Presence::Held, _) => (Holds::All, content.size),

@@ -262,10 +262,7 @@ impl Volume {
 
     pub async fn survey(&self, nodes: Vec<Node>) -> Result<Vec<Listed>> {
         let subscription = self.subscription().cloned();
-        let session = match &subscription {
-            Some(share) => Some(share.open_session().await?),
-            None => None,
-        };
+        let session = self.share.session().await?;
         let survey = move |reader: &mut Reader<'_>, node: Node| {
             let Form::File { content, data_bytes, .. } = node.inode.form else {
                 return Ok(Listed { node, held_bytes: 0, is_pinned: false });
@@ -325,7 +322,7 @@ impl Volume {
     }
 
     fn subscription(&self) -> Option<&Arc<Subscription>> {
-        if let Running::Subscription(share) = &self.share { Some(share) } else { None }
+        self.share.subscription()
     }
 
     /// An inode, or a name in it, as freshly as its rules say.

@@ -87,8 +87,7 @@ impl Scribe {
 
     /// Who keeps changes from being sent unless somebody waits for them.
     pub(crate) fn pause(&self) -> Option<String> {
-        let Running::Subscription(share) = &self.share else { return None };
-        let is_paused = share.herald()?.limits().up() == longhaul_transport::Limit::Paused;
+        let is_paused = self.share.herald()?.limits().up() == longhaul_transport::Limit::Paused;
         is_paused.then(|| {
             "sending is paused, here or at the other end; `longhaul schedule` says until when".into()
         })
@@ -232,7 +231,7 @@ impl Scribe {
     }
 
     async fn commit(self: &Arc<Self>, Sealed { batch, mut inline, .. }: Sealed) -> Result<()> {
-        let (own, session) = (self.clone(), self.session().await);
+        let (own, session) = (self.clone(), self.share.session().await.ok().flatten());
         let pack = move || {
             for (content, bytes) in &inline {
                 session

@@ -14,9 +14,7 @@ use super::letters::{
 };
 use crate::class::Class;
 use crate::compression::Outlook;
-use crate::engine::Running;
 use crate::error::{Error, Result};
-use crate::subscription::Session;
 use crate::wire::{self, broken};
 
 /// Of each class.
@@ -131,12 +129,8 @@ impl Scribe {
         }
     }
 
-    pub(super) async fn session(&self) -> Option<Arc<Session>> {
-        if let Running::Subscription(share) = &self.share { share.open_session().await.ok() } else { None }
-    }
-
     async fn keep_contents(&self, parcels: &[Parcel], digests: &[(Content, Vec<Page>)]) -> Result<()> {
-        let Some(session) = self.session().await else { return Ok(()) };
+        let Ok(Some(session)) = self.share.session().await else { return Ok(()) };
         let files =
             Vec::from_iter(parcels.iter().map(|parcel| parcel.draft.clone()).zip(digests.iter().cloned()));
         super::off_network(move || {
@@ -254,8 +248,7 @@ impl Scribe {
 
     /// It may block.
     pub(super) fn compress(&self, piece: Piece, is_alone: bool) -> Piece {
-        let link = if let Running::Subscription(share) = &self.share { share.herald() } else { None };
-        let packed = link.and_then(|link| {
+        let packed = self.share.herald().and_then(|link| {
             self.server.compressor.compress(&piece.bytes, Outlook::new(&link.stats(), is_alone))
         });
         let piece =

@@ -59,7 +59,7 @@ impl Tenancy {
 
 impl Scribe {
     pub(super) fn is_in_touch(&self) -> bool {
-        !matches!(&self.share, Running::Subscription(share) if !share.is_in_touch())
+        self.share.subscription().is_none_or(|share| share.is_in_touch())
     }
 
     fn is_weak(&self) -> bool {
@@ -81,7 +81,7 @@ impl Scribe {
     /// Never `Reintegrating`, which differs from `Connected` only in what is left to send.
     pub(crate) fn mode(&self) -> WritingMode {
         let patience = || {
-            let link = if let Running::Subscription(share) = &self.share { share.herald() } else { None };
+            let link = self.share.herald();
             LEASE_PATIENCE + link.map_or(Duration::ZERO, |link| link.stats().min_rtt * LEASE_ROUND_TRIPS)
         };
         let (asking, floor) = (*self.tenancy.asking.lock(), self.holder.borrow().sight().floor);
