@@ -14,7 +14,7 @@ use crate::engine::Running;
 use crate::error::{Error, Result};
 use crate::serve::Server;
 use crate::status::{Holds, Site, Whereabouts};
-use crate::wire::{self, Answer, Question, content_in};
+use crate::wire::{self, Answer, Question, content_in, key_in};
 
 /// How long peers are waited for. Each keeps back two of its round trips and this margin for its answer.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -98,7 +98,7 @@ impl Server {
             patience_milliseconds: PATIENCE.as_millis() as u32,
         };
         let site = |found: Found| {
-            let id = PeerId::from_bytes(found.id.try_into().ok()?);
+            let id = key_in(&found.id).ok()?;
             Some(Site {
                 name: found.name,
                 id: id.to_string(),
@@ -144,8 +144,7 @@ impl Server {
                 _ => vec![Found { id: id.as_bytes().to_vec(), ..Found::default() }],
             };
             for mut site in sites.into_iter().filter(|site| site.id != own.id) {
-                let peer =
-                    site.id[..].try_into().ok().and_then(|key| self.peers.get(&PeerId::from_bytes(key)));
+                let peer = key_in(&site.id).ok().and_then(|id| self.peers.get(&id));
                 site.name = peer.map_or_else(
                     || printable(&site.name).chars().take(MAX_NAME_CHARS).collect(),
                     |it| it.name(),

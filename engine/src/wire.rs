@@ -1,21 +1,21 @@
 //! The messages of `longhaul/1`, as `docs/protocol.md` describes them.
-//!
-//! Each request has a stream of its own and fills it. The answer is one or more frames: a length
-//! of four bytes, then a [`Reply`]. A block's bytes follow its frame.
 
+mod framing;
 #[cfg(test)]
 mod fuzz;
 
-use bytes::{Buf, BufMut, Bytes};
-use longhaul_lar::{Content, Cursor, Delta, Hash, Mark, Page, Position, printable};
-use longhaul_transport::{Connection, Priority, RecvStream, SendStream};
+use bytes::{Buf, Bytes};
+#[cfg(test)]
+pub(crate) use framing::decode;
+pub(crate) use framing::{answer, ask, ask_over, call, next_answer};
+use longhaul_lar::{Content, Cursor, Delta, Hash, Mark, Page, Position};
+use longhaul_transport::{PeerId, Priority};
 use prost::{Message, Oneof};
 
 use crate::cast::{MendWanted, Notice, OrderGiven, Poll, Receipt};
 use crate::class::Class;
 use crate::error::{Error, Result};
 use crate::fleet::{self, BulletinNews, BulletinWanted, Report};
-use crate::link::Link;
 use crate::routing::Headline;
 use crate::whereabouts::{Sites, WhereWanted};
 use crate::writing::{Letter, Response};
@@ -23,13 +23,11 @@ use crate::writing::{Letter, Response};
 pub(crate) const MAX_REQUEST_BYTES: usize = 512 << 10;
 /// What the signatures of one request may take of that.
 pub(crate) const MAX_SIGNATURE_BYTES: usize = 176 << 10;
-const MAX_FRAME_BYTES: usize = 5 << 20;
 /// The content in one block, before compression,
 pub(crate) const MAX_BLOCK_BYTES: u64 = 4 << 20;
 /// and the ranges that it may come from.
 pub(crate) const MAX_BLOCK_RANGES: usize = 1024;
 pub(crate) const MAX_MANIFEST_BYTES: usize = 256 << 10;
-const MAX_REASON_CHARS: usize = 1024;
 /// The relays that a route or a question may pass.
 pub(crate) const MAX_HOPS: u32 = 64;
 
@@ -263,6 +261,10 @@ pub(crate) fn content_in(hash: &[u8], size: u64) -> Result<Content> {
     Ok(Content { hash, size })
 }
 
+pub(crate) fn key_in(bytes: &[u8]) -> Result<PeerId> {
+    bytes.try_into().map(PeerId::from_bytes).map_err(|_| broken("a key has the wrong length"))
+}
+
 #[derive(Clone, PartialEq, Message)]
 struct Reply {
     #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15")]
@@ -379,61 +381,4 @@ pub(crate) fn unexpected() -> Error {
 
 fn take(bytes: &mut Bytes, length: usize) -> Result<Bytes> {
     if length <= bytes.len() { Ok(bytes.split_to(length)) } else { Err(broken("a message is cut short")) }
-}
-
-pub(crate) async fn ask(link: &Link, share: &str, question: Question) -> Result<RecvStream> {
-    ask_over(link, share, question, || link.grant()).await
-}
-
-pub(crate) async fn ask_over(
-    connection: &Connection,
-    share: &str,
-    question: Question,
-    grant: impl FnOnce() -> Option<Grant>,
-) -> Result<RecvStream> {
-    let priority = if let Question::Letter(letter) = &question { letter.priority() } else { Priority(0) };
-    let (mut send, receive) = connection.open(priority).await?;
-    let request = Request { share: share.into(), question: Some(question), grant: grant() };
-    send.write(request.encode_to_vec().into()).await?;
-    send.finish();
-    Ok(receive)
-}
-
-/// Asks a question that has one answer. Also returns the bytes that follow its frame.
-pub(crate) async fn call(link: &Link, share: &str, question: Question) -> Result<(Answer, Bytes)> {
-    let mut bytes = match ask(link, share, question).await?.read_to_end(MAX_FRAME_BYTES).await {
-        Err(longhaul_transport::Error::TooLarge { .. }) => return Err(broken("an answer is too long")),
-        bytes => Bytes::from(bytes?),
-    };
-    let length = take(&mut bytes, 4)?.get_u32();
-    Ok((decode(take(&mut bytes, length as usize)?)?, bytes))
-}
-
-pub(crate) async fn next_answer(stream: &mut RecvStream) -> Result<Answer> {
-    let mut length = [0; 4];
-    stream.read_exact(&mut length).await?;
-    let length = u32::from_be_bytes(length) as usize;
-    if length > MAX_FRAME_BYTES {
-        return Err(broken("a frame is too long"));
-    }
-    let mut frame = vec![0; length];
-    stream.read_exact(&mut frame).await?;
-    decode(frame.into())
-}
-
-pub(crate) fn decode(frame: Bytes) -> Result<Answer> {
-    match Reply::decode(frame).map_err(broken)?.answer.ok_or_else(unexpected)? {
-        Answer::Refusal(reason) => {
-            Err(Error::Refused(printable(&reason).chars().take(MAX_REASON_CHARS).collect()))
-        }
-        answer => Ok(answer),
-    }
-}
-
-pub(crate) async fn answer(stream: &mut SendStream, answer: Answer) -> Result<()> {
-    let reply = Reply { answer: Some(answer) }.encode_to_vec();
-    let mut frame = Vec::with_capacity(4 + reply.len());
-    frame.put_u32(reply.len() as u32);
-    frame.extend(reply);
-    Ok(stream.write(frame.into()).await?)
 }

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::messages::{Bulletin, BulletinNews, BulletinWanted, key};
+use super::messages::{Bulletin, BulletinNews, BulletinWanted};
 use crate::error::{Error, Result};
 use crate::link::Link;
 use crate::serve::{Server, while_wanted};
@@ -146,7 +146,7 @@ impl Server {
         wanted: BulletinWanted,
         stream: &mut SendStream,
     ) -> Result<()> {
-        let (manager, mut known, mut told) = (key(&wanted.manager)?, wanted.known, None);
+        let (manager, mut known, mut told) = (wire::key_in(&wanted.manager)?, wanted.known, None);
         let mut reloads = self.shares.subscribe();
         while !self.may_carry(manager) {
             while_wanted(stream, async { reloads.changed().await.map_err(|_| Error::Stopped) }).await?;

@@ -5,7 +5,7 @@ use longhaul_transport::{Identity, PeerId};
 use prost::Message;
 
 use crate::error::{Error, Result};
-use crate::wire::broken;
+use crate::wire::{broken, key_in};
 
 const BULLETIN_CONTEXT: &str = "longhaul bulletin";
 const REPORT_CONTEXT: &str = "longhaul report";
@@ -128,11 +128,11 @@ impl Report {
     }
 
     pub(super) fn manager(&self) -> Result<PeerId> {
-        key(&self.manager)
+        key_in(&self.manager)
     }
 
     pub(super) fn signer(&self) -> Result<PeerId> {
-        Some(key(&self.site)?)
+        Some(key_in(&self.site)?)
             .filter(|site| site.verify(REPORT_CONTEXT, &self.signed(), &self.signature))
             .ok_or_else(|| broken("a report does not bear its site's signature"))
     }
@@ -140,10 +140,6 @@ impl Report {
     pub(super) fn text(&self) -> Result<Bytes> {
         unpack(&self.packed)
     }
-}
-
-pub(super) fn key(bytes: &[u8]) -> Result<PeerId> {
-    bytes.try_into().map(PeerId::from_bytes).map_err(|_| broken("a key has the wrong length"))
 }
 
 fn pack(text: &[u8]) -> Result<Bytes> {

@@ -5,6 +5,7 @@ use std::mem::discriminant;
 
 use longhaul_fuzz::{Fuzzer, Shape, golden};
 
+use super::framing::MAX_REASON_CHARS;
 use super::*;
 use crate::charter::Charter;
 

@@ -11,7 +11,7 @@ use prost::{Message, Oneof};
 use crate::class::Class;
 use crate::error::{Error, Result};
 use crate::leases::{CheckIn, Notice};
-use crate::wire::{self, MAX_HOPS, broken, content_in};
+use crate::wire::{self, MAX_HOPS, broken, content_in, key_in};
 
 const LETTER_CONTEXT: &str = "longhaul letter";
 const RESPONSE_CONTEXT: &str = "longhaul response";
@@ -291,8 +291,7 @@ impl Letter {
     }
 
     pub(super) fn open(&self, share: &str) -> Result<(PeerId, Option<Ask>)> {
-        let site =
-            PeerId::from_bytes(self.site[..].try_into().map_err(|_| broken("a key has the wrong length"))?);
+        let site = key_in(&self.site)?;
         if !site.verify(LETTER_CONTEXT, &self.text(share), &self.signature) {
             return Err(broken("a letter does not bear its site's signature"));
         }
