@@ -3,6 +3,7 @@
 mod dialling;
 #[cfg(test)]
 mod tests;
+mod traffic;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +12,7 @@ use longhaul_transport::{Address, Connection, Endpoint, PeerId};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use traffic::{METER_INTERVAL, Totals, Traffic};
 
 use crate::error::{Error, Result};
 use crate::fetcher::{Fetcher, SourceReport};
@@ -23,7 +25,6 @@ use crate::status::PeerStatus;
 const STEADY_AFTER: Duration = Duration::from_secs(3);
 /// One key may have several: both ends can dial, a dead one lingers, and a ticket can be shared.
 const MAX_CONNECTIONS: usize = 64;
-const METER_INTERVAL: Duration = Duration::from_secs(1);
 const REVOKED: &str = "this site has been revoked; ask its administrator";
 
 pub(crate) struct Peer {
@@ -44,14 +45,6 @@ struct Links {
     error: Option<Error>,
     /// How many attempts and connections have ended.
     failures: u64,
-}
-
-/// Pairs of sent and received bytes.
-#[derive(Default)]
-struct Traffic {
-    of_closed_connections: [u64; 2],
-    metered: Option<(Instant, [u64; 2])>,
-    per_second: [u64; 2],
 }
 
 impl Peer {
@@ -112,10 +105,11 @@ impl Peer {
     /// What it is told, if it may not connect.
     fn refusal(&self) -> Option<String> {
         let settings = &self.settings.borrow().1;
-        settings
-            .is_revoked
-            .then(|| REVOKED.into())
-            .or_else(|| settings.is_key_only.then(|| unlisted(self.id)))
+        if settings.is_revoked {
+            Some(REVOKED.into())
+        } else {
+            settings.is_key_only.then(|| unlisted(self.id))
+        }
     }
 
     /// Its connection, unless that is silent or the peer keeps turning us away.
@@ -225,7 +219,8 @@ impl Peer {
         let metering = async {
             let since = Instant::now();
             loop {
-                self.meter();
+                let (now, totals) = (Instant::now(), self.totals());
+                self.traffic.lock().meter(now, totals);
                 tokio::time::sleep(METER_INTERVAL).await;
                 if since.elapsed() > STEADY_AFTER {
                     self.links.send_if_modified(|links| links.error.take().is_some());
@@ -247,7 +242,7 @@ impl Peer {
             let was_in_use = links.connections.last().is_some_and(|last| last.id() == connection.id());
             links.connections.retain(|other| other.id() != connection.id());
             let closed = &mut self.traffic.lock().of_closed_connections;
-            *closed = [closed[0] + path.sent_link_bytes, closed[1] + path.received_link_bytes];
+            *closed = closed.and(&path);
             if was_in_use {
                 self.route(links);
             }
@@ -294,31 +289,19 @@ impl Peer {
         }
     }
 
-    fn totals(&self) -> [u64; 2] {
+    fn totals(&self) -> Totals {
         let links = self.links.borrow();
         let closed = self.traffic.lock().of_closed_connections;
-        let paths = links.connections.iter().map(|link| link.stats());
-        paths.fold(closed, |sum, path| [sum[0] + path.sent_link_bytes, sum[1] + path.received_link_bytes])
-    }
-
-    fn meter(&self) {
-        let (now, totals) = (Instant::now(), self.totals());
-        let mut traffic = self.traffic.lock();
-        let (then, before) = *traffic.metered.get_or_insert((now, totals));
-        if now - then >= METER_INTERVAL {
-            let seconds = (now - then).as_secs_f64();
-            traffic.per_second =
-                [0, 1].map(|way| (totals[way].saturating_sub(before[way]) as f64 / seconds) as u64);
-            traffic.metered = Some((now, totals));
-        }
+        links.connections.iter().fold(closed, |sum, link| sum.and(&link.stats()))
     }
 
     pub(crate) fn status(&self) -> PeerStatus {
         let connection = self.links.borrow().current();
         let path = connection.as_ref().map(|link| link.stats());
-        let [sent_bytes, received_bytes] = self.totals();
+        let totals = self.totals();
         let SourceReport { load, fetched_bytes, trouble } = self.fetcher.report(self.id);
-        let per_second = if connection.is_some() { self.traffic.lock().per_second } else { [0; 2] };
+        let per_second =
+            if connection.is_some() { self.traffic.lock().per_second } else { Totals::default() };
         PeerStatus {
             name: self.name(),
             id: self.id.to_string(),
@@ -330,14 +313,14 @@ impl Peer {
             loss: path.map(|path| path.loss),
             packet_bytes: path.and_then(|path| path.packet_bytes),
             is_revoked: self.is_revoked(),
-            send_bits_per_second: per_second[0] * 8,
-            receive_bits_per_second: per_second[1] * 8,
+            send_bits_per_second: per_second.sent_bytes * 8,
+            receive_bits_per_second: per_second.received_bytes * 8,
             block_bytes: load.map(|(block_bytes, _)| block_bytes),
             blocks_in_flight: load.map_or(0, |(_, blocks)| blocks as u64),
             fetched_bytes,
             source_problem: trouble.map(|trouble| trouble.to_string()),
-            sent_bytes,
-            received_bytes,
+            sent_bytes: totals.sent_bytes,
+            received_bytes: totals.received_bytes,
             ..self.fetcher.governor.peer_status(self.id, connection.as_ref())
         }
     }

@@ -1,3 +1,5 @@
+//! Dialling a peer that is away, on a paused clock.
+
 use std::io::{Read, Seek};
 
 use longhaul_transport::Identity;
