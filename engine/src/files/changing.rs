@@ -1,18 +1,14 @@
 //! Changes a share: under a write lease while the site is connected, and into the journal in any case.
 
-use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use longhaul_lar::{Author, Draft, Edit, Edited, Inode, Journal, Lens, Making, Refusal, brood_of};
-use tokio::task::JoinSet;
+use longhaul_lar::{Author, Edit, Edited, Inode, Journal, Lens, Making, Refusal, brood_of};
 use tokio::time::{sleep, timeout, timeout_at};
 
 use super::{Caller, Fault, Node, Result, Volume};
 use crate::class::Class;
-
 use crate::leases::Ticket;
 use crate::status::WritingMode;
-use crate::subscription::STEP_BYTES;
 use crate::writing::{Scribe, off_network};
 
 /// A change that cannot be begun within this time is not made, and its maker is to try again.
@@ -24,31 +20,6 @@ const THROUGH_PATIENCE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(50);
 /// A new name waits for the origin only if no more than this has to cross first.
 const MAX_THROUGH_BYTES: u64 = 64 << 10;
-/// Who has made, or removed, this many names in a row is unpacking or deleting a tree, and takes no locks by it.
-const BULK_RUN: u32 = 16;
-const RUN_PAUSE: Duration = Duration::from_secs(2);
-const MAX_COPYING_STEPS: usize = 32;
-
-/// By user: whether the run is of removals, its length, and its last time.
-#[derive(Default)]
-pub(crate) struct Runs(HashMap<u32, (bool, u32, Instant)>);
-
-impl Runs {
-    /// Returns whether the edit is a part of bulk work.
-    fn on_edit(&mut self, uid: u32, edit: &Edit) -> bool {
-        let now = Instant::now();
-        self.0.retain(|_, run| now < run.2 + RUN_PAUSE);
-        let is_removal = matches!(edit, Edit::Remove { .. });
-        let run = self.0.entry(uid).or_insert((is_removal, 0, now));
-        *run = match edit {
-            Edit::Set { .. } | Edit::Write { .. } | Edit::Fill { .. } | Edit::Rename { .. } => {
-                (run.0, run.1, now)
-            }
-            _ => (is_removal, if run.0 == is_removal { run.1.saturating_add(1) } else { 1 }, now),
-        };
-        run.1 > BULK_RUN
-    }
-}
 
 /// One try at a change.
 struct Attempt {
@@ -64,11 +35,21 @@ struct Attempt {
 }
 
 enum Progress {
-    /// With the id and the number of what it has concerned, what that is now, and whether its fate is awaited.
-    Done(u64, u64, Option<Inode>, bool),
+    Done(Done),
+    /// So many bytes of this file have to be in the journal first.
     NeedsCopy(Inode, u64),
     /// It needs other leases than it has.
     Again,
+}
+
+/// What a change that is in the journal has concerned.
+struct Done {
+    id: u64,
+    number: u64,
+    /// What that is now.
+    inode: Option<Inode>,
+    /// Whether the journal is going to keep the origin's answer for us.
+    is_awaited: bool,
 }
 
 impl Attempt {
@@ -95,7 +76,8 @@ impl Attempt {
         if is_awaited {
             journal.await_fate(id);
         }
-        Ok(Progress::Done(id, inode.as_ref().map_or(numbers[0], |it| it.number), inode, is_awaited))
+        let number = inode.as_ref().map_or(numbers[0], |it| it.number);
+        Ok(Progress::Done(Done { id, number, inode, is_awaited }))
     }
 }
 
@@ -141,8 +123,8 @@ impl Volume {
             let preparing = timeout_at(deadline, self.prepare(caller, of, &edit, is_stable)).await;
             let (mut attempt, mode) = preparing.unwrap_or(Err(Fault::Busy))?;
             attempt.may_go_through &= !is_bulk;
-            let (is_leased, is_required, own) =
-                (attempt.tickets.is_some(), attempt.must_go_through, scribe.clone());
+            let (is_leased, must_go_through) = (attempt.tickets.is_some(), attempt.must_go_through);
+            let own = scribe.clone();
             let progress = self.with_lens(move |lens| {
                 let progress = own.open_journal().map(|mut journal| attempt.run(&own, &mut journal, lens));
                 own.put_back(attempt.tickets.unwrap_or_default());
@@ -150,49 +132,23 @@ impl Volume {
                 Ok(progress)
             });
             match progress.await?? {
-                Ok(Progress::Done(id, number, inode, is_awaited)) => {
-                    if matches!(edit, Edit::Write { .. }) && is_stable {
-                        self.stabilise(number).await?;
-                    }
-                    let sent = self
-                        .see_through(
-                            number,
-                            is_required && is_stable,
-                            is_awaited || (is_stable && scribe.is_contended(number)),
-                        )
-                        .await;
-                    if is_awaited
-                        && let Ok(Some(refusal)) = scribe.with_journal(move |it| Ok(it.take_fate(id))).await
-                    {
-                        return Err(refusal.into());
-                    }
-                    sent?;
-                    let node =
-                        inode.map(|inode| Node::new(self.share.share(), self.known_generation(), inode));
-                    // The origin may know it by another id.
-                    return match &edit {
-                        Edit::Make { folder, name, .. } if is_awaited => {
-                            Ok(self.peek(*folder, name.clone()).await.ok().flatten().or(node))
-                        }
-                        _ => Ok(node),
-                    };
+                Ok(Progress::Done(done)) => {
+                    return self.conclude(&edit, done, is_stable, must_go_through).await;
                 }
                 Ok(Progress::NeedsCopy(inode, bytes)) => {
                     let (own, node) = (self.clone(), Node { inode, handle: of.handle });
                     let copying = scribe.spawn(async move { own.copy_in(node, bytes).await });
-                    timeout_at(deadline, copying)
-                        .await
-                        .ok()
-                        .and_then(|it| it.ok().flatten())
-                        .unwrap_or(Err(Fault::Busy))?;
+                    let Ok(Ok(Some(copied))) = timeout_at(deadline, copying).await else {
+                        return Err(Fault::Busy);
+                    };
+                    copied?;
                 }
                 Ok(Progress::Again) => sleep(RETRY).await,
                 // A copy that is faster than the link is slowed down, and does not fail.
                 Err(Refusal::NoSpace)
                     if !has_drained && mode == WritingMode::Connected && scribe.pause().is_none() =>
                 {
-                    let draining = scribe.while_connected(scribe.flush(None, u64::MAX, Class::High));
-                    timeout_at(deadline, draining).await.map_err(|_| Fault::Busy)?;
+                    timeout_at(deadline, scribe.drain()).await.map_err(|_| Fault::Busy)?;
                     has_drained = true;
                 }
                 Err(refusal) => return Err(refusal.into()),
@@ -203,6 +159,37 @@ impl Volume {
         }
     }
 
+    /// Makes a change as durable as it has to be, here and at the origin.
+    async fn conclude(
+        &self,
+        edit: &Edit,
+        done: Done,
+        is_stable: bool,
+        must_go_through: bool,
+    ) -> Result<Option<Node>> {
+        let Done { id, number, inode, is_awaited } = done;
+        if matches!(edit, Edit::Write { .. }) && is_stable {
+            self.stabilise(number).await?;
+        }
+        let is_wished = is_awaited || (is_stable && self.scribe.is_contended(number));
+        let sent = self.see_through(number, must_go_through && is_stable, is_wished).await;
+        if is_awaited
+            && let Ok(Some(refusal)) = self.scribe.with_journal(move |it| Ok(it.take_fate(id))).await
+        {
+            return Err(refusal.into());
+        }
+        sent?;
+        let node = inode.map(|inode| Node::new(self.share.share(), self.known_generation(), inode));
+        match edit {
+            // The origin may know it by another id.
+            Edit::Make { folder, name, .. } if is_awaited => {
+                Ok(self.peek(*folder, name.clone()).await.ok().flatten().or(node))
+            }
+            _ => Ok(node),
+        }
+    }
+
+    /// Checks that a change may be made, and gets the leases for it.
     async fn prepare(
         &self,
         caller: &Caller,
@@ -272,66 +259,17 @@ impl Volume {
     async fn see_through(&self, number: u64, is_required: bool, is_wished: bool) -> Result<()> {
         let flush = self.scribe.flush(Some(number), u64::MAX, Class::Interactive);
         if is_required {
-            let sent = self.scribe.while_in(&[WritingMode::Connected, WritingMode::Weak], flush).await;
-            let why = sent.map_or(Some("the origin is out of reach".into()), |sent| {
-                sent.err().map(|it| it.to_string())
-            });
-            why.map_or(Ok(()), |why| {
-                Err(Fault::Unavailable(format!("it has to be written through, but {why}")))
-            })?;
-        } else if is_wished {
+            let why = match self.scribe.while_in(&[WritingMode::Connected, WritingMode::Weak], flush).await {
+                Some(Ok(())) => return Ok(()),
+                Some(Err(error)) => error.to_string(),
+                None => "the origin is out of reach".into(),
+            };
+            return Err(Fault::Unavailable(format!("it has to be written through, but {why}")));
+        }
+        if is_wished {
             self.scribe.while_connected(timeout(THROUGH_PATIENCE, flush)).await;
         }
         Ok(())
-    }
-
-    /// A file is whole in the journal before it is written to, so that it outlasts whatever the origin does meanwhile.
-    async fn copy_in(&self, node: Node, bytes: u64) -> Result<()> {
-        let (scribe, number) = (&self.scribe, node.inode.number);
-        let (turn, content) =
-            (scribe.copying.get(number, Default::default), node.inode.content().ok_or(Fault::NotFile)?);
-        let Ok(_turn) = turn.try_lock() else {
-            // The write that has caused that copy may be all that we needed.
-            drop(turn.lock().await);
-            return Ok(());
-        };
-        let draft = scribe.with_journal(|journal| Ok(journal.new_draft())).await?.map_err(Refusal::from)?;
-        let (own, source) = (draft.clone(), node.inode.draft.clone());
-        on_disk(move || source.map_or_else(|| own.resize(bytes), |source| own.copy_from(&source, bytes)))
-            .await?;
-        let mut steps = JoinSet::new();
-        let mut starts = (0..if node.inode.draft.is_some() { 0 } else { bytes }).step_by(STEP_BYTES as usize);
-        loop {
-            while steps.len() < MAX_COPYING_STEPS
-                && let Some(start) = starts.next()
-            {
-                steps.spawn(self.clone().copy_step(
-                    draft.clone(),
-                    content,
-                    start..bytes.min(start + STEP_BYTES),
-                ));
-            }
-            match steps.join_next().await.map(|it| it.unwrap_or(Err(Fault::Busy))) {
-                // There is a newer version, which the next try finds.
-                Some(Err(Fault::Stale)) => return self.await_news(&node).await.or(Ok(())),
-                Some(step) => step?,
-                None => break,
-            }
-        }
-        let own = draft.clone();
-        on_disk(move || own.sync()).await?;
-        Ok(scribe.note(move |journal| journal.offer_copy(number, content, draft)).await?)
-    }
-
-    async fn copy_step(
-        self,
-        draft: Draft,
-        content: longhaul_lar::Content,
-        range: std::ops::Range<u64>,
-    ) -> Result<()> {
-        let bytes =
-            self.obtain(content, range.clone(), Class::Interactive, false).await?.ok_or(Fault::Stale)?;
-        on_disk(move || draft.fill(range.start, &bytes)).await
     }
 }
 

@@ -2,7 +2,7 @@
 
 use longhaul_lar::{Claim, Conflict, Form, Reader};
 
-use super::{Caller, Fault, Node, Permission, Result, Volume};
+use super::{Caller, Fault, Handle, Node, Permission, Result, Volume};
 use crate::writing::{LockHolder, LockOwner};
 
 /// The most conflict copies that are listed.
@@ -52,7 +52,7 @@ impl Volume {
     }
 
     /// The file need no longer exist.
-    pub async fn unlock(&self, handle: &super::Handle, owner: &LockOwner, range: Claim) -> Result<()> {
+    pub async fn unlock(&self, handle: &Handle, owner: &LockOwner, range: Claim) -> Result<()> {
         let id = handle.id;
         let inode = self.view(move |journal, lens| journal.inode(lens, id)).await.ok().flatten();
         let number = self.scribe.locked_as(id).or(inode.map(|inode| inode.number)).unwrap_or(id);
@@ -60,7 +60,7 @@ impl Volume {
     }
 
     /// What an owner holds of a file.
-    pub fn claims_of(&self, handle: &super::Handle, owner: &LockOwner) -> Vec<Claim> {
+    pub fn claims_of(&self, handle: &Handle, owner: &LockOwner) -> Vec<Claim> {
         self.scribe
             .locked_as(handle.id)
             .map(|number| self.scribe.claims_of(number, owner))

@@ -6,86 +6,41 @@
 
 mod ahead;
 mod changing;
+mod copying;
+mod fault;
 mod formats;
 mod keeping;
+mod looking;
 mod node;
 mod open;
 mod reading;
+mod runs;
 mod slabs;
 mod streams;
 mod upload;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-pub(crate) use changing::Runs;
+pub use fault::Fault;
 pub use keeping::ConflictCopy;
-use longhaul_lar::{After, Error as LarError, Form, Journal, Lens, Reader, Refusal, TOP_INODE};
+use longhaul_lar::{After, Form, Reader, TOP_INODE};
 pub use node::{Caller, Handle, Node, Permission};
 use open::OpenFiles;
 use parking_lot::Mutex;
 pub use reading::Read;
+pub(crate) use runs::Runs;
 use slabs::Slabs;
 use streams::Streams;
 pub use upload::Upload;
 
 use crate::class::Class;
 use crate::engine::Running;
-use crate::error::Error;
-use crate::serve;
-use crate::settings::Freshness;
 use crate::subscription::Subscription;
 use crate::workers::Workers;
 use crate::writing::Scribe;
 
-/// A catalog that is arriving for the first time is waited for this long.
-const CATALOG_PATIENCE: Duration = Duration::from_secs(60);
 const MAX_SYMLINKS: usize = 40;
-
-/// Why a file cannot be had.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Fault {
-    #[error("there is no such file or folder")]
-    NotFound,
-    #[error("it has been changed or removed")]
-    Stale,
-    #[error("permission is denied")]
-    Denied,
-    #[error("it is not a folder")]
-    NotFolder,
-    #[error("it is not a regular file")]
-    NotFile,
-    #[error("the share is read-only here")]
-    ReadOnly,
-    /// A change is against the rules of a file system, or there is no room for it.
-    #[error(transparent)]
-    Refused(Refusal),
-    #[error("it is waiting for another site, for content or for the share to restart; try again")]
-    Busy,
-    /// For now. It says nothing of whether the file exists.
-    #[error("{0}")]
-    Unavailable(String),
-}
-
-impl From<Error> for Fault {
-    fn from(error: Error) -> Self {
-        if error == Error::Stopped { Self::Busy } else { Self::Unavailable(error.to_string()) }
-    }
-}
-
-impl From<Refusal> for Fault {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::NotFound => Self::NotFound,
-            Refusal::Stale => Self::Stale,
-            Refusal::Denied => Self::Denied,
-            Refusal::NotFolder => Self::NotFolder,
-            Refusal::Failed(why) => Self::Unavailable(why),
-            refusal => Self::Refused(refusal),
-        }
-    }
-}
 
 type Result<T, E = Fault> = std::result::Result<T, E>;
 
@@ -143,14 +98,6 @@ pub struct Usage {
     pub free_bytes: u64,
 }
 
-/// What a look at the catalog is about, which decides how fresh that must be.
-#[derive(Default)]
-struct Subject {
-    path: Vec<u8>,
-    is_folder: Option<bool>,
-    modified: i128,
-}
-
 impl Volume {
     pub(crate) fn new(scribe: Arc<Scribe>, desk: Arc<Desk>) -> Self {
         Self { share: scribe.share.clone(), scribe, desk, began: Instant::now() }
@@ -176,8 +123,7 @@ impl Volume {
     /// For going on with a file that is open. Where that is strict, the origin need only be within reach.
     pub async fn open_node(&self, handle: &Handle) -> Result<Node> {
         let view = self.share.share().view.subscribe();
-        // Out of touch, what is shown and what is refused depend on more than the catalog.
-        // So they do where something may have been written.
+        // A remembered node will do only if the catalog alone decides it: the site is in touch, and nobody writes.
         let is_plain = !self.scribe.rules().has_writers
             && self.scribe.journal.try_read().is_some_and(|it| it.is_empty());
         if !is_plain || self.subscription().is_some_and(|share| !share.is_in_touch()) {
@@ -291,14 +237,12 @@ impl Volume {
             };
             Ok(match &share {
                 Running::Publication(origin) => origin.folder().and_then(on_disk),
-                Running::Subscription(share) => share.mirror().map_or_else(
-                    || {
-                        share
-                            .cache()
-                            .if_sized(|cache, _| Ok(cache.capacity()?.saturating_sub(cache.used_bytes())))
-                    },
-                    on_disk,
-                ),
+                Running::Subscription(share) => match share.mirror() {
+                    Some(mirror) => on_disk(mirror),
+                    None => {
+                        share.cache().if_sized(|it, _| Ok(it.capacity()?.saturating_sub(it.used_bytes())))
+                    }
+                },
             })
         };
         let free_bytes = self.desk.workers.run(Class::High, free).await?.unwrap_or(0);
@@ -323,119 +267,5 @@ impl Volume {
 
     fn subscription(&self) -> Option<&Arc<Subscription>> {
         self.share.subscription()
-    }
-
-    /// An inode, or a name in it, as freshly as its rules say.
-    async fn find(&self, id: u64, name: Option<Vec<u8>>, asks: bool) -> Result<Option<Node>> {
-        let has_patterns = self.subscription().is_some_and(|share| share.has_freshness_patterns());
-        let rule = |subject: &Subject| {
-            self.subscription()
-                .map(|share| share.freshness(&subject.path, subject.is_folder, subject.modified))
-        };
-        let is_relaxed = |subject: &Subject| rule(subject).is_some_and(|rule| rule.0 == Freshness::Relaxed);
-        // Before the look, or the lease could speak of a later catalog.
-        let sight =
-            if !has_patterns && is_relaxed(&Subject::default()) { None } else { self.scribe.sight().await };
-        let (mut found, mut subject) = self.examine(id, name.clone(), has_patterns).await?;
-        if let Some((share, rule)) = self.subscription().zip(rule(&subject))
-            && (asks || (rule.0 == Freshness::Strict && !share.is_in_touch()))
-            && share.until_fresh(self.began, rule).await?
-        {
-            (found, subject) = self.examine(id, name.clone(), has_patterns).await?;
-        }
-        let (sight, mut recalled) = (sight.filter(|_| !is_relaxed(&subject)), Vec::new());
-        let numbers = |found: &Option<Node>| [id].into_iter().chain(found.as_ref().map(|it| it.inode.number));
-        while let Some(sight) = &sight
-            && let Some(number) = numbers(&found).find(|it| sight.withholds(*it) && !recalled.contains(it))
-        {
-            self.scribe.recall(number).await;
-            recalled.push(number);
-            found = self.examine(id, name.clone(), false).await?.0;
-        }
-        Ok(found)
-    }
-
-    /// A name in a folder as it is here now.
-    async fn peek(&self, folder: u64, name: Vec<u8>) -> Result<Option<Node>> {
-        Ok(self.examine(folder, Some(name), false).await?.0)
-    }
-
-    async fn examine(
-        &self,
-        id: u64,
-        name: Option<Vec<u8>>,
-        needs_path: bool,
-    ) -> Result<(Option<Node>, Subject)> {
-        let generation = self.generation().await?;
-        let work = move |journal: &Journal, lens: &Lens<'_>| {
-            let Some(start) = journal.inode(lens, id)? else { return Ok((None, Subject::default())) };
-            let mut path = if needs_path { journal.path_of(lens, &start)? } else { Vec::new() };
-            let modified = start.modified;
-            let found = name.as_ref().map_or(Ok(Some(start)), |name| journal.child(lens, id, name))?;
-            if let Some(name) = name {
-                path.extend((!path.is_empty()).then_some(b'/').into_iter().chain(name));
-            }
-            let (is_folder, modified) =
-                found.as_ref().map_or((None, modified), |it| (Some(it.form == Form::Folder), it.modified));
-            Ok((found, Subject { path, is_folder, modified }))
-        };
-        let (found, subject) = self.view(work).await?;
-        Ok((found.map(|inode| Node::new(self.share.share(), generation, inode)), subject))
-    }
-
-    async fn view<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Journal, &Lens<'_>) -> Result<T, LarError> + Send + 'static,
-    ) -> Result<T> {
-        let scribe = self.scribe.clone();
-        self.with_lens(move |lens| work(&scribe.journal.read(), lens)).await
-    }
-
-    async fn with_lens<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Lens<'_>) -> Result<T, LarError> + Send + 'static,
-    ) -> Result<T> {
-        // While a mirror cannot get a file's new version, it shows the one that it has.
-        let as_placed = self.subscription().is_some_and(|share| share.has_mirror() && !share.is_in_touch());
-        let generation = self.known_generation();
-        self.look(move |reader| work(&Lens { reader, generation, as_placed })).await
-    }
-
-    fn known_generation(&self) -> u64 {
-        self.share.share().view.borrow().summary.cursor.map_or(0, |cursor| cursor.generation)
-    }
-
-    /// Of the catalog's ids. It waits for a catalog that can tell what does not exist.
-    async fn generation(&self) -> Result<u64> {
-        let share = self.share.share();
-        let outage = async {
-            match self.subscription() {
-                Some(subscription) => subscription.outage().await,
-                None => std::future::pending().await,
-            }
-        };
-        let generation = tokio::select! {
-            biased;
-            generation = share.until_listed() => generation,
-            _ = outage => None,
-            () = tokio::time::sleep(CATALOG_PATIENCE) => None,
-        };
-        generation.ok_or_else(|| {
-            Fault::Unavailable(
-                share
-                    .view
-                    .borrow()
-                    .fault
-                    .clone()
-                    .unwrap_or_else(|| "the share's catalog has not arrived yet".into()),
-            )
-        })
-    }
-
-    async fn look<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Reader<'_>) -> Result<T, LarError> + Send + 'static,
-    ) -> Result<T> {
-        Ok(serve::read(&self.share, &self.desk.workers, Class::Interactive, work).await?)
     }
 }

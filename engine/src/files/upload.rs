@@ -5,7 +5,6 @@ use longhaul_lar::{Draft, Refusal};
 
 use super::changing::on_disk;
 use super::{Fault, Result, Volume};
-use crate::class::Class;
 use crate::status::WritingMode;
 
 /// Dropping it leaves no trace.
@@ -45,7 +44,7 @@ impl Upload {
             scribe.with_journal(move |journal| Ok(journal.check_draft(&draft, None)))
         };
         if check().await?.is_err() && scribe.mode() == WritingMode::Connected && scribe.pause().is_none() {
-            scribe.while_connected(scribe.flush(None, u64::MAX, Class::High)).await;
+            scribe.drain().await;
         }
         Ok(check().await??)
     }

@@ -67,6 +67,11 @@ impl Scribe {
         self.stopping.run_until_cancelled(waiter.outcome.wait()).await.cloned().unwrap_or(Err(Error::Stopped))
     }
 
+    /// Makes room in the journal by sending all of it, for as long as the site is connected.
+    pub(crate) async fn drain(self: &Arc<Self>) {
+        self.while_connected(self.flush(None, u64::MAX, Class::High)).await;
+    }
+
     pub(super) async fn is_sent(self: &Arc<Self>, object: u64) -> bool {
         let rules = self.rules();
         let look = move |journal: &mut Journal| {
