@@ -10,7 +10,7 @@ use rangemap::RangeMap;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::worker::Command;
+use super::command::Command;
 use super::{Session, ranks};
 use crate::class::Class;
 use crate::error::Error;

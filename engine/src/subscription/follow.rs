@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Notify, watch};
 
+use super::command::Command;
 use super::records::Record;
-use super::worker::Command;
 use super::{Session, blame};
 use crate::error::{Error, Result};
 use crate::link::Link;

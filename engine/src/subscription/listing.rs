@@ -5,8 +5,8 @@ use std::sync::mpsc::Receiver;
 use longhaul_lar::{Error as LarError, Listing, Reports};
 
 use super::Subscription;
+use super::command::Command;
 use super::session::Opening;
-use super::worker::Command;
 use crate::error::Error;
 use crate::share::{Command as _, View};
 use crate::status::ShareState;
@@ -20,7 +20,7 @@ pub(super) fn run(
     let share = &subscription.share;
     let (mut listing, store) = Listing::open(&share.index, &subscription.origin.id.to_string())?;
     let opening = Opening::new(subscription, store, None);
-    let session = opening.1.clone();
+    let session = opening.session.clone();
     let view = |listing: &Listing| {
         let summary = listing.summary()?;
         let activity = (!summary.settled).then_some(ShareState::Fetching);

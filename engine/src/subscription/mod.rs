@@ -1,6 +1,7 @@
 //! A share that this agent follows: as a mirror, or as a catalog whose content is only cached.
 
 mod chunk;
+mod command;
 mod copying;
 mod download;
 mod ear;
@@ -39,6 +40,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::mpsc::{self, Sender};
 
 pub(crate) use chunk::{Chunk, Verdict, old_bytes, store_run};
+use command::Command;
 use dashmap::DashMap;
 pub(crate) use download::Failure;
 use download::Meter;
@@ -57,7 +59,7 @@ pub(crate) use relay::Part;
 pub(crate) use reuse::Lenders;
 pub(crate) use session::Session;
 use tokio::sync::watch;
-use worker::{Command, Worker};
+use worker::Worker;
 
 use crate::cache::SharedCache;
 use crate::charter::Charter;

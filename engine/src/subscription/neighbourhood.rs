@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
 
+use super::command::Command;
 use super::records::Record;
-use super::worker::Command;
 use crate::error::Result;
 use crate::fetcher::Fetcher;
 use crate::link::Link;

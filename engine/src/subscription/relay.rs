@@ -11,9 +11,9 @@ use longhaul_lar::{Content, Error as LarError, Page, Presence, Reader};
 use tokio::time::{Instant, timeout};
 
 use super::Session;
+use super::command::Command;
 use super::download::Meter;
 use super::errands::Allowance;
-use super::worker::Command;
 use crate::class::Class;
 use crate::error::Result;
 use crate::link::Link;

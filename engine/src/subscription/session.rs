@@ -14,12 +14,12 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
+use super::command::Command;
 use super::download::Meter;
 use super::errands::Errands;
 use super::neighbourhood::Neighbourhood;
 use super::places::Places;
 use super::records::Record;
-use super::worker::Command;
 use super::{Subscription, follow, seat};
 use crate::class::Class;
 use crate::error::{Error, Result};
@@ -60,7 +60,10 @@ pub(crate) struct Session {
 }
 
 /// Ends the session when it is dropped.
-pub(super) struct Opening<'a>(&'a Subscription, pub(super) Arc<Session>);
+pub(super) struct Opening<'a> {
+    subscription: &'a Subscription,
+    pub(super) session: Arc<Session>,
+}
 
 impl<'a> Opening<'a> {
     pub(super) fn new(subscription: &'a Subscription, store: Store, staging: Option<Arc<Staging>>) -> Self {
@@ -87,12 +90,12 @@ impl<'a> Opening<'a> {
             doubted: Mutex::default(),
             ended: subscription.share.stopping.child_token(),
         };
-        Self(subscription, Arc::new(session))
+        Self { subscription, session: Arc::new(session) }
     }
 
     /// Begins to follow and to serve, with this view of the share.
     pub(super) fn announce(&self, view: View) -> Result<(), LarError> {
-        let Self(subscription, session) = self;
+        let Self { subscription, session } = self;
         session.spawn(session.clone().unlist_evictions(session.fetcher.cache.evictions()));
         session.list_cached()?;
         subscription.session.send_replace(Some(session.clone()));
@@ -107,14 +110,14 @@ impl<'a> Opening<'a> {
 
     /// So that after a restart it is known how stale the catalog is.
     pub(super) fn close(self, subscriber: &impl Subscriber) {
-        let _ = self.0.neighbourhood.confirmed().map(|time| subscriber.notebook().confirm(time));
+        let _ = self.subscription.neighbourhood.confirmed().map(|time| subscriber.notebook().confirm(time));
     }
 }
 
 impl Drop for Opening<'_> {
     fn drop(&mut self) {
-        self.1.ended.cancel();
-        self.0.session.send_replace(None);
+        self.session.ended.cancel();
+        self.subscription.session.send_replace(None);
     }
 }
 

@@ -8,7 +8,7 @@ use longhaul_lar::{ClaimId, Cursor, Scope, Selection};
 use longhaul_transport::PeerId;
 use prost::Message;
 
-use super::worker::{Claiming, Command, Finish};
+use super::command::{Claiming, Command, Finish};
 use super::{Subscription, blame};
 use crate::cast::Receipt;
 use crate::error::{Error, Result};

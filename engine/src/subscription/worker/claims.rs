@@ -3,24 +3,16 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use longhaul_lar::{ClaimId, Claimed, Cursor, Scope};
+use longhaul_lar::{ClaimId, Claimed, Cursor};
 
 use super::{Outcome, Worker};
 use crate::job::{JobProgress, Order};
-use crate::share::{self, Reply};
+use crate::share;
+use crate::subscription::command::Claiming;
 use crate::subscription::ranks;
 
 /// Counting what is left of a job takes at most one part in this many of the thread's time.
 const MEASURING_SHARE: u32 = 20;
-
-pub(in crate::subscription) struct Claiming {
-    pub(in crate::subscription) order: Arc<Order>,
-    pub(in crate::subscription) scope: Scope,
-    /// Whether the answer waits until the claim's entries are dealt with.
-    pub(in crate::subscription) awaited: bool,
-    /// Says whether something failed that a newer catalog may mend.
-    pub(in crate::subscription) reply: Reply<bool>,
-}
 
 pub(super) struct Claim {
     order: Arc<Order>,

@@ -3,12 +3,13 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
-use longhaul_lar::{Rank, Standing};
+use longhaul_lar::{Content, Rank, Standing};
 
 use super::{Outcome, Worker};
 use crate::scheduler::is_seam;
-use crate::subscription::download::{Download, Meter};
+use crate::subscription::download::{Download, Failure, Meter};
 use crate::subscription::plan;
 use crate::subscription::ranks::{self, Underway};
 
@@ -114,6 +115,23 @@ impl Worker<'_> {
         if changed {
             self.session.regroup();
         }
+        Ok(())
+    }
+
+    pub(super) fn on_staged(&mut self, content: Content) {
+        if self.staged.is_empty() {
+            self.staged_since = Instant::now();
+        }
+        self.staged.push((self.underway.remove(content).unwrap_or(Rank(u8::MAX)), content));
+    }
+
+    pub(super) fn on_failure(&mut self, content: Content, failure: &Failure) -> Outcome {
+        self.source_changed |= matches!(failure, Failure::Unavailable | Failure::Interrupted);
+        self.retry.on_failure(Instant::now(), matches!(failure, Failure::NoSpace(_)));
+        self.subscription.downloads.remove(&content);
+        self.underway.remove(content);
+        self.mirror.fail(content, &failure.to_string())?;
+        self.untidy = true;
         Ok(())
     }
 

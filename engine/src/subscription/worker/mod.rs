@@ -1,4 +1,4 @@
-//! A subscription's thread: the one place where its mirror and its index change.
+//! The thread of a subscription that has a mirror: the one place where that and its index change.
 
 mod claims;
 mod downloads;
@@ -11,12 +11,11 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use claims::Claim;
-pub(super) use claims::Claiming;
 use longhaul_lar::{
-    ClaimId, Content, Cursor, Error as LarError, Mirror, MirrorSettings, Rank, Reports, Summary, Suspect,
+    ClaimId, Content, Cursor, Error as LarError, Mirror, MirrorSettings, Rank, Reports, Summary,
 };
 
-use super::download::Failure;
+use super::command::{Command, Finish};
 use super::lineage::Lineage;
 use super::ranks::{self, Underway};
 use super::records::Record;
@@ -24,10 +23,8 @@ use super::retry::Retry;
 use super::session::Opening;
 use super::{Session, Subscription};
 use crate::charter::Charter;
-use crate::class::Class;
-use crate::error::Error;
 use crate::settings::SubscribeSettings;
-use crate::share::{self, Reply};
+use crate::share;
 use crate::status::ShareState;
 
 /// Staged files gather for this long, so that one sync serves them all.
@@ -37,54 +34,6 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(2);
 /// How often spares are looked at while nothing else happens.
 const SPARES_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_COMMANDS_AT_ONCE: usize = 32 << 10;
-
-pub(super) enum Command {
-    Record(Record),
-    /// A file could not be served.
-    Doubt(Suspect),
-    /// A peer waits for these.
-    Hasten(Vec<Content>, Class),
-    Downloaded {
-        session: u64,
-        content: Content,
-        failure: Option<Failure>,
-    },
-    /// Compares the mirror with its records.
-    Audit {
-        rehash: bool,
-        reply: Reply<Reports>,
-    },
-    /// Tries again what has failed, and answers once all that differs now is dealt with.
-    Finish(Finish),
-    Claim(Claiming),
-    /// A job has been given another class.
-    Steer(ClaimId),
-    EndClaim(ClaimId),
-    /// The settings have changed.
-    Reconfigure,
-    Wake,
-}
-
-pub(super) struct Finish {
-    pub(super) confirm_deletions: bool,
-    /// Says whether something failed that a newer catalog may mend.
-    pub(super) reply: Reply<bool>,
-}
-
-impl share::Command for Command {
-    fn is_awaited(&self) -> bool {
-        matches!(self, Self::Audit { .. } | Self::Finish(_) | Self::Claim(_))
-    }
-
-    fn fail(self, error: &Error) {
-        match self {
-            Self::Audit { reply, .. } => drop(reply.send(Err(error.clone()))),
-            Self::Finish(finish) => drop(finish.reply.send(Err(error.clone()))),
-            Self::Claim(claiming) => drop(claiming.reply.send(Err(error.clone()))),
-            _ => {}
-        }
-    }
-}
 
 pub(super) struct Worker<'a> {
     subscription: &'a Subscription,
@@ -102,6 +51,7 @@ pub(super) struct Worker<'a> {
     audited: Instant,
     retry: Retry,
     lineage: Lineage,
+    /// Since the last [`Finish`], a download has failed in a way that a newer catalog may mend.
     source_changed: bool,
     /// The version of the catalog for which the mirror is next going to be complete.
     goal: Option<Cursor>,
@@ -126,7 +76,7 @@ impl<'a> Worker<'a> {
         let now = Instant::now();
         let mut worker = Self {
             subscription,
-            session: opening.1.clone(),
+            session: opening.session.clone(),
             mirror,
             staged: Vec::new(),
             staged_since: now,
@@ -157,6 +107,22 @@ impl<'a> Worker<'a> {
         commands: &Receiver<Command>,
         carried: &mut Vec<Command>,
     ) -> Outcome {
+        self.begin(opening)?;
+        loop {
+            self.session.share.progress.check()?;
+            self.session.called.store(u8::MAX, Relaxed);
+            for _ in 0..MAX_COMMANDS_AT_ONCE {
+                let Some(command) = carried.pop().or_else(|| commands.try_recv().ok()) else { break };
+                self.obey(command, carried)?;
+            }
+            if let Some(wait) = self.work()? {
+                carried.extend(commands.recv_timeout(wait));
+            }
+        }
+    }
+
+    /// Finds out what is on the disk, takes up what a crash has cut short, and opens the share to others.
+    fn begin(&mut self, opening: &Opening<'_>) -> Outcome {
         // Readers and peers do not wait for a look at every file, unless that may be what failed last time.
         let is_early = self.session.share.view.borrow().fault.is_none();
         if is_early {
@@ -176,38 +142,12 @@ impl<'a> Worker<'a> {
         while self.mirror.is_recovering()? {
             self.step()?;
         }
-        if is_early { self.publish() } else { opening.announce(self.view()?) }?;
-        loop {
-            self.session.share.progress.check()?;
-            self.session.called.store(u8::MAX, Relaxed);
-            for _ in 0..MAX_COMMANDS_AT_ONCE {
-                let Some(command) = carried.pop().or_else(|| commands.try_recv().ok()) else { break };
-                self.obey(command, carried)?;
-            }
-            if let Some(wait) = self.work()? {
-                carried.extend(commands.recv_timeout(wait));
-            }
-        }
+        if is_early { self.publish() } else { opening.announce(self.view()?) }
     }
 
     fn obey(&mut self, command: Command, carried: &mut Vec<Command>) -> Outcome {
         match command {
-            Command::Record(record) => {
-                if let Some(applied) = record.keep(&mut self.mirror, &self.session)? {
-                    self.untidy = true;
-                    if applied.starts_over {
-                        self.claims.values_mut().for_each(Claim::forget);
-                        self.goal = None;
-                    }
-                    self.cancel_superseded()?;
-                    let charter = self.session.share.view.borrow().summary.charter.clone();
-                    self.publish()?;
-                    if self.session.share.view.borrow().summary.charter != charter {
-                        self.reconfigure()?;
-                    }
-                    applied.conclude(&self.session);
-                }
-            }
+            Command::Record(record) => self.keep(record)?,
             Command::Doubt(suspect) => {
                 self.mirror.doubt(suspect)?;
                 self.untidy = true;
@@ -216,19 +156,9 @@ impl<'a> Worker<'a> {
                 self.mirror.hasten(&contents, ranks::of_job(class, u64::MAX))?
             }
             Command::Downloaded { session, .. } if session != self.session.number => {}
-            Command::Downloaded { content, failure: None, .. } => {
-                if self.staged.is_empty() {
-                    self.staged_since = Instant::now();
-                }
-                self.staged.push((self.underway.remove(content).unwrap_or(Rank(u8::MAX)), content));
-            }
+            Command::Downloaded { content, failure: None, .. } => self.on_staged(content),
             Command::Downloaded { content, failure: Some(failure), .. } => {
-                self.source_changed |= matches!(failure, Failure::Unavailable | Failure::Interrupted);
-                self.retry.on_failure(Instant::now(), matches!(failure, Failure::NoSpace(_)));
-                self.subscription.downloads.remove(&content);
-                self.underway.remove(content);
-                self.mirror.fail(content, &failure.to_string())?;
-                self.untidy = true;
+                self.on_failure(content, &failure)?
             }
             Command::Audit { rehash, reply } => match self.audit(rehash) {
                 Ok(mismatched) => drop(reply.send(Ok(mismatched))),
@@ -249,6 +179,23 @@ impl<'a> Worker<'a> {
             // The stop may have come since the last check, and nothing else would end the next wait.
             Command::Wake => self.session.share.progress.check()?,
         }
+        Ok(())
+    }
+
+    fn keep(&mut self, record: Record) -> Outcome {
+        let Some(applied) = record.keep(&mut self.mirror, &self.session)? else { return Ok(()) };
+        self.untidy = true;
+        if applied.starts_over {
+            self.claims.values_mut().for_each(Claim::forget);
+            self.goal = None;
+        }
+        self.cancel_superseded()?;
+        let charter = self.session.share.view.borrow().summary.charter.clone();
+        self.publish()?;
+        if self.session.share.view.borrow().summary.charter != charter {
+            self.reconfigure()?;
+        }
+        applied.conclude(&self.session);
         Ok(())
     }
 
@@ -315,6 +262,7 @@ impl<'a> Worker<'a> {
         Ok(())
     }
 
+    /// The place in `finishing` of one that has nothing left to wait for.
     fn finished(&mut self) -> Outcome<Option<usize>> {
         self.finishing.retain(|(_, finish)| !finish.reply.is_closed());
         for (at, (version, _)) in self.finishing.iter().enumerate() {
@@ -331,12 +279,8 @@ impl<'a> Worker<'a> {
         self.publish()?;
         // Tidying may have come upon more to do.
         if !self.mirror.is_working_on(version)? {
-            let _ = self
-                .finishing
-                .remove(at)
-                .1
-                .reply
-                .send(Ok(self.source_changed && self.mirror.has_failures()?));
+            let (_, finish) = self.finishing.remove(at);
+            let _ = finish.reply.send(Ok(self.source_changed && self.mirror.has_failures()?));
         }
         Ok(())
     }
