@@ -144,7 +144,7 @@ impl Subscription {
                 self.share.name
             )));
         }
-        let (mut lacking, _instead_of_pins) = (Vec::new(), self.pins.leave_to(order));
+        let mut lacking = Vec::new();
         for _ in 0..MAX_ROUNDS {
             self.catch_up().await?;
             let session = self.open_session().await?;

@@ -82,7 +82,7 @@ pub(crate) struct Subscription {
     neighbourhood: Arc<Neighbourhood>,
     /// What is being fetched or waits in staging. Only the share's thread changes it.
     downloads: Arc<DashMap<Content, Arc<Meter>>>,
-    /// The jobs and syncs that are running.
+    /// The jobs that are running, and a mirror's syncs.
     orders: DashMap<ClaimId, Arc<Order>>,
     /// Present while the index is open.
     pub(crate) session: watch::Sender<Option<Arc<Session>>>,

@@ -1,11 +1,11 @@
 //! Keeps the current versions of some paths in the cache.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{Cache, ClaimId, Reader, Selection, escape};
+use longhaul_lar::{Cache, Reader, Selection, escape};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -16,7 +16,6 @@ use super::{Session, Subscription};
 use crate::cache::Pinned;
 use crate::class::Class;
 use crate::error::{Error, Result};
-use crate::job::Order;
 
 /// Pins leave this much of the cache for reading.
 const UNPINNED_PERCENT: u64 = 5;
@@ -32,29 +31,12 @@ pub(super) struct Pins {
     selections: watch::Sender<Option<Vec<Selection>>>,
     /// The files that are pinned, by id. It is held while they change.
     applied: tokio::sync::Mutex<HashSet<u64>>,
-    jobs: Mutex<HashMap<ClaimId, Selection>>,
     problem: Mutex<Option<String>>,
-}
-
-/// While it lasts, a job's files are fetched only by that, and so on its terms.
-pub(super) struct Leave<'a>(&'a Pins, ClaimId);
-
-impl Drop for Leave<'_> {
-    fn drop(&mut self) {
-        self.0.jobs.lock().remove(&self.1);
-        self.0.review();
-    }
 }
 
 impl Pins {
     pub(super) fn review(&self) {
         self.selections.send_modify(|_| {});
-    }
-
-    pub(super) fn leave_to(&self, order: &Order) -> Leave<'_> {
-        self.jobs.lock().insert(order.id, order.selection.clone());
-        self.review();
-        Leave(self, order.id)
     }
 
     pub(super) fn problem(&self) -> Option<String> {
@@ -120,7 +102,9 @@ impl Subscription {
         new.sort_by_key(|file| !applied.contains(&file.id));
         let distinct = kept.into_iter().chain(new).filter(|file| seen.insert(file.content));
         let (files, rest): (Vec<_>, _) = distinct.partition(|file| {
-            room.checked_sub(Cache::cost(file.data_bytes)).map(|left| room = left).is_some()
+            let left = room.checked_sub(Cache::cost(file.data_bytes));
+            room = left.unwrap_or(room);
+            left.is_some()
         });
         *applied = files.iter().map(|file| file.id).collect();
         self.note_pinned(|pinned| pinned.bytes = cost(&files));
@@ -160,10 +144,13 @@ impl Subscription {
             .first()
             .map(|it| format!("{} is pinned, but the share has no such path now", it.path));
         *self.pins.problem.lock() = crowded.or(void);
-        let jobs = Vec::from_iter(self.pins.jobs.lock().values().filter(|_| !files.is_empty()).cloned());
-        let left =
-            HashSet::<_>::from_iter(session.select(jobs).await?.0.into_iter().map(|file| file.content));
-        files.retain(|file| !left.contains(&file.content));
+        if !files.is_empty() {
+            // A job's files are fetched only by that, and so on its terms.
+            let jobs = Vec::from_iter(self.orders.iter().map(|order| order.selection.clone()));
+            let (selected, _) = session.select(jobs).await?;
+            let left = HashSet::<_>::from_iter(selected.into_iter().map(|file| file.content));
+            files.retain(|file| !left.contains(&file.content));
+        }
         let lacking = session.lacking(files).await?;
         self.note_pinned(|pinned| pinned.lacking_bytes = lacking.iter().map(|it| it.1).sum());
         Ok(lacking)

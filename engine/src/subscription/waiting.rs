@@ -26,12 +26,13 @@ const ASK_AGAIN: Duration = Duration::from_millis(100);
 /// When the origin turns us away, a relay is given this long to turn up.
 const RELAY_PATIENCE: Duration = Duration::from_secs(3);
 
-/// Ends a claim when it is dropped.
+/// Lists an order as running until it is dropped, and then ends its claim. Pins leave its files to it meanwhile.
 struct Claimant<'a>(&'a Subscription, ClaimId);
 
 impl<'a> Claimant<'a> {
     fn new(subscription: &'a Subscription, order: &Arc<Order>) -> Self {
         subscription.orders.insert(order.id, order.clone());
+        subscription.pins.review();
         Self(subscription, order.id)
     }
 }
@@ -39,6 +40,7 @@ impl<'a> Claimant<'a> {
 impl Drop for Claimant<'_> {
     fn drop(&mut self) {
         self.0.orders.remove(&self.1);
+        self.0.pins.review();
         let _ = self.0.commands.send(Command::EndClaim(self.1));
         self.0.fetcher.limit_job(self.1, None);
     }
@@ -55,7 +57,8 @@ impl Subscription {
             }
             let (everything, automatic) =
                 (Order::new(Action::Fetch, Selection::default()), self.settings.read().automatic);
-            let _claimant = Claimant::new(self, &everything);
+            // A cache's sync fetches nothing.
+            let _claimant = self.has_mirror().then(|| Claimant::new(self, &everything));
             self.in_rounds(|| async {
                 if !automatic && self.has_mirror() {
                     self.claim(&everything, Scope::All, false).await?;
