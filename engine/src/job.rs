@@ -65,10 +65,17 @@ pub(crate) struct Order {
     pub(crate) id: ClaimId,
     pub(crate) action: Action,
     pub(crate) selection: Selection,
-    /// Without a class, the share's priorities apply.
-    pub(crate) steering: watch::Sender<(Option<Class>, Option<Rate>)>,
+    pub(crate) steering: watch::Sender<Steering>,
     /// As of the last files that were placed.
     pub(crate) progress: Mutex<JobProgress>,
+}
+
+/// What can be changed while a job runs.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Steering {
+    /// With `None`, the share's priorities apply.
+    pub(crate) class: Option<Class>,
+    pub(crate) rate: Option<Rate>,
 }
 
 impl Order {
@@ -118,6 +125,6 @@ impl Job {
 
     /// It reaches what is already on its way.
     pub fn steer(&self, class: Class, rate: Option<Rate>) {
-        self.order.steering.send_replace((Some(class), rate));
+        self.order.steering.send_replace(Steering { class: Some(class), rate });
     }
 }

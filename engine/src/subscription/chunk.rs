@@ -21,9 +21,10 @@ use crate::scheduler::{Piece, Urgency, Wanted};
 const PATIENT_SIGNATURES: u32 = 512;
 /// only one range in this many gets one, until one does.
 const PROBING_SIGNATURES: u32 = 16;
-/// A cast carries whole chunks. It takes about this many deltas to cost as much, for a chunk between unchanged
-/// ones, and for a small file.
+/// A cast carries whole chunks, so it pays only once this many sites would each get a delta: for a chunk between
+/// unchanged ones,
 const CLOSE_EDIT_CROWD: u32 = 16;
+/// and for a small file that has changed.
 const CHANGED_FILE_CROWD: u32 = 4;
 
 pub(crate) struct Chunk {

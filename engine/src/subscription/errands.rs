@@ -65,6 +65,17 @@ enum Supply {
     Errand(Arc<Errand>),
 }
 
+/// One for each large content, and under `None` one for all the rest.
+type NewBatches = HashMap<Option<Content>, NewBatch>;
+
+/// A batch, and the chunks that it has yet to be given, each with its place.
+struct NewBatch {
+    batch: Arc<Batch>,
+    /// The place of the next small content.
+    end: u64,
+    chunks: Vec<(u64, Arc<Chunk>)>,
+}
+
 impl Slot {
     pub(super) fn is_wanted(&self) -> bool {
         !self.is_abandoned.load(Relaxed) && !self.bytes.initialized()
@@ -188,40 +199,18 @@ impl Session {
         plans: Vec<(Content, Vec<Extent>)>,
         class: Class,
     ) -> Result<Vec<Vec<(Extent, Supply)>>, LarError> {
-        // A batch for each large content and one for the rest, each with its next place and its chunks.
-        let mut batches = HashMap::<Option<Content>, (Arc<Batch>, u64, Vec<(u64, Arc<Chunk>)>)>::new();
-        let mut pressed = Vec::new();
+        let (mut batches, mut pressed) = (NewBatches::new(), Vec::new());
         let mut supply = |content: Content, extent: Extent| {
-            let (range, mut bytes) = (extent.offset..extent.offset + extent.length, Vec::new());
             if extent.hash.is_none() {
                 return Ok(Supply::Hole);
             }
-            let running = self.errands.find(content, extent);
-            if running.is_none() && self.read_cached(reader, content, range, &mut bytes)? {
-                return Ok(Supply::Held(bytes.into()));
-            }
-            if let Some(bytes) = running.is_none().then(|| search.read(content, extent)).flatten() {
-                self.share.tally.reused_bytes.fetch_add(extent.length, Relaxed);
-                self.cache(content, extent.offset, &bytes);
-                return Ok(Supply::Held(bytes.into()));
-            }
-            let errand = running.unwrap_or_else(|| {
-                let large = content.has_manifest().then_some(content);
-                let begin = || (Arc::new(self.fetcher.batch(self.subject(large, None), 0)), 0, Vec::new());
-                let (batch, end, chunks) = batches.entry(large).or_insert_with(begin);
-                let mut running = self.errands.running.lock();
-                running.get(&(content, extent.offset)).and_then(Weak::upgrade).unwrap_or_else(|| {
-                    let at = large.map_or(*end, |_| extent.offset);
-                    let (bytes, is_abandoned) = Default::default();
-                    let (session, wished) = (self.clone(), class.into());
-                    let slot = Arc::new(Slot { session, content, class, wished, bytes, is_abandoned });
-                    *end += extent.length;
-                    chunks.push((at, Chunk::new(Owner::Errand(slot.clone()), extent)));
-                    let errand = Arc::new(Errand { slot, extent, batch: batch.clone(), at });
-                    running.insert((content, extent.offset), Arc::downgrade(&errand));
-                    errand
-                })
-            });
+            let errand = match self.errands.find(content, extent) {
+                Some(running) => running,
+                None => match self.read_chunk(reader, search, content, extent)? {
+                    Some(bytes) => return Ok(Supply::Held(bytes.into())),
+                    None => self.begin_errand(&mut batches, content, extent, class),
+                },
+            };
             if class < errand.slot.class {
                 let wished = &mut *errand.slot.wished.lock();
                 *wished = class.min(*wished);
@@ -233,9 +222,61 @@ impl Session {
             extents.into_iter().map(|extent| Ok((extent, supply(content, extent)?))).collect()
         };
         let supplies = plans.into_iter().map(&mut supplies).collect();
-        batches.values().for_each(|(batch, _, chunks)| batch.push(chunks));
+        batches.values().for_each(|new| new.batch.push(&new.chunks));
         self.fetcher.press(pressed, class);
         supplies
+    }
+
+    /// From the cache, or from wherever else on this machine it is. It may block.
+    fn read_chunk(
+        &self,
+        reader: &Reader<'_>,
+        search: &mut Search<'_>,
+        content: Content,
+        extent: Extent,
+    ) -> Result<Option<Vec<u8>>, LarError> {
+        let mut bytes = Vec::new();
+        if self.read_cached(reader, content, extent.offset..extent.offset + extent.length, &mut bytes)? {
+            return Ok(Some(bytes));
+        }
+        let Some(bytes) = search.read(content, extent) else { return Ok(None) };
+        self.share.tally.reused_bytes.fetch_add(extent.length, Relaxed);
+        self.cache(content, extent.offset, &bytes);
+        Ok(Some(bytes))
+    }
+
+    /// It joins one that somebody else has begun meanwhile.
+    fn begin_errand(
+        self: &Arc<Self>,
+        batches: &mut NewBatches,
+        content: Content,
+        extent: Extent,
+        class: Class,
+    ) -> Arc<Errand> {
+        let large = content.has_manifest().then_some(content);
+        let NewBatch { batch, end, chunks } = batches.entry(large).or_insert_with(|| NewBatch {
+            batch: Arc::new(self.fetcher.batch(self.subject(large, None), 0)),
+            end: 0,
+            chunks: Vec::new(),
+        });
+        let mut running = self.errands.running.lock();
+        if let Some(errand) = running.get(&(content, extent.offset)).and_then(Weak::upgrade) {
+            return errand;
+        }
+        let slot = Arc::new(Slot {
+            session: self.clone(),
+            content,
+            class,
+            wished: Mutex::new(class),
+            bytes: SetOnce::new(),
+            is_abandoned: AtomicBool::new(false),
+        });
+        let at = if large.is_some() { extent.offset } else { *end };
+        *end += extent.length;
+        chunks.push((at, Chunk::new(Owner::Errand(slot.clone()), extent)));
+        let errand = Arc::new(Errand { slot, extent, batch: batch.clone(), at });
+        running.insert((content, extent.offset), Arc::downgrade(&errand));
+        errand
     }
 }
 

@@ -1,19 +1,20 @@
 //! Brings whole files into the cache: for jobs, for pins, and ahead of readers.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use longhaul_lar::{Cache, Content, Form, Reports, Selection, escape};
+use longhaul_lar::{Cache, Content, Form, Reader, Reports, Selection, escape};
 use longhaul_transport::Rate;
-use tokio::task::JoinSet;
+use tokio::task::{JoinError, JoinSet};
 
 use super::download::Failure;
 use super::reading::STEP_BYTES;
 use super::{Session, Subscription};
 use crate::class::Class;
 use crate::error::{Error, Result};
-use crate::job::{Action, JobProgress, Order};
+use crate::job::{Action, JobProgress, Order, Steering};
 use crate::share::reports;
 
 const MAX_STEPS_AT_ONCE: usize = 32;
@@ -67,56 +68,50 @@ impl Session {
         terms: impl Fn() -> (Class, Option<Rate>),
         mut on_brought: impl FnMut(Content, Range<u64>),
     ) -> Result<()> {
-        let (mut running, mut due) = (JoinSet::<Result<Step>>::new(), Instant::now());
-        let mut conclude = |ended: std::result::Result<Result<Step>, _>| {
-            ended
-                .unwrap_or(Err(Error::Stopped))
-                .map(|step| step.into_iter().for_each(|(content, range)| on_brought(content, range)))
+        let (mut running, mut due) = (JoinSet::new(), Instant::now());
+        let mut conclude = |ended: Result<Result<Step>, JoinError>| {
+            let brought = ended.unwrap_or(Err(Error::Stopped))?;
+            brought.into_iter().for_each(|(content, range)| on_brought(content, range));
+            Ok::<_, Error>(())
         };
         for files in files.chunks(FILES_AT_ONCE) {
-            let (own, contents) = (self.clone(), Vec::from_iter(files.iter().map(|(file, _)| file.content)));
-            let gaps = move || {
-                Ok(Vec::from_iter(
-                    contents
-                        .into_iter()
-                        .flat_map(|it| own.gaps(it, 0..it.size).into_iter().map(move |gap| (it, gap))),
-                ))
-            };
-            let mut gaps = self.fetcher.workers.run(Class::Low, gaps).await?;
+            let mut gaps = self.gaps_of(files).await?;
             gaps.reverse();
             while !gaps.is_empty() {
-                while let Some(ended) = if running.len() < MAX_STEPS_AT_ONCE {
-                    running.try_join_next()
-                } else {
-                    running.join_next().await
-                } {
+                if running.len() >= MAX_STEPS_AT_ONCE
+                    && let Some(ended) = running.join_next().await
+                {
+                    conclude(ended)?;
+                }
+                while let Some(ended) = running.try_join_next() {
                     conclude(ended)?;
                 }
                 let (class, rate) = terms();
                 // Under a rate, a step is a quarter of a second's worth.
-                let (own, step) =
-                    (self.clone(), cut(&mut gaps, rate.map_or(STEP_BYTES, |it| it.bits_per_second() / 32)));
+                let step = cut(&mut gaps, rate.map_or(STEP_BYTES, |it| it.bits_per_second() / 32));
                 let bytes: u64 = step.iter().map(|(_, range)| range.end - range.start).sum();
+                let seconds = rate.map_or(0.0, |it| bytes as f64 / it.bytes_per_second());
                 tokio::time::sleep_until(due.into()).await;
-                due = Instant::now()
-                    + rate
-                        .map(|it| std::time::Duration::from_secs_f64(bytes as f64 / it.bytes_per_second()))
-                        .unwrap_or_default();
-                running.spawn(async move {
-                    let brought = own.bring(&step, class).await?;
-                    Ok(step
-                        .into_iter()
-                        .zip(brought)
-                        .filter(|(_, bytes)| bytes.is_some())
-                        .map(|(range, _)| range)
-                        .collect())
-                });
+                due = Instant::now() + Duration::from_secs_f64(seconds);
+                running.spawn(self.clone().bring_step(step, class));
             }
         }
         while let Some(ended) = running.join_next().await {
             conclude(ended)?;
         }
         Ok(())
+    }
+
+    async fn gaps_of(self: &Arc<Self>, files: &[(File, u64)]) -> Result<Step> {
+        let (own, contents) = (self.clone(), Vec::from_iter(files.iter().map(|(file, _)| file.content)));
+        let gaps = move |it: Content| own.gaps(it, 0..it.size).into_iter().map(move |gap| (it, gap));
+        self.fetcher.workers.run(Class::Low, move || Ok(contents.into_iter().flat_map(gaps).collect())).await
+    }
+
+    /// Returns the ranges that were to be had.
+    async fn bring_step(self: Arc<Self>, step: Step, class: Class) -> Result<Step> {
+        let brought = self.bring(&step, class).await?;
+        Ok(step.into_iter().zip(brought).filter_map(|(range, bytes)| bytes.map(|_| range)).collect())
     }
 }
 
@@ -147,58 +142,63 @@ impl Subscription {
         let mut lacking = Vec::new();
         for _ in 0..MAX_ROUNDS {
             self.catch_up().await?;
-            let session = self.open_session().await?;
-            let (files, missing) = session.select(vec![order.selection.clone()]).await?;
-            let ((_, unpinned), (pinned_bytes, _)) =
-                (session.part_by_pins(files.clone()).await?, self.cache().pinned_bytes(&self.share.name));
-            self.check_room(
-                cost(&unpinned) + pinned_bytes,
-                0,
-                if pinned_bytes > 0 { "these and the pinned files" } else { "the files" },
-            )
-            .await?;
-            let (count, bytes) = (files.len() as u64, files.iter().map(|file| file.content.size).sum());
-            lacking = session.lacking(files.clone()).await?;
-            *order.progress.lock() = JobProgress {
-                files: count,
-                bytes,
-                pending_files: lacking.len() as u64,
-                pending_bytes: lacking.iter().map(|it| it.1).sum(),
-                outstanding: reports(&missing),
-                outstanding_count: missing.count,
-                ..JobProgress::default()
-            };
-            let terms = || (order.steering.borrow().0.unwrap_or_default(), order.steering.borrow().1);
-            let on_brought = |content: Content, range: Range<u64>| {
-                let progress = &mut *order.progress.lock();
-                progress.pending_bytes = progress.pending_bytes.saturating_sub(range.end - range.start);
-                progress.pending_files =
-                    progress.pending_files.saturating_sub((range.end == content.size).into());
-            };
-            session.fill(&lacking, terms, on_brought).await?;
-            lacking = session.lacking(files).await?;
+            lacking = self.fill_round(order).await?;
             if lacking.is_empty() {
                 break;
             }
         }
         self.sync_cache().await;
-        let why = self
-            .cache()
-            .problem()
-            .unwrap_or_else(|| format!("{}, or it has been evicted meanwhile", Failure::Unavailable));
-        let report = move |reader: &mut longhaul_lar::Reader<'_>| {
+        let failed = self.report_lacking(lacking).await?;
+        let progress = &mut *order.progress.lock();
+        progress.outstanding.extend(reports(&failed));
+        progress.outstanding_count += failed.count;
+        (progress.pending_files, progress.pending_bytes) = (0, 0);
+        Ok(())
+    }
+
+    /// Fetches what a job selects of the present catalog. Returns the files that the cache lacks even so.
+    async fn fill_round(&self, order: &Order) -> Result<Vec<(File, u64)>> {
+        let session = self.open_session().await?;
+        let (files, missing) = session.select(vec![order.selection.clone()]).await?;
+        let (_, unpinned) = session.part_by_pins(files.clone()).await?;
+        let (pinned_bytes, _) = self.cache().pinned_bytes(&self.share.name);
+        let what = if pinned_bytes > 0 { "these and the pinned files" } else { "the files" };
+        self.check_room(cost(&unpinned) + pinned_bytes, 0, what).await?;
+        let lacking = session.lacking(files.clone()).await?;
+        *order.progress.lock() = JobProgress {
+            files: files.len() as u64,
+            bytes: files.iter().map(|file| file.content.size).sum(),
+            pending_files: lacking.len() as u64,
+            pending_bytes: lacking.iter().map(|it| it.1).sum(),
+            outstanding: reports(&missing),
+            outstanding_count: missing.count,
+            ..JobProgress::default()
+        };
+        let terms = || {
+            let Steering { class, rate } = *order.steering.borrow();
+            (class.unwrap_or_default(), rate)
+        };
+        let on_brought = |content: Content, range: Range<u64>| {
+            let progress = &mut *order.progress.lock();
+            progress.pending_bytes = progress.pending_bytes.saturating_sub(range.end - range.start);
+            progress.pending_files =
+                progress.pending_files.saturating_sub((range.end == content.size).into());
+        };
+        session.fill(&lacking, terms, on_brought).await?;
+        session.lacking(files).await
+    }
+
+    async fn report_lacking(&self, lacking: Vec<(File, u64)>) -> Result<Reports> {
+        let unavailable = || format!("{}, or it has been evicted meanwhile", Failure::Unavailable);
+        let why = self.cache().problem().unwrap_or_else(unavailable);
+        let report = move |reader: &mut Reader<'_>| {
             let mut failed = Reports::default();
             for inode in lacking.iter().filter_map(|(file, _)| reader.inode(file.id).transpose()) {
                 failed.add(&escape(&reader.path_of(&inode?)?), &why);
             }
             Ok(failed)
         };
-        let failed = self.open_session().await?.look(Class::Low, report).await?;
-        let progress = &mut *order.progress.lock();
-        progress.outstanding.extend(reports(&failed));
-        (progress.outstanding_count, progress.pending_files, progress.pending_bytes) =
-            (progress.outstanding_count + failed.count, 0, 0);
-        Ok(())
+        self.open_session().await?.look(Class::Low, report).await
     }
 
     pub(super) async fn sync_cache(&self) {
@@ -217,9 +217,8 @@ impl Subscription {
 
     /// `spared_percent` of the room is to be left for other files.
     pub(super) async fn check_room(&self, bytes: u64, spared_percent: u64, what: &str) -> Result<()> {
-        let (room, mib) = (self.room().await? / 100 * (100 - spared_percent), |bytes: u64| {
-            bytes as f64 / f64::from(1 << 20)
-        });
+        let room = self.room().await? / 100 * (100 - spared_percent);
+        let mib = |bytes: u64| bytes as f64 / f64::from(1 << 20);
         if bytes <= room {
             return Ok(());
         }
@@ -238,8 +237,6 @@ impl Subscription {
 
 /// What some files take in the cache. Equal ones are kept once.
 pub(super) fn cost(files: &[File]) -> u64 {
-    let distinct = std::collections::HashMap::<Content, u64>::from_iter(
-        files.iter().map(|it| (it.content, it.data_bytes)),
-    );
+    let distinct = HashMap::<Content, u64>::from_iter(files.iter().map(|it| (it.content, it.data_bytes)));
     distinct.into_values().map(Cache::cost).sum()
 }

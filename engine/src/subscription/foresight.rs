@@ -116,11 +116,10 @@ impl Subscription {
                 && let Some(left) = room.checked_sub(data_bytes)
             {
                 habits.on_version(inode.id, content);
-                files.extend((expected.contains(&inode.id) | habits.take_due(inode.id)).then_some(File {
-                    id: inode.id,
-                    content,
-                    data_bytes,
-                }));
+                let is_due = habits.take_due(inode.id);
+                if is_due || expected.contains(&inode.id) {
+                    files.push(File { id: inode.id, content, data_bytes });
+                }
                 room = left;
             }
         }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use longhaul_lar::{Content, Page, Step, Walk};
 use longhaul_transport::{Limit, PeerId};
-
 use tokio::time::{sleep, timeout};
 
 use super::Session;
@@ -23,7 +22,7 @@ const MANIFEST_RATIO: u64 = 2000;
 /// Content comes no faster than the link, so this much of its manifest a round trip keeps well ahead of it. What
 /// has an older version comes as fast as the disk, and gets the largest budget.
 const FRESH_BUDGET_BYTES: usize = 64 << 10;
-/// A reader waits for it, and read-ahead gets the rest.
+/// For a user's read, which waits for it. Read-ahead gets the rest of the manifest.
 const READ_BUDGET_BYTES: usize = 8 << 10;
 /// How far before its new place a page is looked for in an older version.
 const DRIFT_BYTES: u64 = 32 << 20;
@@ -71,7 +70,10 @@ impl Session {
             let untried =
                 || batch.suppliers(offset).into_iter().filter(|(it, _)| !tried.contains(&it.source));
             let Some((supplier, link)) = untried().next() else {
-                last_word.clone().map_or(Ok(()), Err)?;
+                // Only the origin or the upstream can say that it is not to be had.
+                if let Some(failure) = last_word {
+                    return Err(failure);
+                }
                 let _ = timeout(REST, revisions.changed()).await;
                 tried.clear();
                 continue;

@@ -69,8 +69,12 @@ impl Lenders {
     }
 }
 
-/// The shares that are open to one that needs content, its own first.
-pub(super) struct Holdings(Vec<(Arc<Store>, Option<Arc<Session>>)>, Class);
+/// The shares that are open to one that needs content.
+pub(super) struct Holdings {
+    /// Its own first. A publication has no session.
+    shares: Vec<(Arc<Store>, Option<Arc<Session>>)>,
+    class: Class,
+}
 
 impl Holdings {
     /// Enough to find whole contents.
@@ -86,7 +90,7 @@ impl Holdings {
             let session = lender.subscription.upgrade().and_then(|it| it.session.borrow().clone());
             shares.extend(lender.share.view.borrow().store.clone().map(|store| (store, session)));
         }
-        Self(shares, class)
+        Self { shares, class }
     }
 
     /// To find chunks as well. Urgent work does not wait for an index that is being made.
@@ -109,10 +113,10 @@ impl Holdings {
 
     /// Keep it briefly: it holds read transactions. It and its calls may block.
     pub(super) fn search(&self) -> Search<'_> {
-        let open = self.0.iter().filter_map(|(store, session)| {
-            Some((Finder::new(store.reader().ok()?, self.1 > Class::Urgent), session.as_deref()))
+        let open = self.shares.iter().filter_map(|(store, session)| {
+            Some((Finder::new(store.reader().ok()?, self.class > Class::Urgent), session.as_deref()))
         });
-        Search { shares: open.collect(), own: self.0[0].1.as_deref(), holders: HashMap::new() }
+        Search { shares: open.collect(), own: self.shares[0].1.as_deref(), holders: HashMap::new() }
     }
 }
 

@@ -10,7 +10,7 @@ use super::download::Meter;
 use crate::class::Class;
 use crate::error::Error;
 use crate::governor::Forecast;
-use crate::job::{JobProgress, Order};
+use crate::job::{JobProgress, Order, Steering};
 use crate::routing::Word;
 use crate::settings::SourcePolicy;
 use crate::status::{Role, ShareState, ShareStatus, Transfer};
@@ -68,7 +68,8 @@ impl Subscription {
     }
 
     pub(crate) fn job_progress(&self, order: &Order) -> JobProgress {
-        let (mut progress, (class, rate)) = (order.progress.lock().clone(), *order.steering.borrow());
+        let mut progress = order.progress.lock().clone();
+        let Steering { class, rate } = *order.steering.borrow();
         for meter in self.downloads.iter().filter(|meter| meter.standing().claim == Some(order.id)) {
             progress.pending_bytes = progress.pending_bytes.saturating_sub(meter.done_bytes.load(Relaxed));
         }

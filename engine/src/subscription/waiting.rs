@@ -93,7 +93,7 @@ impl Subscription {
         let steering = async {
             let mut steering = order.steering.subscribe();
             loop {
-                let rate = steering.borrow_and_update().1;
+                let rate = steering.borrow_and_update().rate;
                 self.fetcher.limit_job(order.id, rate);
                 let _ = self.commands.send(Command::Steer(order.id));
                 let _ = steering.changed().await;

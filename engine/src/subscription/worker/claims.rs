@@ -54,7 +54,7 @@ impl Worker<'_> {
         let Some(Claim { order, claimed: Some((_, claimed)), .. }) = self.claims.get(&id) else {
             return Ok(());
         };
-        let class = order.steering.borrow().0;
+        let class = order.steering.borrow().class;
         self.mirror.rank_claim(id, class.map(|class| ranks::of_job(class, claimed.files)))
     }
 
