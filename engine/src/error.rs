@@ -26,6 +26,11 @@ impl Error {
         matches!(self, Self::Transport(error)
             if !matches!(error, Refused(_) | WrongPeer { .. } | ProtocolVersion | TooLarge { .. }))
     }
+
+    /// Whether it says nothing against trying again: it is passing, or a share has been stopped meanwhile.
+    pub(crate) fn is_interruption(&self) -> bool {
+        self.is_passing() || *self == Self::Stopped
+    }
 }
 
 impl From<longhaul_lar::Error> for Error {

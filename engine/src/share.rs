@@ -223,6 +223,11 @@ impl Share {
         self.stopping.cancel();
     }
 
+    /// Gives `work` up when the share is stopped.
+    pub(crate) async fn while_running<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.stopping.run_until_cancelled(work).await.unwrap_or(Err(Error::Stopped))
+    }
+
     pub(crate) async fn stopped(&self) {
         self.stopped.cancelled().await;
     }

@@ -82,7 +82,7 @@ async fn follow_peer(session: &Arc<Session>, following: &Following, peer: Arc<Pe
         if connection.is_closed() {
             continue;
         }
-        if !error.is_passing() && error != Error::Stopped {
+        if !error.is_interruption() {
             let error = blame(&peer, error);
             let before = if peer.id == session.neighbourhood.origin.id {
                 following.objection.send_replace(Some(error.clone()))

@@ -71,19 +71,14 @@ impl Subscription {
                 None => Ok(paths(mismatched)),
             }
         };
-        let mismatched = self.share.stopping.run_until_cancelled(work).await.ok_or(Error::Stopped)??;
+        let mismatched = self.share.while_running(work).await?;
         Ok(Outcome { share: self.status(), mismatched })
     }
 
     pub(crate) async fn run_job(&self, order: &Arc<Order>) -> Result<()> {
         let _claimant = Claimant::new(self, order);
         if !self.has_mirror() {
-            return self
-                .share
-                .stopping
-                .run_until_cancelled(self.fill_cache(order))
-                .await
-                .unwrap_or(Err(Error::Stopped));
+            return self.share.while_running(self.fill_cache(order)).await;
         }
         let (first, later) = match order.action {
             Action::Fetch => (Scope::All, Scope::All),
@@ -206,12 +201,12 @@ impl Subscription {
             return Err(Error::Stopped);
         }
         let wanted = HeadWanted { hops: wanted.hops + 1, ..wanted };
-        let attempt = async |herald: Arc<Peer>| match self
-            .ask_for_head(&herald.connection().await, wanted.clone())
-            .await
-        {
-            Err(error @ Error::Refused(_)) => Err(blame(&herald, error)),
-            result => result,
+        let attempt = async |herald: Arc<Peer>| {
+            let link = herald.connection().await;
+            match self.ask_for_head(&link, wanted.clone()).await {
+                Err(error @ Error::Refused(_)) => Err(blame(&herald, error)),
+                result => result,
+            }
         };
         self.share
             .stopping

@@ -207,7 +207,7 @@ impl Scribe {
         let epochs = self.locks.epoch();
         file.released = None;
         let has_failed = match self.tell_locks(&mut file, needed, None, true).await {
-            Err(error) if error.is_passing() || error == Error::Stopped => return sleep(TICK).await,
+            Err(error) if error.is_interruption() => return sleep(TICK).await,
             ruling => !ruling.is_ok_and(|ruling| ruling.obstacle.is_none()),
         };
         if has_failed {

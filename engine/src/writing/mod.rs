@@ -212,7 +212,7 @@ impl Scribe {
                 Err(Error::Refused(format!("the origin refused: {:.1024}", printable(&why))))
             }
             // Only the origin's own word ends a wait. Whatever else is in the way may pass.
-            Err(error) if !error.is_passing() && error != Error::Stopped => {
+            Err(error) if !error.is_interruption() => {
                 if is_data {
                     self.set_problem(Some(error.to_string()));
                     tokio::time::sleep(HINDRANCE_REST).await;

@@ -43,7 +43,7 @@ pub(crate) async fn deliver(server: &Server, share: &Running, letter: Letter) ->
             }
         }
     };
-    share.share().stopping.run_until_cancelled(work).await.unwrap_or(Err(Error::Stopped))
+    share.share().while_running(work).await
 }
 
 struct Post<'a> {

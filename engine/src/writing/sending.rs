@@ -124,7 +124,7 @@ impl Scribe {
     }
 
     async fn on_failure(self: &Arc<Self>, error: &Error) {
-        if error.is_passing() || *error == Error::Stopped {
+        if error.is_interruption() {
             return;
         }
         let (own, why) = (self.clone(), error.to_string());
@@ -212,8 +212,7 @@ impl Scribe {
             self.spawn(async move {
                 let shipped = own.ship(&parcels, &class).await;
                 if let Err(error) = &shipped {
-                    let is_passing = error.is_passing() || *error == Error::Stopped;
-                    own.on_shipping_failure(&parcels, (!is_passing).then(|| error.to_string())).await;
+                    own.on_shipping_failure(&parcels, error).await;
                 }
                 own.sending.classes.lock().retain(|_, other| !Arc::ptr_eq(other, &class));
                 let mut contents = shipped.unwrap_or_default().into_iter();
@@ -226,8 +225,9 @@ impl Scribe {
         }
     }
 
-    async fn on_shipping_failure(self: &Arc<Self>, parcels: &[Parcel], why: Option<String>) {
-        if let Some(why) = why {
+    async fn on_shipping_failure(self: &Arc<Self>, parcels: &[Parcel], error: &Error) {
+        if !error.is_interruption() {
+            let why = error.to_string();
             let numbers = Vec::from_iter(parcels.iter().map(|parcel| parcel.number));
             self.set_problem(Some(why.clone()));
             let _ = self.note(move |journal| journal.on_refusal_of(&numbers, &why)).await;
