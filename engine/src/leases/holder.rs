@@ -59,7 +59,7 @@ pub(crate) struct Holder {
     expiry: Option<Instant>,
     sight: Sight,
     leases: BTreeMap<u64, Lease>,
-    /// By object, and whether it is to be written.
+    /// By object, and whether it is to be written. Each has the serial of the first check-in that names it.
     wants: BTreeMap<(u64, bool), (u64, Ticket)>,
     recalled: BTreeMap<u64, Instant>,
     contested: Vec<u64>,
@@ -111,15 +111,17 @@ impl Holder {
         self.has_news
     }
 
-    /// Has all be said again, since a check-in may not have arrived.
+    /// Calls for another check-in, since the last may not have arrived.
     pub(crate) fn repeat(&mut self) {
         self.has_news = true;
     }
 
+    /// Whether its write lease has lately been recalled.
     pub(crate) fn is_contended(&self, now: Instant, number: u64) -> bool {
         self.recalled.get(&number).is_some_and(|then| now < *then + CONTENTION_TIME)
     }
 
+    /// Whether another site wants a lock on that file.
     pub(crate) fn is_contested(&self, id: u64) -> bool {
         self.contested.contains(&id)
     }
@@ -167,13 +169,9 @@ impl Holder {
             }
             self.has_news = true;
         }
-        Some(
-            self.wants
-                .entry((object, is_write))
-                .or_insert_with(|| (self.serial + 1, Ticket::default()))
-                .1
-                .clone(),
-        )
+        let new = || (self.serial + 1, Ticket::default());
+        let (_, ticket) = self.wants.entry((object, is_write)).or_insert_with(new);
+        Some(ticket.clone())
     }
 
     pub(crate) fn check_in(&mut self) -> CheckIn {
@@ -206,7 +204,8 @@ impl Holder {
     /// It answers the check-in with that serial, which was sent then.
     pub(crate) fn on_notice(&mut self, now: Instant, serial: u64, sent: Instant, notice: Notice) {
         let is_new = notice.epoch != self.epoch;
-        if if is_new { serial < self.epoch_serial } else { notice.edition <= self.edition } {
+        let is_overtaken = if is_new { serial < self.epoch_serial } else { notice.edition <= self.edition };
+        if is_overtaken {
             return;
         }
         let (scope, term) = (notice.scope, Duration::from_millis(notice.term_ms.into()));
@@ -276,13 +275,13 @@ impl Holder {
         self.leases.entry(object).and_modify(|lease| lease.is_ending = true);
     }
 
-    pub(crate) fn is_ending(&self, object: u64) -> bool {
+    pub(crate) fn is_being_given_back(&self, object: u64) -> bool {
         self.leases.get(&object).is_some_and(|lease| lease.is_claimed)
     }
 
     /// `kept` are the members of a brood that still have changes to send.
     pub(crate) fn give_back(&mut self, now: Instant, object: u64, kept: impl IntoIterator<Item = u64>) {
-        if self.is_ending(object) {
+        if self.is_being_given_back(object) {
             self.leases.remove(&object);
             for member in kept {
                 self.leases.entry(member).or_insert_with(|| Lease::new(now, Ticket::default()));

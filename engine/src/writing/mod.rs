@@ -3,17 +3,20 @@
 //! A [`Scribe`] has one share's journal, leases and locks at one site. What it has to say to the origin goes in signed
 //! [letters](letters), which the origin's [`Registry`] and inbox answer.
 
+mod leasing;
 mod letters;
 mod lock_table;
 mod locks;
+mod mode;
 mod post;
 mod registry;
 mod rules;
 mod sending;
 mod shipping;
+mod status;
 mod tenancy;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
@@ -26,6 +29,7 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use post::deliver;
 pub(crate) use registry::Registry;
 use rules::Rules;
+pub(crate) use status::stranded;
 use tenancy::Tenancy;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
@@ -35,14 +39,11 @@ use crate::engine::Running;
 use crate::error::{Error, Result};
 use crate::leases::Holder;
 use crate::serve::Server;
-use crate::share::{View, reports};
-use crate::status::{ShareState, ShareStatus, WritingMode, WritingStatus};
+use crate::share::View;
 use crate::transient::Transient;
 
-const MAX_LISTED_PATHS: usize = 20;
+/// The pause after a letter with data has failed for a reason that waiting may not mend.
 const HINDRANCE_REST: Duration = Duration::from_secs(2);
-/// Status shows what it last knew, if the journal is busy for longer.
-const STATUS_PATIENCE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Scribe {
     pub(crate) share: Running,
@@ -53,6 +54,8 @@ pub(crate) struct Scribe {
     fault: Option<String>,
     rules: Mutex<Arc<Rules>>,
     tenancy: Tenancy,
+    /// Since when the link to the origin has been too slow or too lossy.
+    weak_since: Mutex<Option<Instant>>,
     holder: watch::Sender<Holder>,
     sending: sending::Sending,
     locks: lock_table::Table,
@@ -64,6 +67,7 @@ pub(crate) struct Scribe {
     sent_bytes: AtomicU64,
     conflicts: AtomicU64,
     problem: Mutex<Option<String>>,
+    /// With the room that the journal had left then.
     last_unsent: Mutex<(Unsent, u64)>,
     /// The journal has changed.
     edited: Notify,
@@ -91,6 +95,7 @@ impl Scribe {
                 journal.objects().map(|it| it.0),
             )),
             tenancy: Tenancy::new(has_readers),
+            weak_since: Mutex::default(),
             sending: sending::Sending::default(),
             locks: lock_table::Table::load(journal.locks()),
             is_reintegrating: (!journal.is_empty()).into(),
@@ -185,6 +190,7 @@ impl Scribe {
         off_network(move || work(&mut *own.open_journal()?)).await
     }
 
+    /// The same, for work that cannot fail.
     pub(crate) async fn note(
         self: &Arc<Self>,
         work: impl FnOnce(&mut Journal) + Send + 'static,
@@ -196,7 +202,7 @@ impl Scribe {
         .await
     }
 
-    /// `is_leased` if other sites had to ask for what has changed.
+    /// Call it after each edit. `is_leased` if that was made under write leases.
     pub(crate) fn on_edit(&self, is_leased: bool) {
         self.is_reintegrating.fetch_or(!is_leased, Relaxed);
         self.edited.notify_one();
@@ -235,69 +241,9 @@ impl Scribe {
             });
         }
     }
-
-    /// Adds what it knows to its share's status.
-    pub(crate) fn describe(&self, status: &mut ShareStatus) {
-        let rules = self.rules();
-        if let Some(journal) = self.journal.try_read_for(STATUS_PATIENCE) {
-            let unsent = journal.unsent(&|path, is_folder| rules.is_local(path, is_folder), MAX_LISTED_PATHS);
-            *self.last_unsent.lock() = (unsent, journal.free_bytes().min(rules.own.journal_bytes));
-        }
-        let (unsent, journal_free_bytes) = self.last_unsent.lock().clone();
-        if !rules.has_writers && unsent.used_bytes == 0 && self.fault.is_none() {
-            return;
-        }
-        status.outstanding.extend(reports(&unsent.refused));
-        status.outstanding_count += unsent.refused.count;
-        status.notices.extend(reports(&unsent.undone));
-        status.notice_count += unsent.undone.count;
-        if status.state == ShareState::Current && unsent.refused.count > 0 {
-            status.state = ShareState::Incomplete;
-        }
-        let mode = match self.mode() {
-            WritingMode::Connected if unsent.changes > 0 && self.is_reintegrating.load(Relaxed) => {
-                WritingMode::Reintegrating
-            }
-            mode => mode,
-        };
-        let sending = self.problem.lock().clone().or_else(|| self.pause()).filter(|_| unsent.changes > 0);
-        status.writing = Some(WritingStatus {
-            may_write: rules.may_write,
-            mode,
-            unsent_changes: unsent.changes,
-            unsent_bytes: unsent.bytes,
-            unsent_paths: unsent.paths,
-            unsent_seconds: unsent.oldest.map(|then| then.elapsed().as_secs()),
-            local_changes: unsent.local_changes,
-            journal_bytes: unsent.used_bytes,
-            journal_free_bytes,
-            leases: self.holder.borrow().lease_count() as u64,
-            locks: self.locks.count() as u64,
-            conflicts: self.conflicts.load(Relaxed),
-            sent_bytes: self.sent_bytes.load(Relaxed),
-            problem: self.fault.clone().or(sending).or_else(|| self.locks.problem()).or_else(|| match &self
-                .share
-            {
-                Running::Publication(origin) => origin.registry.fault(),
-                Running::Subscription(_) => None,
-            }),
-        });
-    }
 }
 
-/// A warning for each journal in a folder that has unsent changes and is not among those `in_use`. It may block.
-pub(crate) fn stranded(folder: &Path, in_use: &[PathBuf]) -> Vec<String> {
-    let paths = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    let others = paths.filter(|path| !in_use.contains(path) && path.join("records.db").exists());
-    let warning = |path: PathBuf| {
-        format!(
-            "{} has unsent changes to a share that is no longer configured; put that back to send them",
-            path.display()
-        )
-    };
-    others.filter(|path| !Journal::open(path).is_ok_and(|journal| journal.is_empty())).map(warning).collect()
-}
-
+/// Whether the catalog here has all that the origin's had at `cursor`.
 fn shows(view: &View, cursor: Cursor) -> bool {
     view.summary.cursor.is_some_and(|own| own.moment() >= cursor.moment() && own.version >= own.horizon)
 }
