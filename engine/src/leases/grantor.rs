@@ -19,7 +19,7 @@ pub(crate) struct Grantor {
     term: Duration,
     tenants: BTreeMap<PeerId, Tenant>,
     leases: BTreeMap<u64, Lease>,
-    /// The last check-in of each site that has gone, so that no relay can bring it back.
+    /// The session and serial of the last check-in of each site that has gone, so that no relay can bring it back.
     departed: BTreeMap<PeerId, (u64, u64)>,
     /// The oldest first.
     queue: Vec<Request>,
@@ -34,10 +34,24 @@ struct Tenant {
     serial: u64,
     epoch: u64,
     expiry: Instant,
-    /// The last scope that it was told, what tells one grant from the next, and the first edition that had both.
-    told: Option<(Scope, u64, u64)>,
+    told: Option<Told>,
     is_reclaiming: bool,
     contested: BTreeSet<u64>,
+}
+
+/// What a tenant's last notice has said.
+struct Told {
+    scope: Scope,
+    /// It differs when a lease has been granted anew, which the scope does not show.
+    mark: u64,
+    /// The first that said so.
+    edition: u64,
+}
+
+impl Told {
+    fn is(&self, scope: &Scope, mark: u64) -> bool {
+        self.scope == *scope && self.mark == mark
+    }
 }
 
 struct Lease {
@@ -264,6 +278,7 @@ impl Grantor {
         }
     }
 
+    /// With its [mark](Told::mark).
     fn scope(&self, site: PeerId, tenant: &Tenant) -> (Scope, u64) {
         let (mut scope, mut mark) =
             (Scope { contested: tenant.contested.iter().copied().collect(), ..Scope::default() }, 0u64);
@@ -301,8 +316,7 @@ impl Grantor {
             return true;
         };
         let (scope, mark) = self.scope(site, tenant);
-        let is_told =
-            |told: &(Scope, u64, u64)| (&told.0, told.1) == (&scope, mark) && told.2 <= message.edition;
+        let is_told = |told: &Told| told.is(&scope, mark) && told.edition <= message.edition;
         let is_owed = |it: &Request| it.site == site && !it.is_served && self.may_read(site, it.want);
         tenant.serial > message.serial
             || tenant.epoch != message.epoch
@@ -333,8 +347,8 @@ impl Grantor {
         self.edition += 1;
         let tenant = self.tenants.get_mut(&site)?;
         tenant.expiry = tenant.expiry.max(now + self.term);
-        if tenant.told.as_ref().is_none_or(|told| (&told.0, told.1) != (&scope, mark)) {
-            tenant.told = Some((scope.clone(), mark, self.edition));
+        if tenant.told.as_ref().is_none_or(|told| !told.is(&scope, mark)) {
+            tenant.told = Some(Told { scope: scope.clone(), mark, edition: self.edition });
         }
         let (epoch, serial, term_ms) = (tenant.epoch, tenant.serial, self.term.as_millis() as u32);
         let notice = Notice { epoch, edition: self.edition, serial, term_ms, cursor, scope };

@@ -20,7 +20,8 @@ use prost::Message;
 
 /// What one site may hold, and may want.
 pub(crate) const MAX_LEASES: usize = 1024;
-/// An object is the number of a file or folder, or a brood of them, or this.
+/// Leases are on *objects*. One is the number of a file or folder, a *brood* (a run of numbers from which one site
+/// names what it makes), or this.
 const EVERYTHING: u64 = 0;
 
 /// It renews the site's lease. The answer waits for news, or for a part of the term.

@@ -67,12 +67,10 @@ impl Scribe {
                 self.reach(ruling.cursor).await;
                 Ok::<_, Error>(ruling.obstacle)
             };
-            match self
-                .while_connected(timeout(PATIENCE, asking))
-                .await
-                .and_then(Result::ok)
-                .ok_or(Fault::Busy)?
-            {
+            let Some(Ok(answer)) = self.while_connected(timeout(PATIENCE, asking)).await else {
+                return Err(Fault::Busy);
+            };
+            match answer {
                 Ok(Some(claim)) => return Ok(Some(LockHolder { claim, owner: None })),
                 Ok(None) => {}
                 Err(error) => return Err(if error.is_passing() { Fault::Busy } else { error.into() }),
@@ -249,11 +247,8 @@ impl Scribe {
                     });
                 }
             }
-            let _ = timeout(
-                if numbers.is_empty() || epoch.is_none() { Duration::MAX } else { TICK },
-                self.locks.wake.notified(),
-            )
-            .await;
+            let rest = if numbers.is_empty() || epoch.is_none() { Duration::MAX } else { TICK };
+            let _ = timeout(rest, self.locks.wake.notified()).await;
         }
     }
 }

@@ -42,11 +42,13 @@ struct Tenants {
 pub(crate) struct Registry {
     pub(crate) inbox: Inbox,
     grantor: watch::Sender<Grantor>,
+    /// The sites and the term, as they are on the disk.
     stored: tokio::sync::Mutex<(BTreeSet<PeerId>, Duration)>,
+    /// By site and file id.
     locks: Mutex<HashMap<(PeerId, u64), Holding>>,
     /// By name: why a site's last changes could not be made here.
     faults: Mutex<BTreeMap<String, String>>,
-    /// By epoch: the last letter about a holding that has been dropped.
+    /// By site and epoch: the serial of the last letter about a holding that has been dropped.
     floors: Mutex<HashMap<(PeerId, u64), u64>>,
 }
 
@@ -104,7 +106,7 @@ impl Registry {
         self.change(|grantor| grantor.set_term(term));
     }
 
-    /// `changes` gives up to so many numbers.
+    /// Recalls other sites' leases on what has changed. `changes` lists the numbers of that, up to the limit it is given.
     pub(crate) fn on_changes(
         &self,
         by: Option<PeerId>,
@@ -254,12 +256,7 @@ impl Registry {
         opened: &mut Option<ClaimedFile>,
     ) -> Result<Option<Claim>> {
         let mut all = self.locks.lock();
-        let others = all.iter().filter(|it| it.0.0 == site && it.0.1 != locks.id);
-        let count: usize = others.map(|it| it.1.file.as_ref().map_or(1, |file| file.claims().len())).sum();
-        // It may hold as many again that its clients have just given up.
-        if count + locks.claims.len() > 2 * MAX_CLAIMS
-            && (!locks.claims.is_empty() || !all.contains_key(&(site, locks.id)))
-        {
+        if exceeds_claims(&all, site, locks) {
             return Err(Error::Stopped);
         }
         let floor =
@@ -292,6 +289,14 @@ impl Registry {
         }
         result.map_err(|error| Error::Refused(format!("it cannot lock the file: {error}")))
     }
+}
+
+/// Beyond its clients' claims, a site may hold as many again that they have just given up. It may always let go.
+fn exceeds_claims(holdings: &HashMap<(PeerId, u64), Holding>, site: PeerId, locks: &Locks) -> bool {
+    let others = holdings.iter().filter(|((holder, id), _)| *holder == site && *id != locks.id);
+    let count: usize = others.map(|(_, it)| it.file.as_ref().map_or(1, |file| file.claims().len())).sum();
+    let lets_go = locks.claims.is_empty() && holdings.contains_key(&(site, locks.id));
+    count + locks.claims.len() > 2 * MAX_CLAIMS && !lets_go
 }
 
 fn cursor(origin: &Publication) -> Cursor {

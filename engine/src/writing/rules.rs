@@ -20,6 +20,7 @@ pub(crate) struct Rules {
     pub(crate) lacks_links: bool,
     pub(crate) own: WritingSettings,
     pub(super) classifier: Classifier,
+    /// The origin's, if anybody may write, and then the site's own.
     both: Vec<WriteRules>,
     through: Vec<Filter>,
     local: Vec<Filter>,

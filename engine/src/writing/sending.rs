@@ -13,6 +13,7 @@ use tokio::sync::{Notify, SetOnce, watch};
 use tokio::time::{sleep, timeout};
 
 use super::letters::{Ask, Commit, Told};
+use super::rules::Rules;
 use super::shipping::{self, Lanes};
 use super::{Scribe, off_network};
 use crate::class::Class;
@@ -42,6 +43,24 @@ struct Waiter {
     flush: Flush,
     class: Class,
     outcome: SetOnce<Result<()>>,
+}
+
+/// What one look through the journal has come to.
+enum Round {
+    SentBatch,
+    /// There are changes, but no batch is ready.
+    Waiting,
+    /// Nothing is going to be sent until there is an edit.
+    Idle,
+}
+
+/// What decides how much may be sent now.
+struct Conditions {
+    rules: Arc<Rules>,
+    /// Of the catalog. `None` without one, or while there is no way to the origin.
+    generation: Option<u64>,
+    is_weak: bool,
+    is_paused: bool,
 }
 
 impl Scribe {
@@ -90,7 +109,7 @@ impl Scribe {
         });
     }
 
-    /// Who keeps changes from being sent unless somebody waits for them.
+    /// What to tell the user while a pause holds back the changes that nobody waits for.
     pub(crate) fn pause(&self) -> Option<String> {
         let is_paused = self.share.herald()?.limits().up() == longhaul_transport::Limit::Paused;
         is_paused.then(|| {
@@ -103,12 +122,12 @@ impl Scribe {
         let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
         loop {
             let rest = match self.send_some().await {
-                Ok(Some(true)) => {
+                Ok(Round::SentBatch) => {
                     backoff.reset();
                     continue;
                 }
-                Ok(Some(false)) => TICK,
-                Ok(None) => {
+                Ok(Round::Waiting) => TICK,
+                Ok(Round::Idle) => {
                     self.edited.notified().await;
                     TICK
                 }
@@ -136,47 +155,22 @@ impl Scribe {
         let _ = self.note(note).await;
     }
 
-    /// Returns whether it has sent a batch, or `None` if there is nothing left to send.
-    async fn send_some(self: &Arc<Self>) -> Result<Option<bool>> {
-        let (own, rules, is_paused) = (self.clone(), self.rules(), self.pause().is_some());
-        let generation = self.share.share().view.borrow().summary.cursor.map(|cursor| cursor.generation);
-        let (is_in_touch, is_open) =
-            (self.is_in_touch() && generation.is_some(), self.mode() != WritingMode::Weak);
-        let plan = move |journal: &mut Journal| {
-            own.tell_waiters(journal);
-            if own.is_reintegrating.load(Relaxed)
-                && journal.is_drained(&|path, is_folder| rules.is_local(path, is_folder))
-            {
-                own.is_reintegrating.store(false, Relaxed);
-            }
-            if journal.is_empty() || !is_in_touch {
-                return Ok((!journal.is_empty()).then(|| (Plan::default(), Class::Low)));
-            }
-            let mut waiters = Vec::from_iter(own.sending.waiters.lock().iter().filter_map(Weak::upgrade));
-            waiters.retain(|waiter| !is_paused || waiter.class == Class::Interactive);
-            let is_outdated = generation.is_some_and(|generation| journal.is_outdated(generation));
-            let flushes = Vec::from_iter(waiters.iter().map(|waiter| waiter.flush));
-            let is_local = |path: &[u8], is_folder| !is_outdated && rules.is_local(path, is_folder);
-            let is_open = is_outdated || (is_open && !is_paused);
-            let plan = journal.plan(&Demand {
-                flushes: &flushes,
-                is_open,
-                is_local: &is_local,
-                now: Instant::now(),
-            })?;
-            let class = waiters
-                .iter()
-                .map(|waiter| waiter.class)
-                .chain(is_outdated.then_some(Class::Interactive))
-                .min();
-            Ok(Some((plan, class.unwrap_or(Class::Low))))
-        };
+    async fn send_some(self: &Arc<Self>) -> Result<Round> {
         if self.fault.is_some() {
-            return Ok(None);
+            return Ok(Round::Idle);
         }
-        let Some((Plan { parcels, pressing, sealed }, urgency)) = self.with_journal(plan).await? else {
+        let generation = self.share.share().view.borrow().summary.cursor.map(|cursor| cursor.generation);
+        let conditions = Conditions {
+            rules: self.rules(),
+            generation: generation.filter(|_| self.is_in_touch()),
+            is_weak: self.mode() == WritingMode::Weak,
+            is_paused: self.pause().is_some(),
+        };
+        let own = self.clone();
+        let planned = self.with_journal(move |journal| own.plan(journal, conditions)).await?;
+        let Some((Plan { parcels, pressing, sealed }, urgency)) = planned else {
             self.set_problem(None);
-            return Ok(None);
+            return Ok(Round::Idle);
         };
         self.dispatch(parcels, |number| if pressing.contains(&number) { urgency } else { Class::Low });
         let classes = self.sending.classes.lock().clone();
@@ -184,11 +178,40 @@ impl Scribe {
             class.send_if_modified(|class| std::mem::replace(class, urgency.min(*class)) > urgency);
         }
         match sealed {
-            Some(sealed) => self.commit(sealed).await.map(|()| Some(true)),
-            None => Ok(Some(false)),
+            Some(sealed) => self.commit(sealed).await.map(|()| Round::SentBatch),
+            None => Ok(Round::Waiting),
         }
     }
 
+    /// What to send, and the class of what somebody waits for. `None` if the journal is empty.
+    fn plan(&self, journal: &mut Journal, conditions: Conditions) -> Result<Option<(Plan, Class)>> {
+        let Conditions { rules, generation, is_weak, is_paused } = conditions;
+        self.tell_waiters(journal);
+        if self.is_reintegrating.load(Relaxed)
+            && journal.is_drained(&|path, is_folder| rules.is_local(path, is_folder))
+        {
+            self.is_reintegrating.store(false, Relaxed);
+        }
+        if journal.is_empty() {
+            return Ok(None);
+        }
+        let Some(generation) = generation else { return Ok(Some((Plan::default(), Class::Low))) };
+        let mut waiters = Vec::from_iter(self.sending.waiters.lock().iter().filter_map(Weak::upgrade));
+        waiters.retain(|waiter| !is_paused || waiter.class == Class::Interactive);
+        // Nothing can be edited while the journal is of another generation, so all of it goes at once.
+        let is_outdated = journal.is_outdated(generation);
+        let plan = journal.plan(&Demand {
+            flushes: &Vec::from_iter(waiters.iter().map(|waiter| waiter.flush)),
+            is_open: is_outdated || !(is_weak || is_paused),
+            is_local: &|path, is_folder| !is_outdated && rules.is_local(path, is_folder),
+            now: Instant::now(),
+        })?;
+        let classes =
+            waiters.iter().map(|waiter| waiter.class).chain(is_outdated.then_some(Class::Interactive));
+        Ok(Some((plan, classes.min().unwrap_or(Class::Low))))
+    }
+
+    /// Ships parcels in the background, the small ones of a class in groups.
     fn dispatch(self: &Arc<Self>, parcels: Vec<Parcel>, urgency: impl Fn(u64) -> Class) {
         let (rules, mut groups) = (self.rules(), Vec::<(Class, u64, Vec<Parcel>)>::new());
         for parcel in parcels {
@@ -238,21 +261,16 @@ impl Scribe {
     async fn commit(self: &Arc<Self>, Sealed { batch, mut inline, .. }: Sealed) -> Result<()> {
         let (own, session) = (self.clone(), self.share.session().await.ok().flatten());
         let pack = move || {
-            for (content, bytes) in &inline {
-                session
-                    .as_ref()
-                    .map(|it| it.keep_written(*content, Vec::new(), |_| Ok(bytes.clone())))
-                    .transpose()?;
+            if let Some(session) = session {
+                for (content, bytes) in &inline {
+                    session.keep_written(*content, Vec::new(), |_| Ok(bytes.clone()))?;
+                }
             }
             let bytes = batch.encode_to_vec();
             let content = Content { hash: Hash::of(&bytes), size: bytes.len() as u64 };
             inline.push((content, bytes));
-            Ok((
-                content,
-                Vec::from_iter(
-                    shipping::pieces_of(&inline).into_iter().map(|piece| own.compress(piece, true)),
-                ),
-            ))
+            let pieces = shipping::pieces_of(&inline).into_iter().map(|piece| own.compress(piece, true));
+            Ok((content, Vec::from_iter(pieces)))
         };
         let (content, mut pieces) = off_network(pack).await?;
         let piece = pieces.pop().unwrap_or_default();

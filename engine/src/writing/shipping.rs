@@ -165,12 +165,8 @@ impl Scribe {
                     if self.journal.try_read().is_some_and(|journal| !journal.is_wanted(parcel)) {
                         return Err(Error::Stopped);
                     }
-                    self.send_chunks(
-                        self.offer(std::mem::take(&mut offered), class).await?,
-                        class,
-                        &mut pieces,
-                    )
-                    .await?;
+                    let lacking = self.offer(std::mem::take(&mut offered), class).await?;
+                    self.send_chunks(lacking, class, &mut pieces).await?;
                 }
             }
         }
