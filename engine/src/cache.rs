@@ -24,7 +24,7 @@ pub(crate) struct SharedCache {
     space: Mutex<Space>,
     used_bytes: AtomicU64,
     pub(crate) pinned: Mutex<BTreeMap<String, Pinned>>,
-    /// It may have lost its pins by then.
+    /// Changes whenever the cache is opened, since it may have lost its pins by then.
     pub(crate) openings: watch::Sender<()>,
     problem: Mutex<Option<String>>,
     evictions: broadcast::Sender<Arc<Evicted>>,

@@ -3,6 +3,16 @@
 //! An [`Engine`] owns one endpoint, its peers and its shares. Each share has a thread of its own
 //! for its index and its folder; hashing, compression and file access run on tokio's blocking
 //! threads, and the network threads only move bytes.
+//!
+//! | to find | begin at |
+//! | --- | --- |
+//! | what the agent calls | `engine`, with `settings` going in and `status` coming out |
+//! | connections and messages | `peer`, `link`, `wire` |
+//! | a share's thread | `share`, then `publication` or `subscription` |
+//! | what is asked of whom | `routing` and `scheduler`, which `fetcher` carries out |
+//! | answers to peers | `serve`, `admission`, `compression`, `cast` |
+//! | limits on links | `governor` |
+//! | shares as file systems | `files`, then `writing` and `leases` |
 
 mod admission;
 mod buffers;

@@ -20,7 +20,8 @@ struct Shared {
     connection: Connection,
     born: Instant,
     /// What the peer has granted us, and the budget that holds us to it.
-    granted: (Mutex<Grant>, Budget),
+    their_grant: Mutex<Grant>,
+    granted: Budget,
     /// What we have granted it.
     grant: Mutex<Option<Grant>>,
     limits: watch::Sender<Limits>,
@@ -75,7 +76,8 @@ impl Link {
         Self(Arc::new(Shared {
             connection,
             born: Instant::now(),
-            granted: (Mutex::default(), granted),
+            their_grant: Mutex::default(),
+            granted,
             grant: Mutex::default(),
             limits: watch::Sender::default(),
             sending: Mutex::default(),
@@ -99,11 +101,11 @@ impl Link {
     }
 
     pub(crate) fn granted(&self) -> &Budget {
-        &self.0.granted.1
+        &self.0.granted
     }
 
     pub(crate) fn on_grant(&self, grant: Grant) {
-        let mut known = self.0.granted.0.lock();
+        let mut known = self.0.their_grant.lock();
         if grant.serial > known.serial {
             *known = grant;
             self.granted().set_rate(grant.bits_per_second.map(Rate::from_bits_per_second));
@@ -136,7 +138,7 @@ impl Link {
         self.set_urgency(class.map_or(wire::METADATA, wire::priority));
     }
 
-    /// Tells the peer our terms whenever they change.  It never returns.
+    /// Tells the peer our terms whenever they change. It never returns.
     pub(crate) async fn keep_peer_informed(&self) {
         let (mut limits, mut told) = (self.watch_limits(), Terms::default());
         while let Ok(terms) =

@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
@@ -172,6 +171,19 @@ impl Publication {
         }
         status
     }
+
+    fn charter(&self) -> Vec<u8> {
+        Charter::text(&self.settings.read())
+    }
+
+    fn show(&self, summary: Summary) {
+        self.share.view.send_modify(|view| view.summary = summary);
+    }
+
+    /// The catalog's, as it is shown.
+    pub(crate) fn cursor(&self) -> Cursor {
+        self.share.view.borrow().summary.cursor.unwrap_or_default()
+    }
 }
 
 /// The share's thread.
@@ -180,7 +192,7 @@ fn publish(
     commands: &Receiver<Command>,
     carried: &mut Vec<Command>,
 ) -> Result<(), LarError> {
-    let (share, charter) = (&publication.share, || Charter::text(&publication.settings.read()));
+    let share = &publication.share;
     let PublishSettings { source, filter, rescan, watch, max_deletion_percent, confirm_command, .. } =
         publication.settings.read().clone();
     let settings = OriginSettings {
@@ -190,10 +202,8 @@ fn publish(
         watch,
         max_deletion_percent,
         confirm_command,
-        charter: charter(),
+        charter: publication.charter(),
     };
-    let show = |summary| share.view.send_modify(|view| view.summary = summary);
-    let version = || share.view.borrow().summary.cursor.unwrap_or_default().version;
     let (mut origin, store) = Origin::open(&share.index, settings, share.progress.clone())?;
     origin.recover(&publication.registry.inbox)?;
     let summary = origin.summary()?;
@@ -205,63 +215,63 @@ fn publish(
     });
     loop {
         share.progress.check()?;
-        let (scan, reply) = match carried.pop().or_else(|| commands.try_recv().ok()) {
-            Some(Command::Scan(_, reply)) if reply.is_closed() => continue,
-            Some(Command::Scan(scan, reply)) => (scan, Some(reply)),
+        match carried.pop().or_else(|| commands.try_recv().ok()) {
+            Some(Command::Scan(_, reply)) if reply.is_closed() => {}
+            Some(Command::Scan(kind, reply)) => scan(publication, &mut origin, kind, Some(reply), carried)?,
             Some(Command::Found(Finding::Suspects(suspects))) => {
                 suspects.into_iter().try_for_each(|suspect| origin.doubt(suspect))?;
-                continue;
             }
             Some(Command::Found(Finding::Damage(how))) => {
                 origin.check_index().map_err(|_| LarError::Damaged(how))?;
-                continue;
             }
-            Some(Command::Outrun(cursor)) => {
-                show(origin.outrun(&cursor)?);
-                continue;
-            }
+            Some(Command::Outrun(cursor)) => publication.show(origin.outrun(&cursor)?),
             Some(Command::Task(task, by)) => {
-                let before = version();
-                task(Ok((&mut origin, &show)))?;
+                let before = publication.cursor().version;
+                task(Ok((&mut origin, &|summary| publication.show(summary))))?;
                 publication.registry.on_changes(by, |limit| origin.changed_since(before, limit))?;
-                continue;
             }
-            Some(Command::Reconfigure) => {
-                show(origin.set_charter(&charter())?);
-                continue;
-            }
-            None if origin.is_due() => (Scan::Due, None),
-            None | Some(Command::Wake) => {
-                carried.extend(commands.recv_timeout(WATCH_INTERVAL));
-                continue;
-            }
-        };
-        let was_frozen = share.view.borrow().summary.notes.frozen.clone();
-        share.view.send_if_modified(|view| view.activity.replace(ShareState::Scanning).is_some());
-        let before = version();
-        let result = origin.scan(scan, show);
-        if result.is_ok() {
-            publication.registry.on_changes(None, |limit| origin.changed_since(before, limit))?;
-        }
-        share.view.send_if_modified(|view| view.activity.take().is_none());
-        let frozen = share.view.borrow().summary.notes.frozen.clone();
-        let result = match result {
-            Ok(mismatched) => Ok(mismatched),
-            Err(LarError::Io { .. } | LarError::DeletionHeld(_)) => {
-                Err(Error::Share(frozen.clone().unwrap_or_default()))
-            }
-            Err(error) => {
-                carried.extend(reply.map(|reply| Command::Scan(scan, reply)));
-                return Err(error);
-            }
-        };
-        match frozen {
-            _ if frozen == was_frozen => {}
-            Some(why) => tracing::error!("{why}"),
-            None => tracing::info!("changes are published again"),
-        }
-        if let Some(reply) = reply {
-            let _ = reply.send(result);
+            Some(Command::Reconfigure) => publication.show(origin.set_charter(&publication.charter())?),
+            None if origin.is_due() => scan(publication, &mut origin, Scan::Due, None, carried)?,
+            None | Some(Command::Wake) => carried.extend(commands.recv_timeout(WATCH_INTERVAL)),
         }
     }
+}
+
+/// If the index fails, a scan that is awaited goes back to `carried`.
+fn scan(
+    publication: &Publication,
+    origin: &mut Origin,
+    kind: Scan,
+    reply: Option<Reply<Reports>>,
+    carried: &mut Vec<Command>,
+) -> Result<(), LarError> {
+    let view = &publication.share.view;
+    let was_frozen = view.borrow().summary.notes.frozen.clone();
+    view.send_if_modified(|view| view.activity.replace(ShareState::Scanning).is_some());
+    let before = publication.cursor().version;
+    let result = origin.scan(kind, |summary| publication.show(summary));
+    if result.is_ok() {
+        publication.registry.on_changes(None, |limit| origin.changed_since(before, limit))?;
+    }
+    view.send_if_modified(|view| view.activity.take().is_none());
+    let frozen = view.borrow().summary.notes.frozen.clone();
+    let result = match result {
+        Ok(mismatched) => Ok(mismatched),
+        Err(LarError::Io { .. } | LarError::DeletionHeld(_)) => {
+            Err(Error::Share(frozen.clone().unwrap_or_default()))
+        }
+        Err(error) => {
+            carried.extend(reply.map(|reply| Command::Scan(kind, reply)));
+            return Err(error);
+        }
+    };
+    match frozen {
+        _ if frozen == was_frozen => {}
+        Some(why) => tracing::error!("{why}"),
+        None => tracing::info!("changes are published again"),
+    }
+    if let Some(reply) = reply {
+        let _ = reply.send(result);
+    }
+    Ok(())
 }

@@ -44,6 +44,7 @@ impl View {
     }
 }
 
+/// The [`Counters`] that the engine keeps itself.
 #[derive(Default)]
 pub(crate) struct Tally {
     pub(crate) wire_bytes: AtomicU64,
@@ -59,6 +60,25 @@ pub(crate) struct Tally {
     pub(crate) demanded_bytes: AtomicU64,
     pub(crate) predicted_bytes: AtomicU64,
     pub(crate) predicted_used_bytes: AtomicU64,
+}
+
+impl Tally {
+    fn counters(&self, hashed_bytes: u64) -> Counters {
+        Counters {
+            hashed_bytes,
+            wire_bytes: self.wire_bytes.load(Relaxed),
+            fetched_bytes: self.fetched_bytes.load(Relaxed),
+            reused_bytes: self.reused_bytes.load(Relaxed),
+            served_bytes: self.served_bytes.load(Relaxed),
+            compressed_bytes: self.compressed_bytes.load(Relaxed),
+            cast_bytes: self.cast_bytes.load(Relaxed),
+            multicast_bytes: self.multicast_bytes.load(Relaxed),
+            read_bytes: self.read_bytes.load(Relaxed),
+            demanded_bytes: self.demanded_bytes.load(Relaxed),
+            predicted_bytes: self.predicted_bytes.load(Relaxed),
+            predicted_used_bytes: self.predicted_used_bytes.load(Relaxed),
+        }
+    }
 }
 
 pub(crate) struct Share {
@@ -79,7 +99,7 @@ pub(crate) struct Share {
 /// What a reader has found wrong, for the share's thread to look into.
 pub(crate) enum Finding {
     Suspects(Vec<Suspect>),
-    /// Of the index. It may speak of the one before this.
+    /// Of the index, which may have been rebuilt since.
     Damage(String),
 }
 
@@ -91,13 +111,6 @@ pub(crate) trait Command {
 }
 
 impl Share {
-    /// Waits for a catalog that can tell what does not exist, and returns its generation; `None` after a fault.
-    pub(crate) async fn until_listed(&self) -> Option<u64> {
-        let mut view = self.view.subscribe();
-        let view = view.wait_for(|view| view.is_listed() || view.fault.is_some()).await.ok()?;
-        view.summary.cursor.filter(|_| view.is_listed()).map(|cursor| cursor.generation)
-    }
-
     pub(crate) fn new(name: &str, origin: PeerId, state: &Path) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
@@ -155,18 +168,24 @@ impl Share {
                 let Some(error) = error else { continue };
                 let error = share.report(&error);
                 carried.drain(..).for_each(|command| command.fail(&error));
-                let retry = Instant::now() + backoff.next_delay();
-                while share.progress.check().is_ok() && !carried.last().is_some_and(C::is_awaited) {
-                    match commands.recv_timeout(retry.saturating_duration_since(Instant::now())) {
-                        Ok(command) if command.is_awaited() => carried.push(command),
-                        Ok(command) => command.fail(&error),
-                        Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => break,
-                    }
-                }
+                share.rest(backoff.next_delay(), &error, &commands, &mut carried);
             }
         });
     }
 
+    /// After a failure, fails commands for some time, or until one comes that is awaited. That goes into `carried`.
+    fn rest<C: Command>(&self, time: Duration, error: &Error, commands: &Receiver<C>, carried: &mut Vec<C>) {
+        let end = Instant::now() + time;
+        while self.progress.check().is_ok() {
+            match commands.recv_timeout(end.saturating_duration_since(Instant::now())) {
+                Ok(command) if command.is_awaited() => return carried.push(command),
+                Ok(command) => command.fail(error),
+                Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    }
+
+    /// Reads from the store, and passes on whatever that finds wrong. It may block.
     pub(crate) fn read<T>(
         &self,
         store: &Store,
@@ -189,6 +208,13 @@ impl Share {
         }
         // The stream is reset, and the peer asks again.
         Err(Error::Stopped)
+    }
+
+    /// Waits for a catalog that can tell what does not exist, and returns its generation; `None` after a fault.
+    pub(crate) async fn until_listed(&self) -> Option<u64> {
+        let mut view = self.view.subscribe();
+        let view = view.wait_for(|view| view.is_listed() || view.fault.is_some()).await.ok()?;
+        view.summary.cursor.filter(|_| view.is_listed()).map(|cursor| cursor.generation)
     }
 
     /// Waits while the index is being opened.
@@ -259,20 +285,7 @@ impl Share {
             pending_files: summary.pending_files,
             pending_bytes: summary.pending_bytes.saturating_sub(hashed_since),
             seconds_left: None,
-            counters: Counters {
-                hashed_bytes,
-                wire_bytes: self.tally.wire_bytes.load(Relaxed),
-                fetched_bytes: self.tally.fetched_bytes.load(Relaxed),
-                reused_bytes: self.tally.reused_bytes.load(Relaxed),
-                served_bytes: self.tally.served_bytes.load(Relaxed),
-                compressed_bytes: self.tally.compressed_bytes.load(Relaxed),
-                cast_bytes: self.tally.cast_bytes.load(Relaxed),
-                multicast_bytes: self.tally.multicast_bytes.load(Relaxed),
-                read_bytes: self.tally.read_bytes.load(Relaxed),
-                demanded_bytes: self.tally.demanded_bytes.load(Relaxed),
-                predicted_bytes: self.tally.predicted_bytes.load(Relaxed),
-                predicted_used_bytes: self.tally.predicted_used_bytes.load(Relaxed),
-            },
+            counters: self.tally.counters(hashed_bytes),
             multicast: self.multicast.lock().clone(),
             writing: None,
             transfers: Vec::new(),

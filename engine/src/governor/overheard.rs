@@ -11,11 +11,10 @@ const KEPT_SHARE: f64 = 0.04;
 /// One sender keeps to our limit. Several cannot, and that shows as at least this much of it.
 const OVERRUN: f64 = 1.3;
 
-/// By scope: the bytes since the last tick, and the bytes a second.
+/// By scope, which is one peer or with `None` all: the bytes since the last tick, and the bytes a second.
 #[derive(Default)]
 pub(super) struct Overheard(BTreeMap<Option<PeerId>, (u64, f64)>);
 
-/// A scope is one peer, or all.
 impl Overheard {
     pub(super) fn add(&mut self, scope: Option<PeerId>, bytes: u64) {
         self.0.entry(scope).or_default().0 += bytes;

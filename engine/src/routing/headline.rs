@@ -33,7 +33,7 @@ pub(crate) struct Route {
     relays: Vec<u8>,
     #[prost(uint32, tag = "2")]
     rtt_microseconds: u32,
-    /// Whether any link of it is.
+    /// Whether transfers are paused on any link of it.
     #[prost(bool, tag = "3")]
     pub(super) is_paused: bool,
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{Claim, ClaimedFile, Cursor, Error as LarError, Inbox};
+use longhaul_lar::{Claim, ClaimedFile, Error as LarError, Inbox};
 use longhaul_transport::PeerId;
 use parking_lot::Mutex;
 use prost::Message;
@@ -202,7 +202,9 @@ impl Registry {
             self.store().await?;
         }
         let mut notice = None;
-        self.change(|grantor| notice = grantor.notice(Instant::now(), site, message.session, cursor(origin)));
+        self.change(|grantor| {
+            notice = grantor.notice(Instant::now(), site, message.session, origin.cursor())
+        });
         Ok(notice.map_or(Told::NotNow(()), Told::Notice))
     }
 
@@ -244,7 +246,7 @@ impl Registry {
         if obstacle.is_none() && !locks.claims.is_empty() {
             origin.perform(None, move |origin, show| origin.refresh(id, show)).await?;
         }
-        Ok(Told::Ruling(Ruling { obstacle, cursor: cursor(origin), epoch, is_absent }))
+        Ok(Told::Ruling(Ruling { obstacle, cursor: origin.cursor(), epoch, is_absent }))
     }
 
     /// A file that the origin no longer has is in nobody's way.
@@ -297,8 +299,4 @@ fn exceeds_claims(holdings: &HashMap<(PeerId, u64), Holding>, site: PeerId, lock
     let count: usize = others.map(|(_, it)| it.file.as_ref().map_or(1, |file| file.claims().len())).sum();
     let lets_go = locks.claims.is_empty() && holdings.contains_key(&(site, locks.id));
     count + locks.claims.len() > 2 * MAX_CLAIMS && !lets_go
-}
-
-fn cursor(origin: &Publication) -> Cursor {
-    origin.share.view.borrow().summary.cursor.unwrap_or_default()
 }
