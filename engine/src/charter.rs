@@ -62,8 +62,8 @@ impl Charter {
             Readers::AnyPeer => &[][..],
             Readers::Only(readers) => readers,
         };
-        let (writers, WriteRules { through, windows, zone, local }) =
-            (&settings.writers, settings.writers.rules.clone());
+        let writers = &settings.writers;
+        let WriteRules { through, windows, zone, local } = settings.writers.rules.clone();
         let zone = zone.iana_name().filter(|_| !windows.is_empty()).unwrap_or_default().into();
         let rules =
             Rules { through, windows: windows.into_iter().flat_map(<[u32; 2]>::from).collect(), zone, local };

@@ -17,8 +17,8 @@ impl Volume {
     /// Copies the first `bytes` of a file, or waits for the copy that is being made. The edit is then tried again.
     pub(super) async fn copy_in(&self, node: Node, bytes: u64) -> Result<()> {
         let (scribe, number) = (&self.scribe, node.inode.number);
-        let (turn, content) =
-            (scribe.copying.get(number, Default::default), node.inode.content().ok_or(Fault::NotFile)?);
+        let turn = scribe.copying.get(number, Default::default);
+        let content = node.inode.content().ok_or(Fault::NotFile)?;
         let Ok(_turn) = turn.try_lock() else {
             // The write that has caused that copy may be all that we needed.
             drop(turn.lock().await);

@@ -76,8 +76,8 @@ impl Forecast {
             return None;
         }
         let bytes = content_bytes as f64 / speed.expansion.max(1.0);
-        let (mut left, mut time) =
-            (bytes % per_week, (bytes / per_week).floor() * f64::from(HORIZON_SECONDS));
+        let mut left = bytes % per_week;
+        let mut time = (bytes / per_week).floor() * f64::from(HORIZON_SECONDS);
         for (seconds, rate) in stretches {
             if rate > 0.0 && left <= seconds * rate {
                 return Some((time + left / rate).ceil() as u64);

@@ -161,8 +161,8 @@ impl Grantor {
                 self.queue.retain(|request| request.site != site);
             }
         }
-        let (was_absent, tenant) =
-            (self.absent.remove(&site), self.tenants.get_mut(&site).expect("it has just been admitted"));
+        let was_absent = self.absent.remove(&site);
+        let tenant = self.tenants.get_mut(&site).expect("it has just been admitted");
         (tenant.serial, tenant.is_reclaiming) =
             (message.serial, message.locks_epoch.is_some_and(|it| it != tenant.epoch));
         let is_current = message.epoch == tenant.epoch;
@@ -280,8 +280,8 @@ impl Grantor {
 
     /// With its [mark](Told::mark).
     fn scope(&self, site: PeerId, tenant: &Tenant) -> (Scope, u64) {
-        let (mut scope, mut mark) =
-            (Scope { contested: tenant.contested.iter().copied().collect(), ..Scope::default() }, 0u64);
+        let mut scope = Scope { contested: tenant.contested.iter().copied().collect(), ..Scope::default() };
+        let mut mark = 0u64;
         scope.withheld.extend((!self.absent.is_empty()).then_some(EVERYTHING));
         for (&object, lease) in &self.leases {
             if lease.site != site {

@@ -50,8 +50,8 @@ fn copy_run(
     buffer: &mut Vec<u8>,
 ) -> Result<(), Failure> {
     let Some(file) = find.holder.basis.open() else { return Ok(()) };
-    let (start, length) =
-        (run[0].extent.offset, |run: &[&Chunk]| run.iter().map(|it| it.extent.length).sum::<u64>());
+    let start = run[0].extent.offset;
+    let length = |run: &[&Chunk]| run.iter().map(|it| it.extent.length).sum::<u64>();
     let source = |run: &[&Chunk]| find.offset + (run[0].extent.offset - start);
     if staged.may_clone(&(start..start + length(run)), find.offset) {
         let claimed = Vec::from_iter(run.iter().copied().filter(|chunk| chunk.claim()));

@@ -93,8 +93,8 @@ impl Slot {
 impl Drop for Errand {
     fn drop(&mut self) {
         self.slot.is_abandoned.store(true, Relaxed);
-        let (mut running, key) =
-            (self.slot.session.errands.running.lock(), (self.slot.content, self.extent.offset));
+        let mut running = self.slot.session.errands.running.lock();
+        let key = (self.slot.content, self.extent.offset);
         if running.get(&key).is_some_and(|errand| errand.strong_count() == 0) {
             running.remove(&key);
         }

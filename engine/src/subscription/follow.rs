@@ -111,8 +111,8 @@ async fn receive(
     let neighbourhood = &session.neighbourhood;
     // Not from the view: a page may still be on its way to the index from the last attempt.
     let position = share::ask(&session.commands, |reply| Command::Record(Record::Position(reply))).await?;
-    let (mut stream, firsthand) =
-        (ask(session, link, position).await?, link.peer() == neighbourhood.origin.id);
+    let mut stream = ask(session, link, position).await?;
+    let firsthand = link.peer() == neighbourhood.origin.id;
     loop {
         let Opened { page, signed, more } = next_page(session, &mut stream).await?;
         // The origin can go on from where we are, which spares us comparing every file again.

@@ -102,8 +102,8 @@ impl Subscription {
         if expected.is_empty() && favourites.is_empty() {
             return Ok(());
         }
-        let (session, ids) =
-            (self.open_session().await?, Vec::from_iter(expected.iter().copied().chain(favourites)));
+        let session = self.open_session().await?;
+        let ids = Vec::from_iter(expected.iter().copied().chain(favourites));
         let current = move |reader: &mut Reader<'_>| {
             ids.into_iter().filter_map(|id| reader.inode(id).transpose()).collect::<Result<Vec<_>, _>>()
         };

@@ -79,10 +79,8 @@ pub(super) struct Holdings {
 impl Holdings {
     /// Enough to find whole contents.
     pub(super) async fn open(session: &Arc<Session>, class: Class) -> Self {
-        let (mut shares, lenders) = (
-            vec![(session.store.clone(), Some(session.clone()))],
-            session.fetcher.lenders.lenders.read().clone(),
-        );
+        let mut shares = vec![(session.store.clone(), Some(session.clone()))];
+        let lenders = session.fetcher.lenders.lenders.read().clone();
         for lender in lenders.iter().filter(|lender| lender.share.id != session.share.id) {
             if class > Class::Urgent {
                 let _ = timeout_at(lender.awaited_until, lender.share.store()).await;

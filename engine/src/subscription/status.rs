@@ -127,8 +127,8 @@ impl Subscription {
             )),
             _ => None,
         });
-        let (direct, absences) =
-            (direct?, self.neighbourhood.absences().into_iter().take(MAX_NAMED_NEIGHBOURS));
+        let direct = direct?;
+        let absences = self.neighbourhood.absences().into_iter().take(MAX_NAMED_NEIGHBOURS);
         let others = others.chain(absences.map(|(name, why)| format!("no connection to {name}: {why}")));
         Some([direct].into_iter().chain(others).collect::<Vec<_>>().join("; "))
     }

@@ -55,8 +55,8 @@ impl Subscription {
             if rehash && !self.has_mirror() {
                 return self.verify_cached().await;
             }
-            let (everything, automatic) =
-                (Order::new(Action::Fetch, Selection::default()), self.settings.read().automatic);
+            let everything = Order::new(Action::Fetch, Selection::default());
+            let automatic = self.settings.read().automatic;
             // A cache's sync fetches nothing.
             let _claimant = self.has_mirror().then(|| Claimant::new(self, &everything));
             self.in_rounds(|| async {
@@ -119,8 +119,8 @@ impl Subscription {
         self.open_session().await?.summoned.notify_waiters();
         let tally = &self.share.tally;
         let counts = || [&tally.fetched_bytes, &tally.cast_bytes].map(|count| count.load(Relaxed));
-        let (before, order) =
-            (counts(), Order::new(Action::Fetch, Selection { paths: vec![path], ..Selection::default() }));
+        let before = counts();
+        let order = Order::new(Action::Fetch, Selection { paths: vec![path], ..Selection::default() });
         self.run_job(&order).await?;
         let (after, progress) = (counts(), order.progress.lock().clone());
         let (fetched_bytes, cast_bytes) = (after[0] - before[0], after[1] - before[1]);

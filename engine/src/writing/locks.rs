@@ -34,8 +34,9 @@ impl Scribe {
         claim: Claim,
         is_test: bool,
     ) -> Result<Option<LockHolder>, Fault> {
-        let (rules, mode, turn) =
-            (self.rules(), self.join().await, self.locks.turns.get(inode.number, Default::default));
+        let rules = self.rules();
+        let mode = self.join().await;
+        let turn = self.locks.turns.get(inode.number, Default::default);
         if rules.has_writers
             && mode == WritingMode::Disconnected
             && !rules.own.when_disconnected

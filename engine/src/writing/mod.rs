@@ -209,8 +209,8 @@ impl Scribe {
     }
 
     async fn ask(&self, ask: Ask, class: Option<Class>) -> Result<Told> {
-        let (origin, is_data) =
-            (self.server.origin_of(&self.share), !matches!(ask, Ask::CheckIn(_) | Ask::Locks(_)));
+        let origin = self.server.origin_of(&self.share);
+        let is_data = !matches!(ask, Ask::CheckIn(_) | Ask::Locks(_));
         let letter = Letter::new(&self.server.identity, origin, &self.share.share().name, ask, class);
         let response = deliver(&self.server, &self.share, letter.clone()).await;
         match response.and_then(|response| letter.read_response(origin, response)) {

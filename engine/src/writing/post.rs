@@ -151,10 +151,8 @@ impl Post<'_> {
                     }
                     None => None,
                 };
-                let (range, bytes) = (
-                    part.offset..part.offset.saturating_add(part.length.into()),
-                    rest.split_off(..part.sent_bytes()),
-                );
+                let range = part.offset..part.offset.saturating_add(part.length.into());
+                let bytes = rest.split_off(..part.sent_bytes());
                 slices.push(Slice {
                     content: part.content.content()?,
                     range,

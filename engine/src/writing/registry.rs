@@ -161,8 +161,8 @@ impl Registry {
         if sites != stored.0 || (term > stored.1 && !sites.is_empty()) {
             let term = if stored.0.is_empty() { term } else { term.max(stored.1) };
             let keys = sites.iter().flat_map(|site| *site.as_bytes()).collect();
-            let (inbox, note) =
-                (self.inbox.clone(), Tenants { term_ms: term.as_millis() as u64, keys }.encode_to_vec());
+            let inbox = self.inbox.clone();
+            let note = Tenants { term_ms: term.as_millis() as u64, keys }.encode_to_vec();
             tokio::task::spawn_blocking(move || inbox.keep_note(NOTE, &note))
                 .await
                 .map_err(|_| Error::Stopped)??;

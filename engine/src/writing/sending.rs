@@ -215,8 +215,8 @@ impl Scribe {
     fn dispatch(self: &Arc<Self>, parcels: Vec<Parcel>, urgency: impl Fn(u64) -> Class) {
         let (rules, mut groups) = (self.rules(), Vec::<(Class, u64, Vec<Parcel>)>::new());
         for parcel in parcels {
-            let (class, bytes) =
-                (rules.classifier.class(&parcel.path).min(urgency(parcel.number)), parcel.draft.size());
+            let class = rules.classifier.class(&parcel.path).min(urgency(parcel.number));
+            let bytes = parcel.draft.size();
             match groups
                 .iter_mut()
                 .rfind(|group| group.0 == class)

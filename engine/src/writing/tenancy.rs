@@ -90,8 +90,9 @@ impl Scribe {
     /// It never returns.
     pub(super) async fn keep_tenancy(self: &Arc<Self>) {
         let (mut calls, mut backoff) = (JoinSet::new(), Backoff::new(FIRST_RETRY, LONGEST_RETRY));
-        let (mut is_tenant, mut next, mut view) =
-            (false, Instant::now(), self.share.share().view.subscribe());
+        let mut is_tenant = false;
+        let mut next = Instant::now();
+        let mut view = self.share.share().view.subscribe();
         loop {
             if !self.is_in_use() || self.is_weak() {
                 calls.shutdown().await;

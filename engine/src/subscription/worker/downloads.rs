@@ -30,8 +30,9 @@ impl Worker<'_> {
 
     pub(super) fn step(&mut self) -> Outcome {
         let rank = self.mirror.next_rank()?;
-        let (session, downloads, underway) =
-            (&self.session, &self.subscription.downloads, &mut self.underway);
+        let session = &self.session;
+        let downloads = &self.subscription.downloads;
+        let underway = &mut self.underway;
         let fetch_small = |small| session.spawn(plan::fetch_small(session.clone(), small));
         let (mut small, mut large, mut hastened) = (Vec::new(), Vec::new(), false);
         self.mirror.step(
