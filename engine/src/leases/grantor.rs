@@ -19,7 +19,7 @@ pub(crate) struct Grantor {
     term: Duration,
     tenants: BTreeMap<PeerId, Tenant>,
     leases: BTreeMap<u64, Lease>,
-    /// The last check-in of each site that has gone, so that no relay can bring it back.
+    /// The session and serial of the last check-in of each site that has gone, so that no relay can bring it back.
     departed: BTreeMap<PeerId, (u64, u64)>,
     /// The oldest first.
     queue: Vec<Request>,
@@ -34,10 +34,24 @@ struct Tenant {
     serial: u64,
     epoch: u64,
     expiry: Instant,
-    /// The last scope that it was told, what tells one grant from the next, and the first edition that had both.
-    told: Option<(Scope, u64, u64)>,
+    told: Option<Told>,
     is_reclaiming: bool,
     contested: BTreeSet<u64>,
+}
+
+/// What a tenant's last notice has said.
+struct Told {
+    scope: Scope,
+    /// It differs when a lease has been granted anew, which the scope does not show.
+    mark: u64,
+    /// The first that said so.
+    edition: u64,
+}
+
+impl Told {
+    fn is(&self, scope: &Scope, mark: u64) -> bool {
+        self.scope == *scope && self.mark == mark
+    }
 }
 
 struct Lease {
@@ -147,8 +161,8 @@ impl Grantor {
                 self.queue.retain(|request| request.site != site);
             }
         }
-        let (was_absent, tenant) =
-            (self.absent.remove(&site), self.tenants.get_mut(&site).expect("it has just been admitted"));
+        let was_absent = self.absent.remove(&site);
+        let tenant = self.tenants.get_mut(&site).expect("it has just been admitted");
         (tenant.serial, tenant.is_reclaiming) =
             (message.serial, message.locks_epoch.is_some_and(|it| it != tenant.epoch));
         let is_current = message.epoch == tenant.epoch;
@@ -195,9 +209,13 @@ impl Grantor {
     /// A want that has been served and is still there goes to the back: its notice may have been lost.
     fn take_wants(&mut self, site: PeerId, message: &CheckIn, may_write: bool) {
         self.queue.retain(|it| it.site != site || (!it.is_served && message.wants.contains(&it.want)));
-        let known = Vec::from_iter(self.queue.iter().filter(|it| it.site == site).map(|it| it.want));
-        let new = message.wants.iter().filter(|want| !known.contains(want) && (may_write || !want.is_write));
-        self.queue.extend(new.map(|&want| Request { site, want, is_served: false }));
+        let mut known = Vec::from_iter(self.queue.iter().filter(|it| it.site == site).map(|it| it.want));
+        for &want in message.wants.iter().filter(|want| may_write || !want.is_write) {
+            if !known.contains(&want) {
+                known.push(want);
+                self.queue.push(Request { site, want, is_served: false });
+            }
+        }
     }
 
     fn evict(&mut self, site: PeerId) {
@@ -260,9 +278,10 @@ impl Grantor {
         }
     }
 
+    /// With its [mark](Told::mark).
     fn scope(&self, site: PeerId, tenant: &Tenant) -> (Scope, u64) {
-        let (mut scope, mut mark) =
-            (Scope { contested: tenant.contested.iter().copied().collect(), ..Scope::default() }, 0u64);
+        let mut scope = Scope { contested: tenant.contested.iter().copied().collect(), ..Scope::default() };
+        let mut mark = 0u64;
         scope.withheld.extend((!self.absent.is_empty()).then_some(EVERYTHING));
         for (&object, lease) in &self.leases {
             if lease.site != site {
@@ -297,8 +316,7 @@ impl Grantor {
             return true;
         };
         let (scope, mark) = self.scope(site, tenant);
-        let is_told =
-            |told: &(Scope, u64, u64)| (&told.0, told.1) == (&scope, mark) && told.2 <= message.edition;
+        let is_told = |told: &Told| told.is(&scope, mark) && told.edition <= message.edition;
         let is_owed = |it: &Request| it.site == site && !it.is_served && self.may_read(site, it.want);
         tenant.serial > message.serial
             || tenant.epoch != message.epoch
@@ -329,12 +347,30 @@ impl Grantor {
         self.edition += 1;
         let tenant = self.tenants.get_mut(&site)?;
         tenant.expiry = tenant.expiry.max(now + self.term);
-        if tenant.told.as_ref().is_none_or(|told| (&told.0, told.1) != (&scope, mark)) {
-            tenant.told = Some((scope.clone(), mark, self.edition));
+        if tenant.told.as_ref().is_none_or(|told| !told.is(&scope, mark)) {
+            tenant.told = Some(Told { scope: scope.clone(), mark, edition: self.edition });
         }
         let (epoch, serial, term_ms) = (tenant.epoch, tenant.serial, self.term.as_millis() as u32);
         let notice = Notice { epoch, edition: self.edition, serial, term_ms, cursor, scope };
         self.review(now);
         Some(notice)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_want_that_a_check_in_repeats_is_queued_once() {
+        let (now, term) = (Instant::now(), Duration::from_secs(15));
+        let mut grantor = Grantor::new(now, term, BTreeSet::new(), term);
+        for serial in 1..=3 {
+            let want = |at: u64| Want { object: at.min(serial), is_write: false, since: 0 };
+            let wants = (1..=MAX_LEASES as u64).map(want).collect();
+            let message = CheckIn { session: 1, serial, wants, ..CheckIn::default() };
+            assert_eq!(grantor.on_check_in(now, PeerId::from_bytes([1; 32]), false, &message, 1), Ok(true));
+            assert_eq!(grantor.queue.len() as u64, serial);
+        }
     }
 }

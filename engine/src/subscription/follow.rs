@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Notify, watch};
 
+use super::command::Command;
 use super::records::Record;
-use super::worker::Command;
 use super::{Session, blame};
 use crate::error::{Error, Result};
 use crate::link::Link;
@@ -82,7 +82,7 @@ async fn follow_peer(session: &Arc<Session>, following: &Following, peer: Arc<Pe
         if connection.is_closed() {
             continue;
         }
-        if !error.is_passing() && error != Error::Stopped {
+        if !error.is_interruption() {
             let error = blame(&peer, error);
             let before = if peer.id == session.neighbourhood.origin.id {
                 following.objection.send_replace(Some(error.clone()))
@@ -111,8 +111,8 @@ async fn receive(
     let neighbourhood = &session.neighbourhood;
     // Not from the view: a page may still be on its way to the index from the last attempt.
     let position = share::ask(&session.commands, |reply| Command::Record(Record::Position(reply))).await?;
-    let (mut stream, firsthand) =
-        (ask(session, link, position).await?, link.peer() == neighbourhood.origin.id);
+    let mut stream = ask(session, link, position).await?;
+    let firsthand = link.peer() == neighbourhood.origin.id;
     loop {
         let Opened { page, signed, more } = next_page(session, &mut stream).await?;
         // The origin can go on from where we are, which spares us comparing every file again.

@@ -102,8 +102,8 @@ impl Subscription {
         if expected.is_empty() && favourites.is_empty() {
             return Ok(());
         }
-        let (session, ids) =
-            (self.open_session().await?, Vec::from_iter(expected.iter().copied().chain(favourites)));
+        let session = self.open_session().await?;
+        let ids = Vec::from_iter(expected.iter().copied().chain(favourites));
         let current = move |reader: &mut Reader<'_>| {
             ids.into_iter().filter_map(|id| reader.inode(id).transpose()).collect::<Result<Vec<_>, _>>()
         };
@@ -116,11 +116,10 @@ impl Subscription {
                 && let Some(left) = room.checked_sub(data_bytes)
             {
                 habits.on_version(inode.id, content);
-                files.extend((expected.contains(&inode.id) | habits.take_due(inode.id)).then_some(File {
-                    id: inode.id,
-                    content,
-                    data_bytes,
-                }));
+                let is_due = habits.take_due(inode.id);
+                if is_due || expected.contains(&inode.id) {
+                    files.push(File { id: inode.id, content, data_bytes });
+                }
                 room = left;
             }
         }

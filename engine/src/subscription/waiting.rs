@@ -8,7 +8,7 @@ use longhaul_lar::{ClaimId, Cursor, Scope, Selection};
 use longhaul_transport::PeerId;
 use prost::Message;
 
-use super::worker::{Claiming, Command, Finish};
+use super::command::{Claiming, Command, Finish};
 use super::{Subscription, blame};
 use crate::cast::Receipt;
 use crate::error::{Error, Result};
@@ -26,12 +26,13 @@ const ASK_AGAIN: Duration = Duration::from_millis(100);
 /// When the origin turns us away, a relay is given this long to turn up.
 const RELAY_PATIENCE: Duration = Duration::from_secs(3);
 
-/// Ends a claim when it is dropped.
+/// Lists an order as running until it is dropped, and then ends its claim. Pins leave its files to it meanwhile.
 struct Claimant<'a>(&'a Subscription, ClaimId);
 
 impl<'a> Claimant<'a> {
     fn new(subscription: &'a Subscription, order: &Arc<Order>) -> Self {
         subscription.orders.insert(order.id, order.clone());
+        subscription.pins.review();
         Self(subscription, order.id)
     }
 }
@@ -39,6 +40,7 @@ impl<'a> Claimant<'a> {
 impl Drop for Claimant<'_> {
     fn drop(&mut self) {
         self.0.orders.remove(&self.1);
+        self.0.pins.review();
         let _ = self.0.commands.send(Command::EndClaim(self.1));
         self.0.fetcher.limit_job(self.1, None);
     }
@@ -53,9 +55,10 @@ impl Subscription {
             if rehash && !self.has_mirror() {
                 return self.verify_cached().await;
             }
-            let (everything, automatic) =
-                (Order::new(Action::Fetch, Selection::default()), self.settings.read().automatic);
-            let _claimant = Claimant::new(self, &everything);
+            let everything = Order::new(Action::Fetch, Selection::default());
+            let automatic = self.settings.read().automatic;
+            // A cache's sync fetches nothing.
+            let _claimant = self.has_mirror().then(|| Claimant::new(self, &everything));
             self.in_rounds(|| async {
                 if !automatic && self.has_mirror() {
                     self.claim(&everything, Scope::All, false).await?;
@@ -68,19 +71,14 @@ impl Subscription {
                 None => Ok(paths(mismatched)),
             }
         };
-        let mismatched = self.share.stopping.run_until_cancelled(work).await.ok_or(Error::Stopped)??;
+        let mismatched = self.share.while_running(work).await?;
         Ok(Outcome { share: self.status(), mismatched })
     }
 
     pub(crate) async fn run_job(&self, order: &Arc<Order>) -> Result<()> {
         let _claimant = Claimant::new(self, order);
         if !self.has_mirror() {
-            return self
-                .share
-                .stopping
-                .run_until_cancelled(self.fill_cache(order))
-                .await
-                .unwrap_or(Err(Error::Stopped));
+            return self.share.while_running(self.fill_cache(order)).await;
         }
         let (first, later) = match order.action {
             Action::Fetch => (Scope::All, Scope::All),
@@ -90,7 +88,7 @@ impl Subscription {
         let steering = async {
             let mut steering = order.steering.subscribe();
             loop {
-                let rate = steering.borrow_and_update().1;
+                let rate = steering.borrow_and_update().rate;
                 self.fetcher.limit_job(order.id, rate);
                 let _ = self.commands.send(Command::Steer(order.id));
                 let _ = steering.changed().await;
@@ -121,8 +119,8 @@ impl Subscription {
         self.open_session().await?.summoned.notify_waiters();
         let tally = &self.share.tally;
         let counts = || [&tally.fetched_bytes, &tally.cast_bytes].map(|count| count.load(Relaxed));
-        let (before, order) =
-            (counts(), Order::new(Action::Fetch, Selection { paths: vec![path], ..Selection::default() }));
+        let before = counts();
+        let order = Order::new(Action::Fetch, Selection { paths: vec![path], ..Selection::default() });
         self.run_job(&order).await?;
         let (after, progress) = (counts(), order.progress.lock().clone());
         let (fetched_bytes, cast_bytes) = (after[0] - before[0], after[1] - before[1]);
@@ -203,12 +201,12 @@ impl Subscription {
             return Err(Error::Stopped);
         }
         let wanted = HeadWanted { hops: wanted.hops + 1, ..wanted };
-        let attempt = async |herald: Arc<Peer>| match self
-            .ask_for_head(&herald.connection().await, wanted.clone())
-            .await
-        {
-            Err(error @ Error::Refused(_)) => Err(blame(&herald, error)),
-            result => result,
+        let attempt = async |herald: Arc<Peer>| {
+            let link = herald.connection().await;
+            match self.ask_for_head(&link, wanted.clone()).await {
+                Err(error @ Error::Refused(_)) => Err(blame(&herald, error)),
+                result => result,
+            }
         };
         self.share
             .stopping

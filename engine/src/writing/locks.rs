@@ -34,8 +34,9 @@ impl Scribe {
         claim: Claim,
         is_test: bool,
     ) -> Result<Option<LockHolder>, Fault> {
-        let (rules, mode, turn) =
-            (self.rules(), self.join().await, self.locks.turns.get(inode.number, Default::default));
+        let rules = self.rules();
+        let mode = self.join().await;
+        let turn = self.locks.turns.get(inode.number, Default::default);
         if rules.has_writers
             && mode == WritingMode::Disconnected
             && !rules.own.when_disconnected
@@ -67,12 +68,10 @@ impl Scribe {
                 self.reach(ruling.cursor).await;
                 Ok::<_, Error>(ruling.obstacle)
             };
-            match self
-                .while_connected(timeout(PATIENCE, asking))
-                .await
-                .and_then(Result::ok)
-                .ok_or(Fault::Busy)?
-            {
+            let Some(Ok(answer)) = self.while_connected(timeout(PATIENCE, asking)).await else {
+                return Err(Fault::Busy);
+            };
+            match answer {
                 Ok(Some(claim)) => return Ok(Some(LockHolder { claim, owner: None })),
                 Ok(None) => {}
                 Err(error) => return Err(if error.is_passing() { Fault::Busy } else { error.into() }),
@@ -207,7 +206,7 @@ impl Scribe {
         let epochs = self.locks.epoch();
         file.released = None;
         let has_failed = match self.tell_locks(&mut file, needed, None, true).await {
-            Err(error) if error.is_passing() || error == Error::Stopped => return sleep(TICK).await,
+            Err(error) if error.is_interruption() => return sleep(TICK).await,
             ruling => !ruling.is_ok_and(|ruling| ruling.obstacle.is_none()),
         };
         if has_failed {
@@ -249,11 +248,8 @@ impl Scribe {
                     });
                 }
             }
-            let _ = timeout(
-                if numbers.is_empty() || epoch.is_none() { Duration::MAX } else { TICK },
-                self.locks.wake.notified(),
-            )
-            .await;
+            let rest = if numbers.is_empty() || epoch.is_none() { Duration::MAX } else { TICK };
+            let _ = timeout(rest, self.locks.wake.notified()).await;
         }
     }
 }

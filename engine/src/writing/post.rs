@@ -43,7 +43,7 @@ pub(crate) async fn deliver(server: &Server, share: &Running, letter: Letter) ->
             }
         }
     };
-    share.share().stopping.run_until_cancelled(work).await.unwrap_or(Err(Error::Stopped))
+    share.share().while_running(work).await
 }
 
 struct Post<'a> {
@@ -151,10 +151,8 @@ impl Post<'_> {
                     }
                     None => None,
                 };
-                let (range, bytes) = (
-                    part.offset..part.offset.saturating_add(part.length.into()),
-                    rest.split_off(..part.sent_bytes()),
-                );
+                let range = part.offset..part.offset.saturating_add(part.length.into());
+                let bytes = rest.split_off(..part.sent_bytes());
                 slices.push(Slice {
                     content: part.content.content()?,
                     range,

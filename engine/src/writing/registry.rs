@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{Claim, ClaimedFile, Cursor, Error as LarError, Inbox};
+use longhaul_lar::{Claim, ClaimedFile, Error as LarError, Inbox};
 use longhaul_transport::PeerId;
 use parking_lot::Mutex;
 use prost::Message;
@@ -42,11 +42,13 @@ struct Tenants {
 pub(crate) struct Registry {
     pub(crate) inbox: Inbox,
     grantor: watch::Sender<Grantor>,
+    /// The sites and the term, as they are on the disk.
     stored: tokio::sync::Mutex<(BTreeSet<PeerId>, Duration)>,
+    /// By site and file id.
     locks: Mutex<HashMap<(PeerId, u64), Holding>>,
     /// By name: why a site's last changes could not be made here.
     faults: Mutex<BTreeMap<String, String>>,
-    /// By epoch: the last letter about a holding that has been dropped.
+    /// By site and epoch: the serial of the last letter about a holding that has been dropped.
     floors: Mutex<HashMap<(PeerId, u64), u64>>,
 }
 
@@ -104,7 +106,7 @@ impl Registry {
         self.change(|grantor| grantor.set_term(term));
     }
 
-    /// `changes` gives up to so many numbers.
+    /// Recalls other sites' leases on what has changed. `changes` lists the numbers of that, up to the limit it is given.
     pub(crate) fn on_changes(
         &self,
         by: Option<PeerId>,
@@ -159,8 +161,8 @@ impl Registry {
         if sites != stored.0 || (term > stored.1 && !sites.is_empty()) {
             let term = if stored.0.is_empty() { term } else { term.max(stored.1) };
             let keys = sites.iter().flat_map(|site| *site.as_bytes()).collect();
-            let (inbox, note) =
-                (self.inbox.clone(), Tenants { term_ms: term.as_millis() as u64, keys }.encode_to_vec());
+            let inbox = self.inbox.clone();
+            let note = Tenants { term_ms: term.as_millis() as u64, keys }.encode_to_vec();
             tokio::task::spawn_blocking(move || inbox.keep_note(NOTE, &note))
                 .await
                 .map_err(|_| Error::Stopped)??;
@@ -200,7 +202,9 @@ impl Registry {
             self.store().await?;
         }
         let mut notice = None;
-        self.change(|grantor| notice = grantor.notice(Instant::now(), site, message.session, cursor(origin)));
+        self.change(|grantor| {
+            notice = grantor.notice(Instant::now(), site, message.session, origin.cursor())
+        });
         Ok(notice.map_or(Told::NotNow(()), Told::Notice))
     }
 
@@ -242,7 +246,7 @@ impl Registry {
         if obstacle.is_none() && !locks.claims.is_empty() {
             origin.perform(None, move |origin, show| origin.refresh(id, show)).await?;
         }
-        Ok(Told::Ruling(Ruling { obstacle, cursor: cursor(origin), epoch, is_absent }))
+        Ok(Told::Ruling(Ruling { obstacle, cursor: origin.cursor(), epoch, is_absent }))
     }
 
     /// A file that the origin no longer has is in nobody's way.
@@ -254,12 +258,7 @@ impl Registry {
         opened: &mut Option<ClaimedFile>,
     ) -> Result<Option<Claim>> {
         let mut all = self.locks.lock();
-        let others = all.iter().filter(|it| it.0.0 == site && it.0.1 != locks.id);
-        let count: usize = others.map(|it| it.1.file.as_ref().map_or(1, |file| file.claims().len())).sum();
-        // It may hold as many again that its clients have just given up.
-        if count + locks.claims.len() > 2 * MAX_CLAIMS
-            && (!locks.claims.is_empty() || !all.contains_key(&(site, locks.id)))
-        {
+        if exceeds_claims(&all, site, locks) {
             return Err(Error::Stopped);
         }
         let floor =
@@ -294,6 +293,10 @@ impl Registry {
     }
 }
 
-fn cursor(origin: &Publication) -> Cursor {
-    origin.share.view.borrow().summary.cursor.unwrap_or_default()
+/// Beyond its clients' claims, a site may hold as many again that they have just given up. It may always let go.
+fn exceeds_claims(holdings: &HashMap<(PeerId, u64), Holding>, site: PeerId, locks: &Locks) -> bool {
+    let others = holdings.iter().filter(|((holder, id), _)| *holder == site && *id != locks.id);
+    let count: usize = others.map(|(_, it)| it.file.as_ref().map_or(1, |file| file.claims().len())).sum();
+    let lets_go = locks.claims.is_empty() && holdings.contains_key(&(site, locks.id));
+    count + locks.claims.len() > 2 * MAX_CLAIMS && !lets_go
 }
