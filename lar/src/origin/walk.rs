@@ -15,7 +15,7 @@ use super::{Arrival, Note, Origin};
 use crate::entry::Kind;
 use crate::error::{Doing, Result};
 use crate::folder::{Keeper, Stat, is_absent};
-use crate::path::{MAX_DEPTH, escape, is_reserved, join};
+use crate::path::{MAX_DEPTH, escape, is_reserved, is_too_deep, join};
 use crate::source::Directory;
 use crate::state::{Held, Key, Owner};
 
@@ -228,7 +228,7 @@ impl<'a> Walker<'a> {
         let reserved = is_reserved(path);
         let Some(stat) = stat.filter(|stat| !reserved && wanted(stat)) else { return Ok(None) };
         let note = match stat.kind {
-            FileType::Directory if path.iter().filter(|&&byte| byte == b'/').count() >= MAX_DEPTH => {
+            FileType::Directory if is_too_deep(path) => {
                 Note::Failed(format!("skipped: it is more than {MAX_DEPTH} folders deep"))
             }
             FileType::Directory | FileType::RegularFile | FileType::Symlink => return Ok(Some(stat)),

@@ -14,6 +14,7 @@ use std::sync::Once;
 use std::time::Duration;
 
 use prost::Message;
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row, ffi};
 
 pub(crate) use chunks::{ChunkIndex, PageId};
@@ -88,6 +89,8 @@ impl Index {
         let sql = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
         sql.busy_timeout(LOCK_WAIT)?;
         sql.set_prepared_statement_cache_capacity(96);
+        // Or a statement with `LIMIT ?` is parsed and planned again each time that it is used.
+        sql.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         let inode = std::fs::metadata(path).doing(format_args!("open {}", shown(path)))?.ino();
         Ok(Self { sql, path: path.into(), inode })
     }
@@ -230,4 +233,20 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use rusqlite::StatementStatus;
+
+    use super::*;
+
+    #[test]
+    fn a_statement_is_planned_once_whatever_its_values() {
+        let folder = tempfile::tempdir().unwrap();
+        let index = Index::open(&folder.path().join("index.db"), "test", "").unwrap();
+        let query = "SELECT * FROM held WHERE content = ? LIMIT ?";
+        (1..4).for_each(|value| assert_eq!(index.held_all(query, [value, value]).unwrap(), []));
+        assert_eq!(index.sql.prepare_cached(query).unwrap().get_status(StatementStatus::RePrepare), 0);
+    }
 }
