@@ -8,6 +8,10 @@ use crate::wire::MAX_BLOCK_BYTES;
 
 const MIN_BLOCK_WIRE_BYTES: f64 = (4 << 10) as f64;
 const MAX_BLOCK_WIRE_BYTES: f64 = (1 << 20) as f64;
+/// However short the path, a block has an average chunk, or as much of one as comes in this many seconds. A sender
+/// reads and hashes a whole chunk for each slice, and the more peers share its uplink, the smaller theirs would get.
+const WORTHWHILE_WIRE_BYTES: f64 = (64 << 10) as f64;
+const WORTHWHILE_TIME: f64 = 0.05;
 /// Until the rate has stopped growing, it says nothing of the link.
 const FIRST_BLOCK_WIRE_BYTES: f64 = (128 << 10) as f64;
 /// The first requests must outlast the sender's first flights, which grow severalfold each round
@@ -15,6 +19,7 @@ const FIRST_BLOCK_WIRE_BYTES: f64 = (128 << 10) as f64;
 const FIRST_WINDOW_RATE: f64 = 100e6;
 const FIRST_WINDOW_WIRE_BYTES: RangeInclusive<f64> = 2e6..=16e6;
 const MIN_WINDOW_WIRE_BYTES: f64 = (128 << 10) as f64;
+const MIN_WINDOW_BLOCKS: f64 = 4.0;
 /// A block is done only when its last packet is. At 20% loss that takes five or six round trips,
 /// during which the source must not run out of requests.
 const WINDOW_ROUND_TRIPS: f64 = 8.0;
@@ -163,8 +168,12 @@ impl Pace {
     pub(super) fn block_wire_bytes(&self, streams: Option<usize>) -> u64 {
         let least = if self.startup.is_some() { FIRST_BLOCK_WIRE_BYTES } else { MIN_BLOCK_WIRE_BYTES };
         let round_trips = streams.map_or(1.0, |streams| (WINDOW_ROUND_TRIPS / streams as f64).max(1.0));
-        (self.rate * (self.rtt + self.handling_time()) * round_trips).clamp(least, MAX_BLOCK_WIRE_BYTES)
-            as u64
+        let bytes = self.rate * (self.rtt + self.handling_time()) * round_trips;
+        bytes.max(self.worthwhile_wire_bytes()).clamp(least, MAX_BLOCK_WIRE_BYTES) as u64
+    }
+
+    fn worthwhile_wire_bytes(&self) -> f64 {
+        WORTHWHILE_WIRE_BYTES.min(self.rate * WORTHWHILE_TIME)
     }
 
     pub(super) fn content_bytes(&self, block_wire_bytes: u64) -> u64 {
@@ -194,7 +203,25 @@ impl Pace {
             (FIRST_WINDOW_RATE * rtt).clamp(*FIRST_WINDOW_WIRE_BYTES.start(), *FIRST_WINDOW_WIRE_BYTES.end());
         let ramp = self.startup.map_or(0.0, |startup| first + 3.0 * startup.wire_bytes);
         let ramp = if self.rate > 0.0 { ramp.min(first + 2.0 * steady) } else { ramp };
-        let window = (steady.max(ramp).max(MIN_WINDOW_WIRE_BYTES) * self.expansion) as u64;
+        let least = MIN_WINDOW_WIRE_BYTES.max(MIN_WINDOW_BLOCKS * self.worthwhile_wire_bytes());
+        let window = (steady.max(ramp).max(least) * self.expansion) as u64;
         window.max(SEAMED_WINDOW_BLOCKS * self.seamed_block_bytes().unwrap_or(0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_path_has_blocks_that_are_worth_a_request_and_room_for_several() {
+        let sizes = |rtt_ms, rate: u64| {
+            let (rtt, start) = (Duration::from_millis(rtt_ms), Instant::now());
+            let mut pace = Pace::new(rtt);
+            (0..20).for_each(|second| pace.on_path(start + Duration::from_secs(second), rtt, second * rate));
+            (pace.block_wire_bytes(None) / 1000, pace.window_bytes() / pace.block_wire_bytes(None))
+        };
+        assert_eq!([sizes(1, 400_100), sizes(1, 2_000_000)], [(20, 6), (65, 4)]);
+        assert_eq!(sizes(196, 2_000_100).0, 400);
     }
 }
