@@ -247,8 +247,10 @@ impl Assembler {
     pub(super) fn close(&mut self, parcel: u32) {
         let before = if parcel < self.floor {
             self.parcels.remove(&parcel)
-        } else {
+        } else if self.parcels.len() < MAX_PARCELS || self.parcels.contains_key(&parcel) {
             self.parcels.insert(parcel, Parcel::Closed)
+        } else {
+            None
         };
         self.memory_bytes -= before.map_or(0, |it| it.memory_bytes());
     }

@@ -14,9 +14,11 @@ use crate::socket::udp_header_bytes;
 
 /// The group is left within this long of the receiver being dropped.
 const READ_TIMEOUT: Duration = Duration::from_millis(50);
-/// After a batch of fewer packets than this, more are left to gather: waking for each costs more than reading it.
-const BATCH_PACKETS: usize = 32;
-const BATCH_TIME: Duration = Duration::from_millis(3);
+/// Packets are left to gather, since waking for each costs more than reading it: for as long as about this many take,
+/// which the smallest socket buffer holds, and within these bounds.
+const BATCH_PACKETS: u32 = 32;
+const MIN_BATCH_TIME: Duration = Duration::from_millis(1);
+const MAX_BATCH_TIME: Duration = Duration::from_millis(10);
 
 /// A member's end of a cast. It leaves the group when it is dropped.
 pub struct Receiver {
@@ -81,18 +83,22 @@ impl Receiver {
 
 fn listen(socket: &UdpSocket, assembler: &Weak<Mutex<Assembler>>, on_arrival: impl Fn(Arrival)) {
     let mut buffer = vec![0; usize::from(*PACKET_BYTES.end())];
+    let mut pause = MIN_BATCH_TIME;
     while let Some(assembler) = assembler.upgrade() {
         let mut packets = 0;
         let flags = |packets| if packets == 0 { RecvFlags::empty() } else { RecvFlags::DONTWAIT };
-        while packets < BATCH_PACKETS
+        while packets < 2 * BATCH_PACKETS
             && let Ok((length, _)) = recv(socket, &mut buffer[..], flags(packets))
         {
             let arrival = assembler.lock().on_packet(Instant::now(), &mut buffer[..length]);
             arrival.into_iter().for_each(&on_arrival);
             packets += 1;
         }
-        if packets < BATCH_PACKETS {
-            std::thread::sleep(BATCH_TIME);
+        // Heartbeats alone do not tell how fast the cast is going to be.
+        pause = if packets > 1 { (pause * BATCH_PACKETS / packets).min(2 * pause) } else { pause * 3 / 4 };
+        pause = pause.clamp(MIN_BATCH_TIME, MAX_BATCH_TIME);
+        if packets < 2 * BATCH_PACKETS {
+            std::thread::sleep(pause);
         }
     }
 }

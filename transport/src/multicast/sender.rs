@@ -67,7 +67,7 @@ impl Sender {
         self.change(|caster| caster.leave(member));
     }
 
-    /// The member no longer wants a parcel, and is told nothing more of it. One that nobody wants is not finished.
+    /// The member no longer wants a parcel, and is told nothing more of it. If nobody wants it, the rest is not sent.
     pub fn excuse(&self, member: Member, parcel: u32) {
         self.change(|caster| caster.excuse(member, parcel));
     }

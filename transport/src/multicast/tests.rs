@@ -1,3 +1,5 @@
+//! Casts in the simulation, and receivers that are sent what no sound sender would send.
+
 use std::time::Instant;
 
 use rand::rngs::SmallRng;
@@ -132,6 +134,14 @@ fn nonsense_under_the_right_key_takes_bounded_memory() {
     }
     let report = assembler.report();
     assert!(report.open.len() + report.closed.len() <= 4096);
+}
+
+#[test]
+fn parcels_that_are_released_without_having_been_sent_take_bounded_memory() {
+    let now = Instant::now();
+    let mut assembler = Assembler::new(&caster(now).invitation, now).unwrap();
+    (0..10_000).for_each(|parcel| assembler.close(parcel));
+    assert_eq!(assembler.report().closed.len(), 4096);
 }
 
 #[test]
