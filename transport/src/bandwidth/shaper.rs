@@ -4,8 +4,10 @@
 //! sent. Credit does not gather beyond a few milliseconds, so idleness earns no burst. Among senders
 //! that share a budget the more urgent goes first, and equals get equal bytes.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
 
 use super::Rate;
 
@@ -83,14 +85,15 @@ impl Sender {
     }
 }
 
+/// Every pass looks at every sender that waits. The keys are our own numbers, so the maps can have the cheapest hash.
 #[derive(Default)]
 pub(super) struct Shaper {
     /// Only the budgets that have a limit.
-    buckets: HashMap<Id, Bucket>,
-    senders: HashMap<Id, Sender>,
+    buckets: FxHashMap<Id, Bucket>,
+    senders: FxHashMap<Id, Sender>,
     waiting: BTreeSet<Id>,
     /// By urgency, what the sender that was last given a pass had been served.
-    served: HashMap<u8, f64>,
+    served: FxHashMap<u8, f64>,
 }
 
 impl Shaper {
@@ -224,18 +227,24 @@ impl Shaper {
     /// Drops those who no longer wait and marks the starved. Returns the rest, in their order.
     fn review_waiting(&mut self, now: Instant) -> Vec<Id> {
         let best = self.waiting.iter().map(|id| self.senders[id].urgency).min();
-        for id in self.waiting.clone() {
-            let trickle = self.waiting.len() as f64 * PACKET_BYTES / TRICKLE_SHARE;
-            let interval = self.rate(id).map_or(0.0, |rate| trickle / rate);
-            let Some(Sender { wait: Some(wait), urgency, .. }) = self.senders.get_mut(&id) else { continue };
-            wait.starved |= Some(*urgency) > best
-                && (now - wait.since).as_secs_f64()
+        let trickle = self.waiting.len() as f64 * PACKET_BYTES / TRICKLE_SHARE;
+        let (mut order, mut gone) = (Vec::with_capacity(self.waiting.len()), Vec::new());
+        for &id in &self.waiting {
+            let rate = (Some(self.senders[&id].urgency) > best).then(|| self.rate(id));
+            let Some(sender) = self.senders.get_mut(&id) else { continue };
+            let Some(wait) = &mut sender.wait else { continue };
+            if let Some(rate) = rate {
+                let interval = rate.map_or(0.0, |rate| trickle / rate);
+                wait.starved |= (now - wait.since).as_secs_f64()
                     > interval.clamp(MIN_TRICKLE_INTERVAL, MAX_TRICKLE_INTERVAL);
+            }
             if wait.woken.is_some_and(|then| now >= then + WAKE_PATIENCE) {
-                self.stop_waiting(id);
+                gone.push(id);
+            } else {
+                order.push((sender.rank(), id));
             }
         }
-        let mut order: Vec<_> = self.waiting.iter().map(|id| (self.senders[id].rank(), *id)).collect();
+        gone.into_iter().for_each(|id| self.stop_waiting(id));
         order.sort_by(|(a, _), (b, _)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         order.into_iter().map(|(_, id)| id).collect()
     }

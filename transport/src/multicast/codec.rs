@@ -2,24 +2,25 @@
 //!
 //! The code is reed-solomon-erasure's for 128 data and 128 parity shards; a smaller group counts as filled up
 //! with zeros. Its own `encode` makes all parity at once and its `reconstruct` inverts a 128 by 128 matrix for each
-//! pattern of loss. So its matrix and arithmetic are used here to make one row at a time, and to solve for only
-//! the shards that are missing.
+//! pattern of loss. So its arithmetic is used here to make one row at a time, and to solve for only the shards
+//! that are missing.
 
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use reed_solomon_erasure::galois_8::{ReedSolomon, div, mul_slice, mul_slice_xor};
+use reed_solomon_erasure::galois_8::{div, mul, mul_slice, mul_slice_xor};
 
 /// The most data shards in a group, and the most parity shards.
 pub(super) const GROUP_SHARDS: usize = 128;
 
-/// The parity of the identity is the matrix.
+/// What a doubling that overflows a byte adds in the library's field.
+const OVERFLOW: u8 = 0x1d;
+
+/// The library's code evaluates the polynomial through the data, at 0 to 127, at 128 to 255. Each half differs from the
+/// other by a constant, so Lagrange's formula comes down to one number over the distance between two points.
 static ROWS: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
-    let unit = |row| Vec::from_iter((0..GROUP_SHARDS).map(|column| u8::from(row == column)));
-    let mut shards = Vec::from_iter((0..2 * GROUP_SHARDS).map(unit));
-    let coded = ReedSolomon::new(GROUP_SHARDS, GROUP_SHARDS).and_then(|code| code.encode(&mut shards));
-    coded.expect("the field has room for 256 shards");
-    shards.split_off(GROUP_SHARDS)
+    let scale = div((128..=255).fold(1, mul), (1..128).fold(1, mul));
+    (128..=255).map(|row| (0..128).map(|column| div(scale, row ^ column)).collect()).collect()
 });
 
 /// Shards are of one size, and groups as equal as they can be.
@@ -53,10 +54,16 @@ impl Layout {
 }
 
 /// One parity shard of a group, whose data shards are joined in `data`.
+///
+/// It goes by the bits of the factors, from the highest. That takes only shifts and XORs, which the compiler vectorises
+/// on any processor, where the library looks each byte up in a table.
 pub fn parity(data: &[u8], shard_bytes: usize, row: usize) -> Vec<u8> {
-    let mut sum = vec![0; shard_bytes];
-    for (shard, &factor) in data.chunks_exact(shard_bytes).zip(&ROWS[row]) {
-        mul_slice_xor(factor, shard, &mut sum);
+    let mut sum = vec![0u8; shard_bytes];
+    for bit in (0..8).rev() {
+        sum.iter_mut().for_each(|byte| *byte = (*byte << 1) ^ ((*byte >> 7) * OVERFLOW));
+        for (shard, _) in data.chunks_exact(shard_bytes).zip(&ROWS[row]).filter(|it| it.1 >> bit & 1 == 1) {
+            sum.iter_mut().zip(shard).for_each(|(sum, byte)| *sum ^= byte);
+        }
     }
     sum
 }
@@ -86,6 +93,7 @@ mod tests {
     use rand::rngs::SmallRng;
     use rand::seq::index::sample;
     use rand::{Rng, SeedableRng};
+    use reed_solomon_erasure::galois_8::ReedSolomon;
 
     use super::*;
 
@@ -106,9 +114,11 @@ mod tests {
 
     #[test]
     fn the_parity_is_what_the_library_makes() {
-        let mut shards = Vec::from_iter((0..=255u8).map(|n| vec![n, n.wrapping_mul(7)]));
+        let mut dice = SmallRng::seed_from_u64(1);
+        let mut shards = Vec::from_iter((0..256).map(|_| dice.random::<[u8; 19]>()));
         ReedSolomon::new(128, 128).unwrap().encode(&mut shards).unwrap();
-        assert_eq!(parity(&shards[..128].concat(), 2, 77), shards[128 + 77]);
+        let data = shards[..128].concat();
+        (0..128).for_each(|row| assert_eq!(parity(&data, 19, row), shards[128 + row], "row {row}"));
     }
 
     #[test]

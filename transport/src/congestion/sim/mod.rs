@@ -23,7 +23,7 @@ use super::{Estimate, Seconds, adapter};
 pub(super) const HEADERS: f64 = 1.045;
 
 impl Fetch {
-    /// As the engine would fetch `bytes` over `link`: six round trips' worth at a time.
+    /// Fetches `bytes` over `link` in blocks like the engine's, six round trips' worth at a time.
     pub(super) fn over(link: &Link, bytes: u64) -> Self {
         let pipe = link.bytes_per_second() * (link.rtt_ms + link.jitter_ms + link.bunch_ms).max(20.0) / 1e3;
         let block_bytes = (pipe as u64).clamp(4096, MIB);
