@@ -56,7 +56,7 @@ impl Volume {
         let id = handle.id;
         let inode = self.view(move |journal, lens| journal.inode(lens, id)).await.ok().flatten();
         let number = self.scribe.locked_as(id).or(inode.map(|inode| inode.number)).unwrap_or(id);
-        Ok(self.scribe.unlock(Some(number), |other| other.is(owner), range).await?)
+        self.scribe.unlock(Some(number), |other| other.is(owner), range).await
     }
 
     /// What an owner holds of a file.
@@ -73,7 +73,7 @@ impl Volume {
     }
 
     pub async fn free_locks(&self, is_meant: impl Fn(&LockOwner) -> bool) -> Result<()> {
-        Ok(self.scribe.unlock(None, is_meant, Claim::new(0, 0, true)).await?)
+        self.scribe.unlock(None, is_meant, Claim::new(0, 0, true)).await
     }
 
     /// In the order of their paths.

@@ -105,6 +105,12 @@ impl File {
         Some(LockHolder { claim: lock.claim, owner: Some(lock.owner.clone()) })
     }
 
+    /// How many locks [`release`](Self::release) would cut in two.
+    pub(super) fn splits(&self, is_meant: impl Fn(&LockOwner) -> bool, range: Claim) -> usize {
+        let surrounds = |claim: &Claim| claim.start < range.start && range.end < claim.end;
+        self.locked.locks.iter().filter(|lock| is_meant(&lock.owner) && surrounds(&lock.claim)).count()
+    }
+
     /// Takes a range out of the locks of some owners.
     pub(super) fn release(&mut self, is_meant: impl Fn(&LockOwner) -> bool, range: Claim) {
         let (before, now) = (self.needed(), Instant::now());
@@ -186,5 +192,22 @@ impl Table {
 
     pub(super) fn file(&self, number: u64) -> File {
         self.files.lock().get(&number).cloned().unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_locks_that_a_release_is_going_to_add_are_known_before() {
+        for (start, length) in [(0, 0), (10, 5), (12, 3), (15, 5), (19, 30), (35, 1), (35, 0), (25, 2)] {
+            let (mut file, range) = (File::default(), Claim::new(start, length, true));
+            let lock = |claim| Lock { owner: LockOwner::default(), claim };
+            file.locked.locks = [Claim::new(10, 10, true), Claim::new(30, 0, false)].map(lock).into();
+            let splits = file.splits(|_| true, range);
+            file.release(|_| true, range);
+            assert_eq!(splits, file.locked.locks.len().saturating_sub(2), "{start}+{length}");
+        }
     }
 }

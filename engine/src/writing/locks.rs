@@ -49,7 +49,7 @@ impl Scribe {
         if let Some(obstacle) = file.obstacle(owner, claim) {
             return Ok(Some(obstacle));
         }
-        if self.locks.count() >= MAX_CLAIMS && !is_test {
+        if self.locks.count() + file.splits(|other| other.is(owner), claim) >= MAX_CLAIMS && !is_test {
             return Err(longhaul_lar::Refusal::NoSpace.into());
         }
         if file.locked.id == 0 {
@@ -85,13 +85,14 @@ impl Scribe {
         Ok(None)
     }
 
-    /// Takes a range out of the locks of some owners, on one file or on all.
+    /// Takes a range out of the locks of some owners, on one file or on all. As in POSIX, it fails if that would split
+    /// a lock in two and there is no room for another.
     pub(crate) async fn unlock(
         self: &Arc<Self>,
         number: Option<u64>,
         is_meant: impl Fn(&LockOwner) -> bool,
         range: Claim,
-    ) -> Result<()> {
+    ) -> Result<(), Fault> {
         let is_concerned = |file: &&File| {
             number.is_none_or(|it| it == file.locked.number)
                 && file.locked.locks.iter().any(|it| is_meant(&it.owner))
@@ -102,6 +103,10 @@ impl Scribe {
             let turn = self.locks.turns.get(number, Default::default);
             let _turn = turn.lock().await;
             let mut file = self.locks.file(number);
+            let splits = file.splits(&is_meant, range);
+            if splits > 0 && self.locks.count() + splits > MAX_CLAIMS {
+                return Err(longhaul_lar::Refusal::NoSpace.into());
+            }
             file.release(&is_meant, range);
             let is_contested = file.is_contested();
             self.store_locks(file).await?;
