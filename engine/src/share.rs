@@ -21,6 +21,8 @@ use crate::status::{Counters, MulticastStatus, PathReport, Role, ShareState, Sha
 
 const FIRST_REOPEN: Duration = Duration::from_millis(500);
 const LONGEST_REOPEN: Duration = Duration::from_secs(15);
+/// A share that has not failed for this long begins again with the first of those.
+const RECOVERY_TIME: Duration = Duration::from_secs(60);
 /// A share that fails again this soon is not opened again at once.
 const REOPEN_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -154,6 +156,9 @@ impl Share {
                 let mut was_open = false;
                 share.view.send_modify(|view| was_open = view.store.take().is_some());
                 let may_hurry = reopened.is_none_or(|then| then.elapsed() > REOPEN_INTERVAL);
+                if reopened.is_some_and(|then| then.elapsed() > RECOVERY_TIME) {
+                    backoff.reset();
+                }
                 let error = match result {
                     Ok(()) | Err(LarError::Stopped) => break,
                     Err(error @ LarError::Damaged(_)) => {

@@ -19,7 +19,9 @@ impl<K: Eq + Hash, V> Transient<K, V> {
         let mut values = self.0.lock();
         values.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let value = Arc::new(make());
-            values.retain(|_, value| value.strong_count() > 0);
+            if values.len() == values.capacity() {
+                values.retain(|_, value| value.strong_count() > 0);
+            }
             values.insert(key, Arc::downgrade(&value));
             value
         })

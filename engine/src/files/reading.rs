@@ -201,10 +201,7 @@ impl Volume {
         range: Range<u64>,
         class: Class,
     ) -> Result<Option<Bytes>> {
-        let session = match self.subscription() {
-            Some(share) => Some(share.open_session().await?),
-            None => None,
-        };
+        let session = self.share.session().await?;
         let work = move |reader: &mut Reader<'_>| match session {
             Some(session) => session.read_here(reader, content, range),
             None => Buffer::read(&range, |out| {

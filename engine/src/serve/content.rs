@@ -53,7 +53,7 @@ impl Server {
         outlook: Outlook,
     ) -> Result<Bundle> {
         let exchange = Exchange { server: self, link, share: share.clone() };
-        let session = exchange.session().await?;
+        let session = share.session().await?;
         let _in_memory = match &session {
             Some(relay) => relay.while_open(relay.procure(Some(link), &mut parts, class)).await?,
             None => None,
@@ -73,7 +73,7 @@ impl Exchange<'_> {
         let budget = MAX_MANIFEST_BYTES.min(wanted.budget_bytes as usize);
         let pages = move |reader: &mut Reader<'_>| reader.manifest(content, wanted.offset, budget);
         let mut found = self.server.read_metadata(&self.share, pages).await?;
-        if let Some(session) = self.session().await?.filter(|_| found.is_empty() && wanted.through) {
+        if let Some(session) = self.share.session().await?.filter(|_| found.is_empty() && wanted.through) {
             let class = Class::from_number(wanted.class);
             found = session.while_open(session.procure_manifest(content, wanted.offset, class)).await?;
         }
@@ -100,7 +100,7 @@ impl Exchange<'_> {
         stream.set_priority(wire::priority(class));
         let name = BlockName::of(self.share.share().id, &wanted.ranges);
         let prepare = async {
-            let session = self.session().await?;
+            let session = self.share.session().await?;
             let mut relay = session.clone().filter(|_| wanted.through);
             // No room is held while waiting for content, so that what is here can go out meanwhile.
             let mut in_memory = match &relay {

@@ -27,7 +27,6 @@ use crate::fleet::Fleet;
 use crate::governor::Governor;
 use crate::link::Link;
 use crate::peer::Peer;
-use crate::subscription::Session;
 use crate::whereabouts::Inquiries;
 use crate::wire::{self, Answer, Question, Request, broken};
 use crate::workers::Workers;
@@ -240,14 +239,6 @@ impl Server {
 impl Exchange<'_> {
     fn name(&self) -> &str {
         &self.share.share().name
-    }
-
-    /// `None` at the origin.
-    async fn session(&self) -> Result<Option<Arc<Session>>> {
-        match &self.share {
-            Running::Publication(_) => Ok(None),
-            Running::Subscription(share) => share.open_session().await.map(Some),
-        }
     }
 }
 

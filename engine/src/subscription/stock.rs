@@ -57,6 +57,7 @@ impl Session {
                         self.list(*content, |holding| holding.ranges.remove(range.clone()));
                     }
                 }
+                // A peer that asks for what has gone is told so, and takes it elsewhere.
                 Err(RecvError::Lagged(_)) => {}
                 Err(RecvError::Closed) => return,
             }
