@@ -72,7 +72,7 @@ pub(super) fn of_agent(top: &Table<'_>, warnings: &mut Vec<String>) -> Result<(S
             "the system's time zone is unknown, so UTC is used; set `timezone` in [bandwidth]".to_owned(),
         );
     }
-    Ok((schedule(&table, &zone, warnings)?, table.optional("exempt_lan", Field::boolean)?.unwrap_or(false)))
+    Ok((schedule(&table, &zone, warnings)?, table.flag("exempt_lan", false)?))
 }
 
 /// The schedule for one peer, and `exempt`. `zone` is the agent's.
@@ -89,7 +89,7 @@ pub(super) fn of_peer(
 
 /// The table's `timezone`, or else `default`.
 pub(super) fn zone(table: &Table<'_>, default: &TimeZone) -> Result<TimeZone, Problem> {
-    Ok(table.optional("timezone", |field| field.parse(calendar::zone))?.unwrap_or_else(|| default.clone()))
+    Ok(table.parse("timezone", calendar::zone)?.unwrap_or_else(|| default.clone()))
 }
 
 pub(super) fn schedule(
@@ -122,20 +122,18 @@ pub(super) fn schedule(
 
 /// What the table leaves unsaid is as in `otherwise`.
 fn allowance(table: &Table<'_>, otherwise: Allowance) -> Result<Allowance, Problem> {
-    let limit = |key| table.optional(key, |field| field.parse(quantities::limit));
+    let limit = |key| table.parse(key, quantities::limit);
     let rate = limit("rate")?;
     Ok(Allowance {
         up: limit("up")?.or(rate).unwrap_or(otherwise.up),
         down: limit("down")?.or(rate).unwrap_or(otherwise.down),
-        streams: table
-            .optional("streams", |field| field.parse(quantities::streams))?
-            .unwrap_or(otherwise.streams),
+        streams: table.parse("streams", quantities::streams)?.unwrap_or(otherwise.streams),
     })
 }
 
 fn windows(table: &Table<'_>, otherwise: Allowance) -> Result<Vec<Window>, Problem> {
     let stretches = stretches(table)?;
-    if ["rate", "up", "down", "streams"].iter().all(|key| table.get(key).is_none()) {
+    if table.first_of(&["rate", "up", "down", "streams"]).is_none() {
         return Err(table.problem("limits nothing; give it `rate`, `up`, `down` or `streams`"));
     }
     let allowance = allowance(table, otherwise)?;
@@ -151,10 +149,7 @@ pub(super) fn stretches(table: &Table<'_>) -> Result<Vec<(u32, u32)>, Problem> {
     if minutes == 0 {
         let why = "the window ends when it begins, which is ambiguous: no time, or 24 hours? For whole days, \
                    leave out `from` and `to`";
-        return Err(table
-            .get("to")
-            .or(table.get("from"))
-            .map_or_else(|| table.problem(why), |it| it.problem(why)));
+        return Err(table.first_of(&["to", "from"]).map_or_else(|| table.problem(why), |it| it.problem(why)));
     }
     let starts: BTreeSet<u32> =
         days.into_iter().map(|day| (day * DAY_MINUTES + from) % WEEK_MINUTES).collect();

@@ -48,8 +48,8 @@ pub(super) fn read(
             )));
         }
     }
-    cache.space.reserve_bytes = table.optional("reserve", |field| field.parse(quantities::size))?;
-    cache.space.eviction = table.optional("eviction", |field| field.parse(eviction))?.unwrap_or_default();
+    cache.space.reserve_bytes = table.parse("reserve", quantities::size)?;
+    cache.space.eviction = table.parse("eviction", eviction)?.unwrap_or_default();
     if let Some(field) = table.get("path") {
         let path = shares::path(&field, home)?;
         warnings.extend(folders::check_cache(&path, &field, folders, home)?);

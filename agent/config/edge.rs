@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use longhaul_transport::PeerId;
 
 use super::peers::Peers;
-use super::table::{Field, Keys, Problem, Table};
+use super::table::{Keys, Problem, Table};
 use super::{proxy, shares, values};
 use crate::admin::AdminSettings;
 use crate::edge::{Clients, Credentials, DEFAULT_LOCK_EXPIRY, Door, EdgeSettings, HttpSettings, NfsSettings};
@@ -100,7 +100,9 @@ pub(super) fn read(
     if let Some(table) = top.table("nfs", &NFS_KEYS)? {
         let nfs = settings.nfs.insert(nfs(&table, warnings)?);
         ports.take(&table, nfs.door.listen, "NFS")?;
-        nfs.portmapper.map(|address| ports.take(&table, address, "the portmapper")).transpose()?;
+        if let Some(address) = nfs.portmapper {
+            ports.take(&table, address, "the portmapper")?;
+        }
     }
     let table = top.table("http", &HTTP_KEYS)?;
     if let Some(table) = &table {
@@ -124,7 +126,7 @@ fn nfs(table: &Table<'_>, warnings: &mut Vec<String>) -> Result<NfsSettings, Pro
         Ok(is_on) => Ok(is_on.then_some(SocketAddr::new(door.listen.ip(), PORTMAPPER_PORT))),
         Err(_) => field.parse(|text| values::listen_address_like(text, PORTMAPPER_PORT)).map(Some),
     })?;
-    let lock_expiry = table.optional("lock_expiry", |field| field.parse(values::duration))?;
+    let lock_expiry = table.parse("lock_expiry", values::duration)?;
     Ok(NfsSettings {
         door,
         portmapper: portmapper.flatten(),
@@ -158,7 +160,7 @@ pub(super) fn admin(
         door: door(&table, "admin", ADMIN_PORT, warnings)?,
         tls: tls(&table, home)?,
         host_names: host_names(&table)?,
-        requires_token: table.optional("require_token", Field::boolean)?.unwrap_or(false),
+        requires_token: table.flag("require_token", false)?,
     };
     ports.take(&table, settings.door.listen, "the console")?;
     settings.acceptor().map_err(|error| table.problem(format_args!("{error:#}")))?;
@@ -176,16 +178,15 @@ fn tls(table: &Table<'_>, home: &Home) -> Result<Option<[PathBuf; 2]>, Problem> 
             file("key", "the certificate's private key, as a PEM file")?,
         ])
     };
-    table.get("certificate").or(table.get("key")).map(|_| files()).transpose()
+    table.first_of(&["certificate", "key"]).map(|_| files()).transpose()
 }
 
 fn host_names(table: &Table<'_>) -> Result<Vec<String>, Problem> {
-    table.get("host_names").iter().flat_map(Field::items).map(|item| item.parse(host_name)).collect()
+    table.items("host_names").map(|item| item.parse(host_name)).collect()
 }
 
 fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) -> Result<Door, Problem> {
-    let listen =
-        table.optional("listen", |field| field.parse(|text| values::listen_address_like(text, port)))?;
+    let listen = table.parse("listen", |text| values::listen_address_like(text, port))?;
     let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, port).into());
     let allow = table.optional("allow", |field| {
         field.items().iter().map(|item| item.parse(network)).collect::<Result<Vec<_>, _>>()
@@ -207,7 +208,7 @@ fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) ->
         }
         _ => {}
     }
-    let reserved_ports = table.optional("reserved_ports", |field| field.boolean())?.unwrap_or(false);
+    let reserved_ports = table.flag("reserved_ports", false)?;
     Ok(Door { listen, clients: allow.map_or_else(Clients::loopback, Clients), reserved_ports })
 }
 

@@ -24,9 +24,9 @@ pub(super) fn read(share: &Table<'_>) -> Result<(FreshnessRules, Patterns), Prob
         })
     };
     let mut rules = FreshnessRules {
-        default: share.optional("freshness", |field| field.parse(parse))?.unwrap_or_default(),
+        default: share.parse("freshness", parse)?.unwrap_or_default(),
         patterns: Vec::new(),
-        max_age: share.optional("max_age", |field| field.parse(values::duration))?,
+        max_age: share.parse("max_age", values::duration)?,
     };
     let mut written = Patterns::new();
     if let Some(table) = share.table("freshness_patterns", &KEYS)? {

@@ -50,7 +50,7 @@ pub(super) fn read(
         if definitions.iter().any(|other| other.name == name) {
             return Err(field.problem(format_args!("an earlier job is called {name:?} too")));
         }
-        let is_of_urls = table.get("urls").or(table.get("url_list")).is_some();
+        let is_of_urls = table.first_of(&["urls", "url_list"]).is_some();
         let order = if is_of_urls { web_order(&table, proxy, home)? } else { order(&table, shares, home)? };
         let check =
             |list| if is_of_urls { jobs::read_urls(list).map(drop) } else { jobs::read_list(list).map(drop) };
@@ -63,12 +63,12 @@ pub(super) fn read(
 }
 
 fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, Problem> {
-    let action = table.optional("action", |field| field.parse(action))?.unwrap_or_default();
+    let action = table.parse("action", action)?.unwrap_or_default();
     let share = table
         .require("share", "the subscription to work on, unless it has `urls`")?
         .parse(|name| subscription(name, action, shares))?;
     let (include, exclude, _) = shares::filter(table)?;
-    let size = |key| table.optional(key, |field| field.parse(quantities::size));
+    let size = |key| table.parse(key, quantities::size);
     let order = Order {
         share,
         action,
@@ -76,7 +76,7 @@ fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, P
         list: table.optional("list", |field| shares::path(field, home))?,
         include,
         exclude,
-        depth: table.optional("depth", |field| field.parse(quantities::depth))?,
+        depth: table.parse("depth", quantities::depth)?,
         min_bytes: size("min_size")?,
         max_bytes: size("max_size")?,
         ..paced(table)?
@@ -86,14 +86,14 @@ fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, P
 }
 
 fn paced(table: &Table<'_>) -> Result<Order, Problem> {
-    let rate = table.optional("rate", |field| field.parse(quantities::moving_limit))?;
-    let priority = table.optional("priority", |field| field.parse(priorities::class))?.unwrap_or(Class::High);
+    let rate = table.parse("rate", quantities::moving_limit)?;
+    let priority = table.parse("priority", priorities::class)?.unwrap_or(Class::High);
     Ok(Order { priority, bits_per_second: rate.unwrap_or_default().bits_per_second(), ..Order::default() })
 }
 
 fn web_order(table: &Table<'_>, proxy: &ProxySettings, home: &Home) -> Result<Order, Problem> {
     let of_files = ["share", "action", "path", "list", "include", "exclude", "depth", "min_size", "max_size"];
-    if let Some(field) = of_files.iter().find_map(|key| table.get(key)) {
+    if let Some(field) = table.first_of(&of_files) {
         return Err(field.problem("it does not apply to a job of URLs"));
     }
     if proxy.hosts.is_empty() {
@@ -101,12 +101,7 @@ fn web_order(table: &Table<'_>, proxy: &ProxySettings, home: &Home) -> Result<Or
             table.problem("has URLs, but there is no proxy to keep them; it needs `proxy_hosts` in [http]")
         );
     }
-    let urls = table
-        .get("urls")
-        .iter()
-        .flat_map(Field::items)
-        .map(|item| super::proxy::url(&item, proxy))
-        .collect::<Result<_, _>>()?;
+    let urls = table.items("urls").map(|item| super::proxy::url(&item, proxy)).collect::<Result<_, _>>()?;
     Ok(Order {
         urls: Some(urls),
         list: table.optional("url_list", |field| shares::path(field, home))?,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use longhaul_transport::PeerId;
 
 use super::peers::{self, Peers};
-use super::table::{Field, Keys, Problem, Table};
+use super::table::{Keys, Problem, Table};
 use super::{shares, values};
 use crate::home::Home;
 
@@ -34,10 +34,10 @@ pub(crate) struct Manager {
 pub(super) fn read(top: &Table<'_>, peers: &Peers, home: &Home) -> Result<Option<Manager>, Problem> {
     let Some(table) = top.table("manager", &KEYS)? else { return Ok(None) };
     let peer = table.require("peer", "the peer whose policy this site follows")?;
-    let folders = Vec::from_iter(table.get("folders").iter().flat_map(Field::items));
+
     Ok(Some(Manager {
         id: peers::find(peers, &peer)?,
         peer: peer.parse(values::name)?,
-        folders: folders.iter().map(|item| shares::path(item, home)).collect::<Result<_, _>>()?,
+        folders: table.items("folders").map(|item| shares::path(&item, home)).collect::<Result<_, _>>()?,
     }))
 }

@@ -158,7 +158,7 @@ impl Config {
     fn read(document: &DeTable<'_>, home: &Home, own_id: Option<PeerId>) -> Result<Self, Problem> {
         let top = Table::top(document, &KEYS)?;
         let name = top.require("name", "what this site is called, such as \"haifa\"")?.parse(values::name)?;
-        let listen = top.optional("listen", |field| field.parse(values::listen_address))?;
+        let listen = top.parse("listen", values::listen_address)?;
         let listen = listen.unwrap_or_else(|| values::every_interface(DEFAULT_PORT));
         let mut warnings = Vec::new();
         let (bandwidth, exempt_lan) = bandwidth::of_agent(&top, &mut warnings)?;

@@ -37,7 +37,7 @@ pub(super) fn log(top: &Table<'_>, home: &Home) -> Result<LogSettings, Problem> 
         _ => Err(format!("{text:?} is not \"text\" or \"json\"")),
     };
     Ok(LogSettings {
-        is_json: table.optional("format", |field| field.parse(is_json))?.unwrap_or(false),
+        is_json: table.parse("format", is_json)?.unwrap_or(false),
         access: table.optional("access", |field| shares::path(field, home))?,
     })
 }
@@ -51,7 +51,7 @@ fn hook(table: &Table<'_>) -> Result<Hook, Problem> {
         let found = Event::ALL.into_iter().find(|event| event.word().eq_ignore_ascii_case(text));
         found.ok_or_else(|| format!("{text:?} is not \"complete\" or \"fail\""))
     };
-    let timeout = table.optional("timeout", |field| field.parse(values::duration))?;
+    let timeout = table.parse("timeout", values::duration)?;
     Ok(Hook {
         program: program(
             &table.require("command", "a line for the shell, or a list of a program and its arguments")?,

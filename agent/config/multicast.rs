@@ -8,7 +8,7 @@ use longhaul_transport::multicast::{Channel, PACKET_BYTES};
 use longhaul_transport::{DEFAULT_PORT, Limit, Rate};
 
 use super::quantities;
-use super::table::{Field, Keys, Problem, Table};
+use super::table::{Keys, Problem, Table};
 
 const DEFAULT_TTL: u16 = 16;
 /// It fits through most tunnels.
@@ -37,11 +37,11 @@ const KEYS: Keys = Keys {
 /// `port` is the agent's own.
 pub(super) fn read(top: &Table<'_>, port: u16) -> Result<MulticastSettings, Problem> {
     let Some(table) = top.table("multicast", &KEYS)? else { return Ok(MulticastSettings::default()) };
-    let sends = ["group", "rate", "ttl", "packet_size"].iter().any(|key| table.get(key).is_some());
+    let sends = table.first_of(&["group", "rate", "ttl", "packet_size"]).is_some();
     Ok(MulticastSettings {
         send: sends.then(|| sending(&table, port)).transpose()?,
-        receive: table.optional("receive", Field::boolean)?.unwrap_or(true),
-        interface: table.optional("interface", |field| field.parse(interface))?,
+        receive: table.flag("receive", true)?,
+        interface: table.parse("interface", interface)?,
     })
 }
 
@@ -53,7 +53,7 @@ fn sending(table: &Table<'_>, port: u16) -> Result<CastSettings, Problem> {
                 || format!("{text:?} is not a whole number from {} to {}", range.start(), range.end());
             number.filter(|number| range.contains(number)).ok_or_else(refusal)
         };
-        table.optional(key, |field| field.parse(parse))
+        table.parse(key, parse)
     };
     let channel = Channel {
         group: table

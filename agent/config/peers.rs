@@ -47,8 +47,8 @@ pub(super) fn read(
         }
         let addresses = table
             .optional("address", |field| field.items().iter().map(|item| item.parse(str::parse)).collect())?;
-        let cost = table.optional("cost", |field| field.parse(cost))?;
-        let source = table.optional("source", |field| field.parse(source))?.unwrap_or_default();
+        let cost = table.parse("cost", cost)?;
+        let source = table.parse("source", source)?.unwrap_or_default();
         let (bandwidth, exempt) = bandwidth::of_peer(&table, zone, warnings)?;
         let (addresses, cost) = (addresses.unwrap_or_default(), cost.unwrap_or(0));
         peers.insert(

@@ -12,7 +12,7 @@ const KEYS: Keys = Keys {
 };
 
 pub(super) fn read(share: &Table<'_>) -> Result<Priorities, Problem> {
-    let default = share.optional("priority", |field| field.parse(class))?;
+    let default = share.parse("priority", class)?;
     let mut priorities = Priorities { default, patterns: Vec::new() };
     if let Some(table) = share.table("priorities", &KEYS)? {
         for class in Class::ALL {
@@ -24,10 +24,8 @@ pub(super) fn read(share: &Table<'_>) -> Result<Priorities, Problem> {
 }
 
 pub(crate) fn class(text: &str) -> Result<Class, String> {
-    Class::ALL.into_iter().find(|class| class.name().eq_ignore_ascii_case(text)).ok_or_else(|| match closest(
-        text,
-        KEYS.known.iter().copied(),
-    ) {
+    let found = Class::ALL.into_iter().find(|class| class.name().eq_ignore_ascii_case(text));
+    found.ok_or_else(|| match closest(text, KEYS.known.iter().copied()) {
         Some(meant) => format!("{text:?} is not a priority; did you mean {meant:?}?"),
         None => format!("{text:?} is not a priority; from the highest, they are {}", KEYS.known.join(", ")),
     })

@@ -49,12 +49,11 @@ pub(super) fn read(
     if settings.hosts.is_empty() {
         return Err(table.problem("does nothing without `proxy_hosts` in [http], the hosts to cache"));
     }
-    for item in table.get("peers").iter().flat_map(Field::items) {
+    for item in table.items("peers") {
         ids.push(peers::find(peers, &item)?);
         settings.peers.push(item.parse(values::name)?);
     }
-    settings.not_found =
-        table.optional("not_found", |field| field.parse(lifetime))?.unwrap_or(DEFAULT_NOT_FOUND);
+    settings.not_found = table.parse("not_found", lifetime)?.unwrap_or(DEFAULT_NOT_FOUND);
     for table in table.tables("rule", &RULE_KEYS)? {
         let rule = rule(&table, &settings)?;
         if settings.rules.iter().any(|other| other.prefix == rule.prefix) {
@@ -92,6 +91,6 @@ fn rule(table: &Table<'_>, settings: &ProxySettings) -> Result<Rule, Problem> {
         prefix: url(&table.require("prefix", "the start of the URLs that it applies to")?, settings)?,
         rewrite: table.optional("rewrite", |field| url(field, settings))?,
         headers: headers.into_iter().flatten().map(header).collect::<Result<_, _>>()?,
-        lifetime: table.optional("lifetime", |field| field.parse(lifetime))?,
+        lifetime: table.parse("lifetime", lifetime)?,
     })
 }

@@ -18,9 +18,8 @@ pub(super) fn read(
     home: &Home,
     warnings: &mut Vec<String>,
 ) -> Result<Option<(RemoteSettings, Source)>, Problem> {
-    let refuse = |keys: &[&str], why: &str| {
-        keys.iter().find_map(|key| table.get(key)).map_or(Ok(()), |field| Err(field.problem(why)))
-    };
+    let refuse =
+        |keys: &[&str], why: &str| table.first_of(keys).map_or(Ok(()), |field| Err(field.problem(why)));
     let Some(url) = table.get("url") else {
         return refuse(
             &["endpoint", "region", "credentials", "owner", "umask"],
@@ -33,19 +32,13 @@ pub(super) fn read(
     if location.protocol != Protocol::S3 {
         refuse(&["endpoint", "region"], "it applies only to an s3:// URL")?;
     }
-    let (uid, gid) = table.optional("owner", |field| field.parse(owner))?.unwrap_or((NOBODY, NOBODY));
+    let (uid, gid) = table.parse("owner", owner)?.unwrap_or((NOBODY, NOBODY));
     let settings = RemoteSettings {
         location,
-        endpoint: table.optional("endpoint", |field| field.parse(remote::endpoint))?,
-        region: table
-            .optional("region", |field| field.parse(super::values::name))?
-            .unwrap_or(DEFAULT_REGION.into()),
+        endpoint: table.parse("endpoint", remote::endpoint)?,
+        region: table.parse("region", super::values::name)?.unwrap_or(DEFAULT_REGION.into()),
         credentials_file: table.optional("credentials", |field| shares::path(field, home))?,
-        ownership: Ownership {
-            uid,
-            gid,
-            umask: table.optional("umask", |field| field.parse(umask))?.unwrap_or(DEFAULT_UMASK),
-        },
+        ownership: Ownership { uid, gid, umask: table.parse("umask", umask)?.unwrap_or(DEFAULT_UMASK) },
     };
     let credentials =
         Credentials::find(share, settings.location.protocol, settings.credentials_file.as_deref());

@@ -220,7 +220,7 @@ fn publish(
         to.push(name.to_owned());
     }
     let (include, exclude, filter) = filter(table)?;
-    let max_deletion = table.optional("max_deletion", |field| field.parse(values::percentage))?;
+    let max_deletion = table.parse("max_deletion", values::percentage)?;
     let readers = if to.iter().any(|name| name == "*") { Readers::AnyPeer } else { Readers::Only(ids) };
     let settings = PublishSettings {
         source,
@@ -229,8 +229,8 @@ fn publish(
         barred: Vec::new(),
         filter,
         rescan: rescan(table, if remote.is_some() { DEFAULT_POLL } else { DEFAULT_RESCAN })?,
-        watch: table.optional("watch", Field::boolean)?.unwrap_or(remote.is_none()),
-        lend: table.optional("lend", Field::boolean)?.unwrap_or(remote.is_none()),
+        watch: table.flag("watch", remote.is_none())?,
+        lend: table.flag("lend", remote.is_none())?,
         max_deletion_percent: max_deletion.unwrap_or(DEFAULT_MAX_DELETION_PERCENT),
         priorities: priorities::read(table)?,
         confirm_command,
@@ -246,7 +246,7 @@ fn subscribe(
     confirm_command: String,
 ) -> Result<Subscribe, Problem> {
     let from = table.require("from", "the peer that publishes the share")?;
-    if let (None, Some(field)) = (&mirror, MIRROR_KEYS.iter().find_map(|key| table.get(key))) {
+    if let (None, Some(field)) = (&mirror, table.first_of(MIRROR_KEYS)) {
         return Err(field.problem(
             "it applies only to a mirror, and without `mirror` the share is cached on demand; \
              add `mirror`, the folder to keep the share in, or remove this key",
@@ -259,11 +259,11 @@ fn subscribe(
         writing: writing::of_subscriber(table, site)?,
         from: peers::find(peers, &from)?,
         mirror,
-        relay: table.optional("relay", Field::boolean)?.unwrap_or(true),
-        lend: table.optional("lend", Field::boolean)?.unwrap_or(true),
+        relay: table.flag("relay", true)?,
+        lend: table.flag("lend", true)?,
         filter,
-        setuid: table.optional("setuid", Field::boolean)?.unwrap_or(false),
-        automatic: table.optional("automatic", Field::boolean)?.unwrap_or(true),
+        setuid: table.flag("setuid", false)?,
+        automatic: table.flag("automatic", true)?,
         priorities: priorities::read(table)?,
         rescan: rescan(table, DEFAULT_RESCAN)?,
         confirm_command,
@@ -281,7 +281,7 @@ fn futility(name: &str, share: &SubscribeSettings, peers: &Peers) -> Option<Stri
 }
 
 fn rescan(table: &Table<'_>, default: Duration) -> Result<Duration, Problem> {
-    Ok(table.optional("rescan", |field| field.parse(values::duration))?.unwrap_or(default))
+    Ok(table.parse("rescan", values::duration)?.unwrap_or(default))
 }
 
 pub(super) fn filter(table: &Table<'_>) -> Result<(Vec<String>, Vec<String>, Filter), Problem> {
@@ -298,7 +298,7 @@ pub(super) fn patterns(table: &Table<'_>, key: &str) -> Result<Vec<String>, Prob
         Filter::new(&[], std::slice::from_ref(&pattern)).map_err(|error| item.problem(error))?;
         Ok(pattern)
     };
-    table.get(key).iter().flat_map(Field::items).map(check).collect()
+    table.items(key).map(check).collect()
 }
 
 pub(super) fn path(field: &Field<'_>, home: &Home) -> Result<PathBuf, Problem> {

@@ -107,6 +107,29 @@ impl<'a> Table<'a> {
         self.get(key).as_ref().map(read).transpose()
     }
 
+    /// The key's text as `parse` reads it, if the table has that key.
+    pub(super) fn parse<T, E: Display>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<Option<T>, Problem> {
+        self.optional(key, |field| field.parse(parse))
+    }
+
+    pub(super) fn flag(&self, key: &str, default: bool) -> Result<bool, Problem> {
+        Ok(self.optional(key, Field::boolean)?.unwrap_or(default))
+    }
+
+    /// The [items](Field::items) of a list, which has none if the key is missing.
+    pub(super) fn items(&self, key: &str) -> std::vec::IntoIter<Field<'a>> {
+        self.get(key).as_ref().map(Field::items).unwrap_or_default().into_iter()
+    }
+
+    /// The first of `keys` that the table has.
+    pub(super) fn first_of(&self, keys: &[&str]) -> Option<Field<'a>> {
+        keys.iter().find_map(|key| self.get(key))
+    }
+
     /// The table `[KEY]`, if there is one.
     pub(super) fn table(&self, key: &str, keys: &Keys) -> Result<Option<Table<'a>>, Problem> {
         self.optional(key, |field| field.table(keys, &format!("one table, headed [{}]", field.path)))
@@ -114,8 +137,9 @@ impl<'a> Table<'a> {
 
     /// Each `[[KEY]]`, in the order of the file.
     pub(super) fn tables(&self, key: &str, keys: &Keys) -> Result<Vec<Table<'a>>, Problem> {
-        let items = self.get(key).iter().flat_map(Field::items).collect::<Vec<_>>();
-        items.iter().map(|item| item.table(keys, &format!("tables, each headed [[{}]]", item.path))).collect()
+        self.items(key)
+            .map(|item| item.table(keys, &format!("tables, each headed [[{}]]", item.path)))
+            .collect()
     }
 
     /// Each `[KEY.NAME]` with its name, in the order of the file.
@@ -190,7 +214,7 @@ impl<'a> Field<'a> {
         Table { entries, path: self.path.clone(), offset: Some(self.value.span().start) }.with_only(keys)
     }
 
-    /// Of a table whose keys are the user's own.
+    /// The keys and values of a table whose keys are the user's own.
     pub(super) fn entries(&self, expected: &str) -> Result<Vec<(String, Field<'a>)>, Problem> {
         let entries = self.value.get_ref().as_table().ok_or_else(|| self.mismatch(expected))?.iter();
         Ok(entries

@@ -48,7 +48,8 @@ pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
 
 /// `port` is for the advice.
 pub(super) fn listen_address_like(text: &str, port: u16) -> Result<SocketAddr, String> {
-    text.parse().map_err(|_| { format!("{text:?} is not an IP address and a port, such as \"0.0.0.0:{port}\" or, with IPv6 too, \"[::]:{port}\"") })
+    let examples = format!("\"0.0.0.0:{port}\" or, with IPv6 too, \"[::]:{port}\"");
+    text.parse().map_err(|_| format!("{text:?} is not an IP address and a port, such as {examples}"))
 }
 
 /// The wildcard address: of both families where the kernel has IPv6.

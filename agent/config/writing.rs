@@ -47,7 +47,7 @@ pub(super) fn of_origin(
         ..WriterSettings::default()
     };
     let Some(writers) = table.get("writers") else {
-        let stray = WRITER_KEYS.iter().find_map(|key| table.get(key));
+        let stray = table.first_of(&WRITER_KEYS);
         return stray
             .map_or(Ok(settings), |it| Err(it.problem("it applies only to a share that has `writers`")));
     };
@@ -76,8 +76,8 @@ pub(super) fn of_origin(
             .filter(|it| TERMS.contains(it))
             .ok_or_else(|| format!("{text:?} is not from 1 s to 10 minutes"))
     };
-    settings.policy = table.optional("conflicts", |field| field.parse(policy))?.unwrap_or_default();
-    settings.term = table.optional("lease", |field| field.parse(term))?.unwrap_or(settings.term);
+    settings.policy = table.parse("conflicts", policy)?.unwrap_or_default();
+    settings.term = table.parse("lease", term)?.unwrap_or(settings.term);
     Ok(settings)
 }
 
@@ -97,19 +97,11 @@ pub(super) fn of_subscriber(table: &Table<'_>, site: Site<'_>) -> Result<Writing
         size.ok_or_else(|| "it would hold next to nothing; give it a unit, as in \"20 GiB\"".to_owned())
     };
     Ok(WritingSettings {
-        when_disconnected: table
-            .optional("disconnected", |field| field.parse(disconnected))?
-            .unwrap_or(usual.when_disconnected),
+        when_disconnected: table.parse("disconnected", disconnected)?.unwrap_or(usual.when_disconnected),
         weak: table.optional("weak", weak)?.flatten(),
-        weak_rtt: table
-            .optional("weak_rtt", |field| field.parse(values::duration))?
-            .unwrap_or(usual.weak_rtt),
-        weak_loss_percent: table
-            .optional("weak_loss", |field| field.parse(values::percentage))?
-            .unwrap_or(usual.weak_loss_percent),
-        journal_bytes: table
-            .optional("journal_size", |field| field.parse(journal))?
-            .unwrap_or(usual.journal_bytes),
+        weak_rtt: table.parse("weak_rtt", values::duration)?.unwrap_or(usual.weak_rtt),
+        weak_loss_percent: table.parse("weak_loss", values::percentage)?.unwrap_or(usual.weak_loss_percent),
+        journal_bytes: table.parse("journal_size", journal)?.unwrap_or(usual.journal_bytes),
         rules: rules(table, site)?,
     })
 }

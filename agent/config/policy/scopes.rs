@@ -181,7 +181,7 @@ pub(super) fn check_size(scope: &Table<'_>) -> Result<(), Problem> {
 
 fn check(scope: &Table<'_>) -> Result<(), Problem> {
     for (_, share) in scope.named_tables("subscribe", &SUBSCRIBE_KEYS)? {
-        share.optional("from", |field| field.parse(values::name))?;
+        share.parse("from", values::name)?;
         share.optional("mirror", check_mirror)?;
     }
     for (_, peer) in scope.named_tables("peers", &PEER_KEYS)? {
