@@ -15,7 +15,7 @@ const MAX_WINDOW_TABLES: usize = 500;
 /// Of a schedule's keys, those that say what is allowed.
 pub(super) const LIMIT_KEYS: [&str; 6] = ["rate", "up", "down", "streams", "timetable", "window"];
 
-const MISTAKEN: &[(&str, &str)] = &[
+pub(super) const MISTAKEN: &[(&str, &str)] = &[
     ("tz", "timezone"),
     ("zone", "timezone"),
     ("limit", "rate"),
@@ -24,6 +24,11 @@ const MISTAKEN: &[(&str, &str)] = &[
     ("download", "down"),
     ("bwlimit", "timetable"),
     ("schedule", "window"),
+    ("start", "from"),
+    ("begin", "from"),
+    ("end", "to"),
+    ("until", "to"),
+    ("weekdays", "days"),
 ];
 
 const AGENT_KEYS: Keys = Keys {
@@ -47,17 +52,7 @@ pub(super) const POLICY_KEYS: Keys = Keys {
 const WINDOW_KEYS: Keys = Keys {
     known: &["days", "from", "to", "rate", "up", "down", "streams"],
     reserved: &[],
-    mistaken: &[
-        ("start", "from"),
-        ("begin", "from"),
-        ("end", "to"),
-        ("until", "to"),
-        ("weekdays", "days"),
-        ("limit", "rate"),
-        ("speed", "rate"),
-        ("upload", "up"),
-        ("download", "down"),
-    ],
+    mistaken: MISTAKEN,
 };
 
 /// The schedule for all peers together, and `exempt_lan`.

@@ -18,55 +18,42 @@ const PORTMAPPER_PORT: u16 = 111;
 const HTTP_PORT: u16 = 8080;
 const ADMIN_PORT: u16 = 4780;
 
+const MISTAKEN: &[(&str, &str)] = &[
+    ("port", "listen"),
+    ("bind", "listen"),
+    ("address", "listen"),
+    ("clients", "allow"),
+    ("hosts", "allow"),
+    ("secure", "reserved_ports"),
+    ("rpcbind", "portmapper"),
+    ("proxy", "proxy_hosts"),
+    ("server_name", "host_names"),
+    ("cert", "certificate"),
+    ("tls", "certificate"),
+    ("token", "token_file"),
+    ("tokens", "token_file"),
+    ("password", "token_file"),
+    ("token", "require_token"),
+    ("tokens", "require_token"),
+    ("token_file", "require_token"),
+];
+
 const NFS_KEYS: Keys = Keys {
     known: &["listen", "allow", "reserved_ports", "portmapper", "lock_expiry"],
     reserved: &[],
-    mistaken: &[
-        ("port", "listen"),
-        ("bind", "listen"),
-        ("address", "listen"),
-        ("clients", "allow"),
-        ("hosts", "allow"),
-        ("secure", "reserved_ports"),
-        ("rpcbind", "portmapper"),
-    ],
+    mistaken: MISTAKEN,
 };
 
 const HTTP_KEYS: Keys = Keys {
     known: &["listen", "allow", "certificate", "key", "token_file", "host_names", "proxy_hosts"],
     reserved: &[],
-    mistaken: &[
-        ("port", "listen"),
-        ("bind", "listen"),
-        ("address", "listen"),
-        ("clients", "allow"),
-        ("hosts", "allow"),
-        ("proxy", "proxy_hosts"),
-        ("server_name", "host_names"),
-        ("cert", "certificate"),
-        ("tls", "certificate"),
-        ("token", "token_file"),
-        ("tokens", "token_file"),
-        ("password", "token_file"),
-    ],
+    mistaken: MISTAKEN,
 };
 
 const ADMIN_KEYS: Keys = Keys {
     known: &["listen", "allow", "certificate", "key", "host_names", "require_token"],
     reserved: &[],
-    mistaken: &[
-        ("port", "listen"),
-        ("bind", "listen"),
-        ("address", "listen"),
-        ("clients", "allow"),
-        ("hosts", "allow"),
-        ("server_name", "host_names"),
-        ("cert", "certificate"),
-        ("tls", "certificate"),
-        ("token", "require_token"),
-        ("tokens", "require_token"),
-        ("token_file", "require_token"),
-    ],
+    mistaken: MISTAKEN,
 };
 
 /// The addresses that are listened on, each with what has it.

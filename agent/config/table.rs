@@ -23,7 +23,8 @@ pub(super) struct Keys {
     pub(super) known: &'static [&'static str],
     /// In a policy: keys that only a site's own configuration may have.
     pub(super) reserved: &'static [&'static str],
-    /// Words that people try, each with the key that they are after.
+    /// Words that people try, each with the key that they are after. Only a known key is offered, so tables that are
+    /// alike can share a list.
     pub(super) mistaken: &'static [(&'static str, &'static str)],
 }
 
@@ -62,7 +63,10 @@ impl<'a> Table<'a> {
             return format!("`{key}`{place} cannot be set by policy, but only in a site's own configuration");
         }
         let lower = key.to_lowercase();
-        let mistaken = keys.mistaken.iter().find(|(wrong, _)| *wrong == lower).map(|(_, right)| *right);
+        let is_known =
+            |path: &&str| keys.known.contains(&path.split_once('.').map_or(*path, |(first, _)| first));
+        let mistaken =
+            keys.mistaken.iter().filter(|(wrong, _)| *wrong == lower).map(|(_, right)| *right).find(is_known);
         let advice = match mistaken.or_else(|| closest(key, keys.known.iter().copied())) {
             _ if !self.path.is_empty() && ["name", "listen"].contains(&key) => {
                 "this agent's own belongs at the top of the file, before the first table".to_owned()

@@ -18,11 +18,8 @@ const POLICIES: [(Policy, &str); 3] =
 /// They mean nothing without `writers`.
 const WRITER_KEYS: [&str; 5] = ["conflicts", "lease", "write_through", "write_through_window", "keep_local"];
 
-const WINDOW_KEYS: Keys = Keys {
-    known: &["days", "from", "to"],
-    reserved: &[],
-    mistaken: &[("start", "from"), ("begin", "from"), ("end", "to"), ("until", "to"), ("weekdays", "days")],
-};
+const WINDOW_KEYS: Keys =
+    Keys { known: &["days", "from", "to"], reserved: &[], mistaken: bandwidth::MISTAKEN };
 
 /// This agent, as far as writing concerns it.
 #[derive(Clone, Copy)]

@@ -1,4 +1,6 @@
-//! The shape of a policy, and the keys that it may have. A key that is not listed here stays each site's own.
+//! The shape of a policy, and the keys that it may have.
+//!
+//! The lists repeat those of a site's configuration on purpose: a new key stays each site's own until it is added here.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, Path};
