@@ -5,7 +5,7 @@ use longhaul_lar::Eviction;
 
 use super::folders::{self, Folder};
 use super::table::{Keys, Problem, Table};
-use super::{quantities, shares};
+use super::{paths, quantities};
 use crate::home::Home;
 
 /// A cache smaller than one block keeps next to nothing, so its unit has probably been forgotten. Obeying it would
@@ -51,7 +51,7 @@ pub(super) fn read(
     cache.space.reserve_bytes = table.parse("reserve", quantities::size)?;
     cache.space.eviction = table.parse("eviction", eviction)?.unwrap_or_default();
     if let Some(field) = table.get("path") {
-        let path = shares::path(&field, home)?;
+        let path = paths::path(&field, home)?;
         warnings.extend(folders::check_cache(&path, &field, folders, home)?);
         cache.path = Some(path);
     }

@@ -8,7 +8,7 @@ use longhaul_transport::PeerId;
 
 use super::peers::Peers;
 use super::table::{Keys, Problem, Table};
-use super::{proxy, shares, values};
+use super::{paths, proxy, values};
 use crate::admin::AdminSettings;
 use crate::edge::{Clients, Credentials, DEFAULT_LOCK_EXPIRY, Door, EdgeSettings, HttpSettings, NfsSettings};
 use crate::home::Home;
@@ -126,7 +126,7 @@ fn http(table: &Table<'_>, home: &Home, warnings: &mut Vec<String>) -> Result<Ht
         door: door(table, "http", HTTP_PORT, warnings)?,
         tls: tls(table, home)?,
         host_names: host_names(table)?,
-        token_file: table.optional("token_file", |field| shares::path(field, home))?,
+        token_file: table.optional("token_file", |field| paths::path(field, home))?,
     };
     Credentials::load(&settings).map_err(|error| table.problem(format_args!("{error:#}")))?;
     if settings.token_file.is_some() && settings.tls.is_none() && !settings.door.listen.ip().is_loopback() {
@@ -158,7 +158,7 @@ pub(super) fn admin(
 }
 
 fn tls(table: &Table<'_>, home: &Home) -> Result<Option<[PathBuf; 2]>, Problem> {
-    let file = |key: &str, meaning: &str| shares::path(&table.require(key, meaning)?, home);
+    let file = |key: &str, meaning: &str| paths::path(&table.require(key, meaning)?, home);
     let files = || {
         Ok([
             file("certificate", "a PEM file, for TLS")?,

@@ -4,7 +4,7 @@ use longhaul_engine::{Freshness, FreshnessRules};
 use longhaul_lar::Filter;
 
 use super::table::{Keys, Problem, Table};
-use super::{shares, values};
+use super::{paths, values};
 
 const ALL: [Freshness; 3] = [Freshness::Strict, Freshness::Lease, Freshness::Relaxed];
 const KEYS: Keys = Keys { known: &["strict", "lease", "relaxed"], reserved: &[], mistaken: &[] };
@@ -31,7 +31,7 @@ pub(super) fn read(share: &Table<'_>) -> Result<(FreshnessRules, Patterns), Prob
     let mut written = Patterns::new();
     if let Some(table) = share.table("freshness_patterns", &KEYS)? {
         for freshness in ALL {
-            let patterns = shares::patterns(&table, word(freshness))?;
+            let patterns = paths::patterns(&table, word(freshness))?;
             if !patterns.is_empty() {
                 rules
                     .patterns

@@ -3,9 +3,9 @@
 use jiff::tz::TimeZone;
 use longhaul_engine::{Action, Class};
 
-use super::shares::{self, Shares};
+use super::shares::Shares;
 use super::table::{Field, Keys, Problem, Table, closest};
-use super::{bandwidth, calendar, priorities, quantities, values};
+use super::{bandwidth, calendar, paths, priorities, quantities, values};
 use crate::edge::ProxySettings;
 use crate::home::Home;
 use crate::jobs::{self, Definition, Order, SharePath, When};
@@ -67,13 +67,13 @@ fn order(table: &Table<'_>, shares: &Shares<'_>, home: &Home) -> Result<Order, P
     let share = table
         .require("share", "the subscription to work on, unless it has `urls`")?
         .parse(|name| subscription(name, action, shares))?;
-    let (include, exclude, _) = shares::filter(table)?;
+    let (include, exclude, _) = paths::filter(table)?;
     let size = |key| table.parse(key, quantities::size);
     let order = Order {
         share,
         action,
-        paths: table.optional("path", paths)?.unwrap_or_default(),
-        list: table.optional("list", |field| shares::path(field, home))?,
+        paths: table.optional("path", share_paths)?.unwrap_or_default(),
+        list: table.optional("list", |field| paths::path(field, home))?,
         include,
         exclude,
         depth: table.parse("depth", quantities::depth)?,
@@ -104,7 +104,7 @@ fn web_order(table: &Table<'_>, proxy: &ProxySettings, home: &Home) -> Result<Or
     let urls = table.items("urls").map(|item| super::proxy::url(&item, proxy)).collect::<Result<_, _>>()?;
     Ok(Order {
         urls: Some(urls),
-        list: table.optional("url_list", |field| shares::path(field, home))?,
+        list: table.optional("url_list", |field| paths::path(field, home))?,
         ..paced(table)?
     })
 }
@@ -130,7 +130,7 @@ fn action(text: &str) -> Result<Action, String> {
         .ok_or_else(|| format!("{text:?} is not an action; they are fetch, refresh and invalidate"))
 }
 
-fn paths(field: &Field<'_>) -> Result<Vec<SharePath>, Problem> {
+fn share_paths(field: &Field<'_>) -> Result<Vec<SharePath>, Problem> {
     let path = |item: &Field<'_>| SharePath::new(item.text()?.as_bytes()).map_err(|why| item.problem(why));
     match &field.items()[..] {
         [] => Err(field.problem("no path is named; for the whole share, leave `path` out")),

@@ -6,7 +6,7 @@ use longhaul_transport::PeerId;
 
 use super::peers::{self, Peers};
 use super::table::{Keys, Problem, Table};
-use super::{shares, values};
+use super::{paths, values};
 use crate::home::Home;
 
 const KEYS: Keys = Keys {
@@ -38,6 +38,6 @@ pub(super) fn read(top: &Table<'_>, peers: &Peers, home: &Home) -> Result<Option
     Ok(Some(Manager {
         id: peers::find(peers, &peer)?,
         peer: peer.parse(values::name)?,
-        folders: table.items("folders").map(|item| shares::path(&item, home)).collect::<Result<_, _>>()?,
+        folders: table.items("folders").map(|item| paths::path(&item, home)).collect::<Result<_, _>>()?,
     }))
 }

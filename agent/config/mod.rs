@@ -15,6 +15,7 @@ mod jobs;
 mod manager;
 mod monitoring;
 mod multicast;
+mod paths;
 mod peers;
 pub(crate) mod policy;
 pub(crate) mod priorities;

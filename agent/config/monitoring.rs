@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::table::{Field, Keys, Problem, Table};
-use super::{shares, values};
+use super::{paths, values};
 use crate::home::Home;
 use crate::hooks::{Event, Hook, Program};
 use crate::logging::LogSettings;
@@ -38,7 +38,7 @@ pub(super) fn log(top: &Table<'_>, home: &Home) -> Result<LogSettings, Problem> 
     };
     Ok(LogSettings {
         is_json: table.parse("format", is_json)?.unwrap_or(false),
-        access: table.optional("access", |field| shares::path(field, home))?,
+        access: table.optional("access", |field| paths::path(field, home))?,
     })
 }
 

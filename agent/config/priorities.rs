@@ -2,7 +2,7 @@
 
 use longhaul_engine::{Class, Priorities};
 
-use super::shares::patterns;
+use super::paths::patterns;
 use super::table::{Keys, Problem, Table, closest};
 
 const KEYS: Keys = Keys {

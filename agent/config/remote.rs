@@ -2,7 +2,7 @@
 
 use longhaul_lar::{Ownership, Source};
 
-use super::shares;
+use super::paths;
 use super::table::{Problem, Table};
 use crate::home::Home;
 use crate::remote::{self, Credentials, Location, Protocol, RemoteSettings};
@@ -37,7 +37,7 @@ pub(super) fn read(
         location,
         endpoint: table.parse("endpoint", remote::endpoint)?,
         region: table.parse("region", super::values::name)?.unwrap_or(DEFAULT_REGION.into()),
-        credentials_file: table.optional("credentials", |field| shares::path(field, home))?,
+        credentials_file: table.optional("credentials", |field| paths::path(field, home))?,
         ownership: Ownership { uid, gid, umask: table.parse("umask", umask)?.unwrap_or(DEFAULT_UMASK) },
     };
     let credentials =

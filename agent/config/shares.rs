@@ -1,17 +1,17 @@
 //! The `[publish.NAME]` and `[subscribe.NAME]` tables.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use longhaul_engine::{Freshness, PublishSettings, Readers, ShareSettings, SourcePolicy, SubscribeSettings};
-use longhaul_lar::{Filter, Source};
+use longhaul_lar::Source;
 
 use super::folders::{self, Folder, Use};
 use super::peers::{self, Peers};
-use super::table::{Field, Keys, Problem, Table};
+use super::table::{Keys, Problem, Table};
 use super::writing::{self, Site};
-use super::{freshness, priorities, remote, values};
+use super::{freshness, paths, priorities, remote, values};
 use crate::home::Home;
 use crate::remote::RemoteSettings;
 
@@ -171,7 +171,7 @@ pub(super) fn read<'a>(
                 if field.text()?.contains("://") {
                     return Err(field.problem("it takes a folder; a bucket or a server is a `url`"));
                 }
-                let folder = path(&field, home)?;
+                let folder = paths::path(&field, home)?;
                 shares.folders.push(Folder::new(&name, Use::Published, &folder, field, home));
                 (None, Source::Folder(folder))
             }
@@ -189,7 +189,7 @@ pub(super) fn read<'a>(
                 "has the same name as [publish.{name}]; an agent cannot both publish a share and subscribe to it"
             )));
         }
-        let mirror = table.optional("mirror", |field| path(field, home))?;
+        let mirror = table.optional("mirror", |field| paths::path(field, home))?;
         let share = subscribe(&table, mirror, site, peers, home.confirm_command(&name))?;
         if let Some((mirror, field)) = share.settings.mirror.as_ref().zip(table.get("mirror")) {
             shares.folders.push(Folder::new(&name, Use::Mirror, mirror, field, home));
@@ -219,7 +219,7 @@ fn publish(
         }
         to.push(name.to_owned());
     }
-    let (include, exclude, filter) = filter(table)?;
+    let (include, exclude, filter) = paths::filter(table)?;
     let max_deletion = table.parse("max_deletion", values::percentage)?;
     let readers = if to.iter().any(|name| name == "*") { Readers::AnyPeer } else { Readers::Only(ids) };
     let settings = PublishSettings {
@@ -252,7 +252,7 @@ fn subscribe(
              add `mirror`, the folder to keep the share in, or remove this key",
         ));
     }
-    let (include, exclude, filter) = filter(table)?;
+    let (include, exclude, filter) = paths::filter(table)?;
     let (freshness, freshness_patterns) = freshness::read(table)?;
     let settings = SubscribeSettings {
         freshness,
@@ -282,42 +282,4 @@ fn futility(name: &str, share: &SubscribeSettings, peers: &Peers) -> Option<Stri
 
 fn rescan(table: &Table<'_>, default: Duration) -> Result<Duration, Problem> {
     Ok(table.parse("rescan", values::duration)?.unwrap_or(default))
-}
-
-pub(super) fn filter(table: &Table<'_>) -> Result<(Vec<String>, Vec<String>, Filter), Problem> {
-    let (include, exclude) = (patterns(table, "include")?, patterns(table, "exclude")?);
-    let filter = Filter::new(&include, &exclude)
-        .map_err(|error| table.problem(format_args!("has unusable patterns: {error}")))?;
-    Ok((include, exclude, filter))
-}
-
-/// Each pattern is tried alone, so that a bad one is reported with its own line.
-pub(super) fn patterns(table: &Table<'_>, key: &str) -> Result<Vec<String>, Problem> {
-    let check = |item: Field<'_>| {
-        let pattern = item.text()?.to_owned();
-        Filter::new(&[], std::slice::from_ref(&pattern)).map_err(|error| item.problem(error))?;
-        Ok(pattern)
-    };
-    table.items(key).map(check).collect()
-}
-
-pub(super) fn path(field: &Field<'_>, home: &Home) -> Result<PathBuf, Problem> {
-    let text = field.text()?;
-    if text.trim().is_empty() {
-        return Err(field.problem("the path is empty"));
-    }
-    if text == "~" || text.starts_with("~/") || text.starts_with('$') {
-        return Err(field.problem("`~` and variables are not expanded; write the whole path"));
-    }
-    if text.contains('\0') || text.trim() != text {
-        return Err(field.problem(format_args!(
-            "{text:?} has a stray space or NUL; if a name really ends in a space, put `/` after it"
-        )));
-    }
-    let (mut base, mut rest) = (home.config().parent().unwrap_or(Path::new("/")).to_owned(), Path::new(text));
-    // Leading `..` are taken as the kernel would take them, so that messages show a plain path.
-    while let (Ok(below), Ok(real)) = (rest.strip_prefix(".."), base.join("..").canonicalize()) {
-        (base, rest) = (real, below);
-    }
-    Ok(base.join(rest).components().collect())
 }

@@ -8,7 +8,7 @@ use longhaul_lar::Policy;
 
 use super::peers::{self, Peers};
 use super::table::{Field, Keys, Problem, Table};
-use super::{bandwidth, quantities, shares, values};
+use super::{bandwidth, paths, quantities, values};
 
 /// A shorter one would run out on any long link, and a longer one stops a share for that long when a site fails.
 const TERMS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(600);
@@ -108,8 +108,7 @@ fn rules(table: &Table<'_>, site: Site<'_>) -> Result<WriteRules, Problem> {
     for window in table.tables("write_through_window", &WINDOW_KEYS)? {
         windows.extend(bandwidth::stretches(&window)?);
     }
-    let (through, local) =
-        (shares::patterns(table, "write_through")?, shares::patterns(table, "keep_local")?);
+    let (through, local) = (paths::patterns(table, "write_through")?, paths::patterns(table, "keep_local")?);
     Ok(WriteRules { through, windows, zone: site.zone.clone(), local })
 }
 
