@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::cli::{PolicyArgs, PolicyCommand};
 use crate::config::policy::Change;
-use crate::config::text::{self, TextError};
+use crate::config::text;
 use crate::control;
 use crate::exit::{Done, failure, usage};
 use crate::fleet::{PolicyRecord, Preview, Request};
@@ -51,10 +51,7 @@ pub(crate) async fn run(home: &Home, PolicyArgs { command, json }: PolicyArgs) -
 
 fn read(file: &Path) -> anyhow::Result<String> {
     let result = if file == Path::new("-") { text::read_from(std::io::stdin()) } else { text::read(file) };
-    result.map_err(|error| match error {
-        TextError::Missing => usage(format_args!("{}: there is no such file", file.display())),
-        error => usage(format_args!("{}: {error}", file.display())),
-    })
+    result.map_err(|error| usage(format_args!("{}: {error}", file.display())))
 }
 
 /// Sites to which the same happens are listed together.

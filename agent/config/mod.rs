@@ -119,7 +119,11 @@ pub(crate) struct ConfigError {
 
 impl ConfigError {
     fn of_text(home: &Home, error: &text::TextError) -> Self {
-        Self { file: home.config().to_owned(), line: error.line(), message: error.to_string() }
+        let message = match error {
+            text::TextError::Missing => format!("{error}; `longhaul init --name NAME` writes one"),
+            _ => error.to_string(),
+        };
+        Self { file: home.config().to_owned(), line: error.line(), message }
     }
 }
 

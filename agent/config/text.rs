@@ -1,4 +1,4 @@
-//! The file as text, however an editor saved it.
+//! A file as text, however an editor saved it, and that text as TOML.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -15,7 +15,7 @@ const MAX_QUOTED_CHARS: usize = 100;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum TextError {
-    #[error("there is no such file; `longhaul init --name NAME` writes one")]
+    #[error("there is no such file")]
     Missing,
     #[error("cannot read it: {0}")]
     Unreadable(io::Error),

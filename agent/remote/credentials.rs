@@ -20,7 +20,7 @@ impl Credentials {
         let Some(file) = file else { return Self::from_environment(share, protocol).checked(protocol) };
         let found = match text::read(file) {
             Ok(text) => Self::parse(&text).and_then(|found| found.checked(protocol)),
-            Err(text::TextError::Missing) => Err("there is no such file".into()),
+
             Err(error) => Err(error.to_string()),
         };
         found.map_err(|why| format!("cannot use {}: {why}", file.display()))

@@ -12,7 +12,7 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ServerConfig, crypto};
 
-use crate::config::text::{self, TextError};
+use crate::config::text;
 use crate::edge::HttpSettings;
 
 const MIN_TOKEN_BYTES: usize = 16;
@@ -57,10 +57,7 @@ impl Credentials {
 }
 
 fn read(path: &Path) -> anyhow::Result<String> {
-    text::read(path).map_err(|error| match error {
-        TextError::Missing => anyhow!("cannot use {}: there is no such file", path.display()),
-        error => anyhow!("cannot use {}: {error}", path.display()),
-    })
+    text::read(path).map_err(|error| anyhow!("cannot use {}: {error}", path.display()))
 }
 
 fn tokens(path: &Path) -> anyhow::Result<Vec<blake3::Hash>> {
