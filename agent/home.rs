@@ -2,7 +2,6 @@
 //! socket.
 
 use std::fs::{self, DirBuilder, Permissions};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -12,6 +11,7 @@ use tempfile::TempDir;
 
 use crate::exit::{failure, usage};
 use crate::lock::Lock;
+use crate::shell::quote;
 
 const KEY: &str = "key";
 const CONFIG: &str = "longhaul.toml";
@@ -238,39 +238,13 @@ pub(crate) fn absolute(path: &Path) -> anyhow::Result<PathBuf> {
     std::path::absolute(path).map_err(|error| usage(format_args!("cannot use the path {path:?}: {error}")))
 }
 
-/// The path as one shell word, on one line.
-pub(crate) fn quote(path: &Path) -> String {
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/._-+:@,".contains(&byte);
-    match path.to_str() {
-        Some(text) if !text.is_empty() && text.bytes().all(plain) => text.to_owned(),
-        Some(text) if !text.contains(char::is_control) => format!("'{}'", text.replace('\'', r"'\''")),
-        _ => {
-            let escape =
-                |&byte| if plain(byte) { char::from(byte).to_string() } else { format!("\\{byte:03o}") };
-            format!("$'{}'", path.as_os_str().as_bytes().iter().map(escape).collect::<String>())
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use std::ffi::OsStr;
-    use std::process::Command;
 
     use super::*;
 
     fn mode(path: &Path) -> u32 {
         fs::metadata(path).unwrap().permissions().mode() & 0o777
-    }
-
-    #[test]
-    fn a_shell_reads_a_quoted_path_back_unchanged() {
-        let paths: [&[u8]; 5] =
-            [b"/srv/a-b", b"/a b/it's $HOME", b"/new\nline", b"/\xff7'\\", "/שלום*".as_bytes()];
-        for path in paths {
-            let script = format!("printf %s {}", quote(Path::new(OsStr::from_bytes(path))));
-            assert_eq!(Command::new("bash").args(["-c", &script]).output().unwrap().stdout, path);
-        }
     }
 
     #[test]

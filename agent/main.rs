@@ -24,6 +24,7 @@ mod pins;
 mod remote;
 mod report;
 mod saved;
+mod shell;
 mod signals;
 mod ticket;
 mod web;

@@ -2,23 +2,24 @@
 
 mod fleet;
 mod scheduling;
+mod shares;
+mod standalone;
 
-use std::ffi::OsString;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use longhaul_transport::{Address, Allowance, Limit, Schedule};
 
 pub(crate) use self::fleet::{
     DoctorArgs, InviteArgs, JoinArgs, PolicyArgs, PolicyCommand, PublishArgs, RevokeArgs, SitesArgs,
     SubscribeArgs, TokenCommand,
 };
-pub(crate) use self::scheduling::{
-    FetchArgs, JobsArgs, JobsCommand, LimitArgs, PauseArgs, ScheduleArgs, Scope,
-};
-use crate::config::{quantities, values};
+pub(crate) use self::scheduling::{FetchArgs, JobsArgs, JobsCommand, ScheduleArgs};
+use self::scheduling::{LimitArgs, PauseArgs, Scope};
+use self::shares::SyncArgs;
+pub(crate) use self::shares::{CastArgs, ConflictsArgs, ErrandArgs, PathArgs, WhereArgs};
+pub(crate) use self::standalone::{DemoArgs, GetArgs, SendArgs};
+use crate::config::values;
 
 const AFTER_HELP: &str = "\
 Exit status: 0 done; 1 failed or timed out; 2 wrong usage or configuration;
@@ -158,77 +159,6 @@ pub(crate) struct Patterns {
 }
 
 #[derive(Args)]
-pub(crate) struct FixedLimit {
-    /// Use no more of the link than this in each direction, such as 20Mbit/s or 2.5MB/s
-    #[arg(long, value_name = "RATE", value_parser = quantities::moving_limit)]
-    limit: Option<Limit>,
-}
-
-impl FixedLimit {
-    pub(crate) fn schedule(&self) -> Schedule {
-        let limit = self.limit.unwrap_or_default();
-        Schedule { otherwise: Allowance { up: limit, down: limit, streams: None }, ..Schedule::default() }
-    }
-}
-
-#[derive(Args)]
-pub(crate) struct DemoArgs {
-    /// The folder to distribute, which is only read [default: generated files]
-    pub(crate) dir: Option<PathBuf>,
-
-    /// Keep running until stopped, and print the address of the console
-    #[arg(long)]
-    pub(crate) stay: bool,
-}
-
-#[derive(Args)]
-pub(crate) struct SendArgs {
-    /// The file or folder to offer
-    pub(crate) path: PathBuf,
-
-    /// The address to listen on [default: any free port, on every interface]
-    #[arg(long, value_name = "ADDR", value_parser = values::listen_address)]
-    pub(crate) listen: Option<SocketAddr>,
-
-    /// Put this address in the ticket instead of our own, as behind a forwarded port; may be repeated
-    #[arg(long, value_name = "HOST:PORT")]
-    pub(crate) advertise: Vec<Address>,
-
-    #[command(flatten)]
-    pub(crate) limit: FixedLimit,
-
-    #[command(flatten)]
-    pub(crate) patterns: Patterns,
-}
-
-#[derive(Args)]
-pub(crate) struct GetArgs {
-    /// What `longhaul send` printed, or - to read it from standard input
-    // Not parsed here, since clap would repeat the secret in its error message.
-    pub(crate) ticket: String,
-
-    /// The folder to fill; created if it is missing
-    pub(crate) dir: PathBuf,
-
-    /// Give up after this long, such as 30s or 2h [default: no limit]
-    #[arg(long, value_name = "DURATION", value_parser = timeout)]
-    pub(crate) timeout: Option<Duration>,
-
-    /// Go ahead with a mass deletion that is being held
-    #[arg(long)]
-    pub(crate) confirm_deletions: bool,
-
-    #[command(flatten)]
-    pub(crate) limit: FixedLimit,
-
-    #[command(flatten)]
-    pub(crate) patterns: Patterns,
-
-    #[command(flatten)]
-    pub(crate) format: Format,
-}
-
-#[derive(Args)]
 pub(crate) struct InitArgs {
     /// What this site is called, such as hq or haifa
     #[arg(long, value_parser = values::name)]
@@ -240,75 +170,6 @@ pub(crate) struct RunArgs {
     /// Stop when standard input closes, so that the agent never outlives whoever started it
     #[arg(long, hide = true)]
     pub(crate) until_stdin_closes: bool,
-}
-
-#[derive(Args)]
-pub(crate) struct SyncArgs {
-    #[command(flatten)]
-    pub(crate) errand: ErrandArgs,
-
-    /// Go ahead with a mass deletion that is being held
-    #[arg(long)]
-    pub(crate) confirm_deletions: bool,
-}
-
-#[derive(Args)]
-pub(crate) struct ErrandArgs {
-    /// A share that this agent publishes or subscribes to
-    pub(crate) share: String,
-
-    /// Give up after this long, such as 30s or 2h [default: no limit]
-    #[arg(long, value_name = "DURATION", value_parser = timeout)]
-    pub(crate) timeout: Option<Duration>,
-
-    #[command(flatten)]
-    pub(crate) format: Format,
-}
-
-#[derive(Args)]
-pub(crate) struct WhereArgs {
-    /// A share, and a file in it, such as media/video/intro.mp4
-    #[arg(value_name = "SHARE/PATH")]
-    pub(crate) target: OsString,
-
-    #[command(flatten)]
-    pub(crate) format: Format,
-}
-
-#[derive(Args)]
-pub(crate) struct PathArgs {
-    /// A share, or a file or folder in it, such as media/video
-    #[arg(value_name = "SHARE[/PATH]")]
-    pub(crate) target: OsString,
-
-    #[command(flatten)]
-    pub(crate) format: Format,
-}
-
-#[derive(Args)]
-pub(crate) struct ConflictsArgs {
-    /// Where to look, or with --keep the conflict copy itself [default: all shares]
-    #[arg(value_name = "SHARE[/PATH]")]
-    pub(crate) target: Option<OsString>,
-    /// Resolve the conflict, by keeping only this version
-    #[arg(long, value_name = "VERSION", requires = "target")]
-    pub(crate) keep: Option<crate::conflicts::Keep>,
-    #[command(flatten)]
-    pub(crate) format: Format,
-}
-
-#[derive(Args)]
-pub(crate) struct CastArgs {
-    /// A share, or a file or folder in it, such as media/video
-    #[arg(value_name = "SHARE[/PATH]")]
-    pub(crate) target: OsString,
-
-    /// Give up after this long, such as 30s or 2h [default: no limit]
-    #[arg(long, value_name = "DURATION", value_parser = timeout)]
-    pub(crate) timeout: Option<Duration>,
-
-    #[command(flatten)]
-    pub(crate) format: Format,
 }
 
 /// A bare number is seconds, as it is for timeout(1).

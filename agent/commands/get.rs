@@ -27,7 +27,7 @@ use crate::report::progress::Progress;
 use crate::report::summary;
 use crate::signals::Stop;
 use crate::ticket::{self, Purpose, SENDER, SHARE, Ticket};
-use crate::{agent, logging};
+use crate::{agent, logging, shell};
 
 /// How long the sender may be out of reach. Unlike an agent, one that has stopped never comes back.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -68,7 +68,7 @@ fn settings(ticket: &Ticket, folder: &Path, patterns: &Patterns) -> anyhow::Resu
     let Patterns { include, exclude } = patterns;
     let options =
         [("--include", include), ("--exclude", exclude)].into_iter().flat_map(|(option, patterns)| {
-            patterns.iter().map(move |pattern| format!(" {option}={}", home::quote(Path::new(pattern))))
+            patterns.iter().map(move |pattern| format!(" {option}={}", shell::quote(Path::new(pattern))))
         });
     let share = SubscribeSettings {
         writing: Default::default(),
@@ -84,7 +84,7 @@ fn settings(ticket: &Ticket, folder: &Path, patterns: &Patterns) -> anyhow::Resu
         rescan: DEFAULT_RESCAN,
         confirm_command: format!(
             "longhaul get TICKET {}{} --confirm-deletions",
-            home::quote(folder),
+            shell::quote(folder),
             String::from_iter(options)
         ),
     };
