@@ -7,7 +7,7 @@ use jiff::tz::{self, TimeZone};
 use super::table::closest;
 
 pub(crate) const DAY_MINUTES: u32 = 24 * 60;
-pub(crate) const DAYS: [&str; 7] =
+pub(super) const DAYS: [&str; 7] =
     ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
 
 /// Days since Monday.

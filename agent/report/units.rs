@@ -70,6 +70,11 @@ pub(crate) fn elapsed(duration: Duration) -> String {
 }
 
 /// Exact, and as the configuration takes it.
+pub(crate) fn duration(duration: Duration) -> String {
+    humantime::format_duration(duration).to_string()
+}
+
+/// Exact, and as the configuration takes it.
 pub(crate) fn limit(limit: Limit) -> String {
     const KIB_BITS: u64 = 8 << 10;
     const MIB_BITS: u64 = 8 << 20;

@@ -1,14 +1,16 @@
-//! `[manager]`, `[admin]`, `[log]` and `[[hook]]` as understood.
+//! `[manager]`, `[admin]`, `[log]` and `[[hook]]` as understood. Their JSON has the keys that the file has, so the
+//! TOML is made from it.
 
 use std::path::Path;
 
 use serde_json::{Value, json};
 
 use super::edge::allowed;
+use super::lines_of_json;
 use crate::config::Config;
 use crate::hooks::Hook;
+use crate::report::units;
 
-/// Each with the keys that the configuration has for it.
 pub(super) fn manager(config: &Config) -> Value {
     let folders = |folders: &[std::path::PathBuf]| {
         Vec::from_iter(folders.iter().map(|it| it.to_string_lossy().into_owned()))
@@ -49,16 +51,9 @@ pub(super) fn hooks_as_json(config: &Config) -> Value {
 }
 
 pub(super) fn as_toml(config: &Config) -> Vec<String> {
-    let table = |heading: &str, keys: Value| {
-        let line = |(key, value)| Some(format!("\n{key} = {}", toml::Value::try_from(value).ok()?));
-        Some(format!("{heading}{}", String::from_iter(keys.as_object()?.iter().filter_map(line))))
-    };
+    let table = |heading: &str, keys: Value| Some(format!("{heading}{}", lines_of_json(keys.as_object()?)));
     let hooks = config.hooks.iter().map(|own| {
-        Some(format!(
-            "{}\ntimeout = \"{}\"",
-            table("[[hook]]", hook(own))?,
-            humantime::format_duration(own.timeout)
-        ))
+        Some(format!("{}\ntimeout = \"{}\"", table("[[hook]]", hook(own))?, units::duration(own.timeout)))
     });
     let tables =
         [table("[manager]", manager(config)), table("[admin]", admin(config)), table("[log]", log(config))];

@@ -1,9 +1,9 @@
-//! Jobs and priorities as understood.
+//! The `[[job]]` tables as understood.
 
-use longhaul_engine::Priorities;
 use longhaul_transport::Limit;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
+use super::{lines, path_text};
 use crate::jobs::{self, Definition, When};
 use crate::report::units;
 
@@ -18,10 +18,7 @@ pub(super) fn as_toml(Definition { name, order, when }: &Definition) -> String {
         ("action", text(jobs::verb(order.action)).filter(|_| order.urls.is_none())),
         ("urls", order.urls.clone().map(Into::into)),
         ("path", list(paths)),
-        (
-            if order.urls.is_some() { "url_list" } else { "list" },
-            order.list.as_ref().and_then(|path| text(&path.to_string_lossy())),
-        ),
+        (if order.urls.is_some() { "url_list" } else { "list" }, order.list.as_deref().map(path_text)),
         ("include", list(order.include.clone())),
         ("exclude", list(order.exclude.clone())),
         ("depth", order.depth.map(Into::into)),
@@ -41,8 +38,7 @@ pub(super) fn as_toml(Definition { name, order, when }: &Definition) -> String {
             format!("\n# {}", cron.describe())
         }
     };
-    let lines = keys.into_iter().filter_map(|(key, value)| Some(format!("\n{key} = {}", value?)));
-    format!("[[job]]{}{remark}", String::from_iter(lines))
+    format!("[[job]]{}{remark}", lines(keys))
 }
 
 pub(super) fn as_json(Definition { name, order, when }: &Definition) -> Value {
@@ -54,18 +50,4 @@ pub(super) fn as_json(Definition { name, order, when }: &Definition) -> Value {
         When::Cron { text, zone, .. } => (json!(text), json!(zone.iana_name()), Value::Null),
     };
     json
-}
-
-/// The last lines of a share's table.
-pub(super) fn priorities_as_toml(priorities: &Priorities) -> String {
-    let default = priorities.default.map(|class| format!("\npriority = \"{class}\""));
-    let patterns = priorities
-        .patterns
-        .iter()
-        .map(|(class, patterns)| format!("\npriorities.{class} = {}", toml::Value::from(patterns.clone())));
-    default.into_iter().chain(patterns).collect()
-}
-
-pub(super) fn patterns_as_json(priorities: &Priorities) -> Map<String, Value> {
-    priorities.patterns.iter().map(|(class, patterns)| (class.to_string(), json!(patterns))).collect()
 }

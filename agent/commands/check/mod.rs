@@ -1,26 +1,27 @@
 //! `check`: the configuration as understood, with defaults filled in and paths made absolute.
 
 mod bandwidth;
+mod cache;
 mod edge;
 mod fleet;
 mod jobs;
 mod multicast;
-mod web;
+mod peers;
+mod proxy;
+mod shares;
 mod writing;
 
 use std::path::Path;
-use std::time::Duration;
 
-use longhaul_transport::{PeerId, Schedule};
+use longhaul_transport::PeerId;
 use serde_json::{Map, Value, json};
 
 use crate::cli::Format;
-use crate::config::writing::writer_names;
-use crate::config::{Config, eviction_word, source_word};
+use crate::config::Config;
 use crate::exit::{Done, usage};
 use crate::fleet::Steward;
 use crate::home::Home;
-use crate::report::{self, units};
+use crate::report;
 
 pub(crate) fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
     let id = home.find_identity()?.map(|identity| identity.id());
@@ -41,88 +42,13 @@ pub(crate) fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
 }
 
 fn as_toml(config: &Config) -> String {
-    let text = |text: &str| toml::Value::from(text);
-    let list = |items: &[String]| toml::Value::from(items.to_vec());
-    let time = |time: Duration| text(&humantime::format_duration(time).to_string());
     let mut tables = vec![format!("name = {}\nlisten = \"{}\"", text(&config.name), config.listen)];
     for (name, peer) in &config.peers {
-        let addresses: Vec<String> = peer.addresses.iter().map(ToString::to_string).collect();
-        let address = match &addresses[..] {
-            [] => "# no address: we wait for it to dial".to_owned(),
-            [one] => format!("address = {}", text(one)),
-            several => format!("address = {}", list(several)),
-        };
-        tables.push(format!(
-            "[{}]\nid = \"{}\"\n{address}\ncost = {}\nsource = {}",
-            heading("peers", name),
-            peer.id,
-            peer.cost,
-            text(source_word(peer.source))
-        ));
-        let unlimited = Schedule { zone: config.bandwidth.zone.clone(), ..Schedule::default() };
-        if peer.bandwidth != unlimited || peer.exempt.is_some() {
-            let exemption = peer.exempt.map(|exempt| format!("exempt = {exempt}"));
-            tables.push(bandwidth::as_toml(
-                &(heading("peers", name) + ".bandwidth"),
-                &peer.bandwidth,
-                exemption,
-            ));
-        }
+        tables.extend(peers::as_toml(name, peer, &config.bandwidth.zone));
     }
-    for (name, share) in &config.publish {
-        let writers = match writer_names(&share.settings).is_empty() {
-            true => "\n# no writers: it is read-only everywhere".into(),
-            false => writing::as_toml(&writing::of_origin(&share.settings)),
-        };
-        tables.push(format!(
-            "[{}]{}\nto = {}\ninclude = {}\nexclude = {}\nrescan = {}\nmax_deletion = \"{}%\"{}",
-            heading("publish", name),
-            web::source_as_toml(share),
-            list(&share.to),
-            list(&share.include),
-            list(&share.exclude),
-            time(share.settings.rescan),
-            share.settings.max_deletion_percent,
-            jobs::priorities_as_toml(&share.settings.priorities) + &writers
-        ));
-    }
-    for (name, share) in &config.subscribe {
-        let mirror = match &share.settings.mirror {
-            Some(mirror) => format!(
-                "mirror = {}\ninclude = {}\nexclude = {}\nrescan = {}\nsetuid = {}\nautomatic = {}{}",
-                text(&mirror.to_string_lossy()),
-                list(&share.include),
-                list(&share.exclude),
-                time(share.settings.rescan),
-                share.settings.setuid,
-                share.settings.automatic,
-                jobs::priorities_as_toml(&share.settings.priorities)
-            ),
-            None => "# no mirror: it is cached on demand".to_owned(),
-        };
-        let (heading, from, relay) = (heading("subscribe", name), text(&share.from), share.settings.relay);
-        tables.push(format!(
-            "[{heading}]\nfrom = {from}\nrelay = {relay}\nlend = {}\n{mirror}\n{}",
-            share.settings.lend,
-            edge::freshness_as_toml(share)
-                + &writing::as_toml(&writing::of_subscriber(&share.settings.writing))
-        ));
-    }
-    let place = match &config.cache.path {
-        Some(path) => format!("path = {}", text(&path.to_string_lossy())),
-        None => "# no path: it is kept with the agent's state".to_owned(),
-    };
-    let (space, size) = (config.cache.space, |bytes| text(&units::size(bytes)));
-    let reserve = space
-        .reserve_bytes
-        .map_or("# no reserve: 2% of the disk, up to 1 GiB, stays free".to_owned(), |it| {
-            format!("reserve = {}", size(it))
-        });
-    tables.push(format!(
-        "[cache]\nsize = {}\n{place}\n{reserve}\neviction = {}",
-        size(space.size_bytes),
-        text(eviction_word(space.eviction))
-    ));
+    tables.extend(config.publish.iter().map(|(name, share)| shares::publish_as_toml(name, share)));
+    tables.extend(config.subscribe.iter().map(|(name, share)| shares::subscribe_as_toml(name, share)));
+    tables.push(cache::as_toml(&config.cache));
     tables.extend(edge::as_toml(&config.edge));
     let exemption = format!("exempt_lan = {}", config.exempt_lan);
     tables.push(bandwidth::as_toml("bandwidth", &config.bandwidth, Some(exemption)));
@@ -132,60 +58,37 @@ fn as_toml(config: &Config) -> String {
     tables.join("\n\n")
 }
 
+fn text(text: &str) -> toml::Value {
+    text.into()
+}
+
+fn path_text(path: &Path) -> toml::Value {
+    text(&path.to_string_lossy())
+}
+
+fn list(items: &[String]) -> toml::Value {
+    items.to_vec().into()
+}
+
+/// Each key that has a value, after a line break.
+fn lines<'a>(keys: impl IntoIterator<Item = (&'a str, Option<toml::Value>)>) -> String {
+    keys.into_iter().filter_map(|(key, value)| Some(format!("\n{key} = {}", value?))).collect()
+}
+
+/// The same for keys that are named in JSON as they are in the file. TOML has no null, so those are left out.
+fn lines_of_json(keys: &Map<String, Value>) -> String {
+    lines(keys.iter().map(|(key, value)| (key.as_str(), toml::Value::try_from(value).ok())))
+}
+
 fn heading(group: &str, name: &str) -> String {
     if name.contains('.') { format!("{group}.\"{name}\"") } else { format!("{group}.{name}") }
 }
 
 fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
-    let peers = config.peers.iter().map(|(name, peer)| {
-        let addresses: Vec<String> = peer.addresses.iter().map(ToString::to_string).collect();
-        let fields = json!({
-            "id": peer.id.to_string(),
-            "addresses": addresses,
-            "cost": peer.cost,
-            "source": source_word(peer.source),
-            "bandwidth": bandwidth::as_json(&peer.bandwidth, ("exempt", peer.exempt)),
-        });
-        (name.clone(), fields)
-    });
-    let publish = config.publish.iter().map(|(name, share)| {
-        let fields = json!({
-            "path": share.settings.source.folder().map(Path::to_string_lossy),
-            "remote": web::remote_as_json(share),
-            "to": share.to,
-            "include": share.include,
-            "exclude": share.exclude,
-            "rescan_seconds": share.settings.rescan.as_secs_f64(),
-            "watch": share.settings.watch,
-            "lend": share.settings.lend,
-            "max_deletion_percent": share.settings.max_deletion_percent,
-            "writers": writer_names(&share.settings),
-            "writing": writing::of_origin(&share.settings),
-            "priority": share.settings.priorities.default,
-            "priorities": jobs::patterns_as_json(&share.settings.priorities),
-        });
-        (name.clone(), fields)
-    });
-    let subscribe = config.subscribe.iter().map(|(name, share)| {
-        let fields = json!({
-            "from": share.from,
-            "mirror": share.settings.mirror.as_deref().map(Path::to_string_lossy),
-            "relay": share.settings.relay,
-            "include": share.include,
-            "exclude": share.exclude,
-            "rescan_seconds": share.settings.rescan.as_secs_f64(),
-            "setuid": share.settings.setuid,
-            "lend": share.settings.lend,
-            "automatic": share.settings.automatic,
-            "writing": writing::of_subscriber(&share.settings.writing),
-            "freshness": share.settings.freshness.default,
-            "freshness_patterns": edge::freshness_patterns_as_json(share),
-            "max_age_seconds": share.settings.freshness.max_age.map(|age| age.as_secs_f64()),
-            "priority": share.settings.priorities.default,
-            "priorities": jobs::patterns_as_json(&share.settings.priorities),
-        });
-        (name.clone(), fields)
-    });
+    let peers = config.peers.iter().map(|(name, peer)| (name.clone(), peers::as_json(peer)));
+    let publish = config.publish.iter().map(|(name, share)| (name.clone(), shares::publish_as_json(share)));
+    let subscribe =
+        config.subscribe.iter().map(|(name, share)| (name.clone(), shares::subscribe_as_json(share)));
     json!({
         "home": home.folder().to_string_lossy(),
         "config": home.config().to_string_lossy(),
@@ -195,16 +98,11 @@ fn as_json(config: &Config, home: &Home, id: Option<PeerId>) -> Value {
         "peers": Map::from_iter(peers),
         "publish": Map::from_iter(publish),
         "subscribe": Map::from_iter(subscribe),
-        "cache": {
-            "size_bytes": config.cache.space.size_bytes,
-            "reserve_bytes": config.cache.space.reserve_bytes,
-            "eviction": eviction_word(config.cache.space.eviction),
-            "path": config.cache.path.as_deref().map(Path::to_string_lossy),
-        },
+        "cache": cache::as_json(&config.cache),
         "bandwidth": bandwidth::as_json(&config.bandwidth, ("exempt_lan", Some(config.exempt_lan))),
         "nfs": config.edge.nfs.as_ref().map(edge::nfs_as_json),
         "http": config.edge.http.as_ref().map(|http| edge::http_as_json(http, &config.edge.proxy)),
-        "proxy": web::proxy_as_json(&config.edge.proxy),
+        "proxy": proxy::as_json(&config.edge.proxy),
         "multicast": multicast::as_json(&config.multicast),
         "jobs": Vec::from_iter(config.jobs.iter().map(jobs::as_json)),
         "manager": fleet::manager(config),
