@@ -12,7 +12,7 @@ use std::sync::{Arc, Weak};
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::{Method, Request, StatusCode};
-use longhaul_engine::ShareState;
+
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
@@ -72,11 +72,14 @@ struct Refusal(StatusCode, String);
 
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
-        let status = match () {
-            () if error.is::<Usage>() => StatusCode::BAD_REQUEST,
-            () if error.is::<Missing>() => StatusCode::NOT_FOUND,
-            () if error.is::<Outdated>() => StatusCode::CONFLICT,
-            () => StatusCode::INTERNAL_SERVER_ERROR,
+        let status = if error.is::<Usage>() {
+            StatusCode::BAD_REQUEST
+        } else if error.is::<Missing>() {
+            StatusCode::NOT_FOUND
+        } else if error.is::<Outdated>() {
+            StatusCode::CONFLICT
+        } else {
+            StatusCode::INTERNAL_SERVER_ERROR
         };
         Self(status, format!("{error:#}"))
     }
@@ -130,7 +133,9 @@ async fn respond(fleet: &Arc<Fleet>, request: Request<Incoming>, client: IpAddr)
     let headers =
         HEADERS.map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value)));
     response.headers_mut().extend(headers);
-    user.map(|user| response.extensions_mut().insert(user));
+    if let Some(user) = user {
+        response.extensions_mut().insert(user);
+    }
     response
 }
 
@@ -162,15 +167,7 @@ async fn route(
 /// A link that is down is no fault of this agent's.
 fn health(fleet: &Fleet, tells_why: bool) -> Response {
     let status = fleet.view.status();
-    let shares = status
-        .engine
-        .shares
-        .iter()
-        .filter(|share| matches!(share.state, ShareState::Failed | ShareState::Held));
-    let shares =
-        shares.map(|share| format!("{}: {}", share.name, share.reason.as_deref().unwrap_or_default()));
-    let problems =
-        Vec::from_iter(status.config_error.clone().into_iter().chain(status.policy.refusal()).chain(shares));
+    let problems = Vec::from_iter(status.errors().chain(status.stuck_shares()));
     let (code, word) = if problems.is_empty() {
         (StatusCode::OK, "ok")
     } else {

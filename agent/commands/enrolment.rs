@@ -1,6 +1,6 @@
 //! `invite`, `join` and `revoke`.
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use longhaul_transport::{Address, Endpoint, Error, Identity, PeerId, Priority};
 use tokio::time::timeout;
 
@@ -45,8 +45,12 @@ pub(crate) async fn invite(home: &Home, args: InviteArgs) -> anyhow::Result<Done
 
 pub(crate) async fn revoke(home: &Home, args: RevokeArgs) -> anyhow::Result<Done> {
     let revoked: Revoked = control::fleet(home, Request::Revoke { site: args.site, undo: args.undo }).await?;
-    if args.format.json { report::print_json(&revoked) } else { report::print(revoked.message) }
-        .map(|()| Done::Fully)
+    if args.format.json {
+        report::print_json(&revoked)?;
+    } else {
+        report::print(revoked.message)?;
+    }
+    Ok(Done::Fully)
 }
 
 pub(crate) async fn join(home: &Home, args: JoinArgs) -> anyhow::Result<Done> {
@@ -91,13 +95,8 @@ async fn apply(ticket: &Ticket, identity: &Identity) -> anyhow::Result<(Welcome,
     let welcome: Welcome =
         serde_json::from_slice(&bytes).context("the inviter's answer is not understood")?;
     let shares = welcome.shares.iter().flat_map(|(share, origin)| [share, &origin.name]);
-    if let Some(Err(why)) = [&welcome.name, &welcome.inviter, &welcome.manager.name]
-        .into_iter()
-        .chain(shares)
-        .map(|it| values::name(it))
-        .find(Result::is_err)
-    {
-        bail!("the inviter's answer is not understood: {why}");
+    for name in [&welcome.name, &welcome.inviter, &welcome.manager.name].into_iter().chain(shares) {
+        values::name(name).map_err(|why| anyhow!("the inviter's answer is not understood: {why}"))?;
     }
     let is_kept = |address: &&Address| address.literal().is_none_or(|literal| literal == remote);
     let kept = Vec::from_iter(ticket.addresses.iter().filter(is_kept).map(Address::to_string));

@@ -115,20 +115,15 @@ fn urls(args: &FetchArgs, target: &str) -> Result<Option<Vec<String>>, String> {
         }
         None => return Ok(None),
     };
+    let has_patterns = !args.patterns.include.is_empty() || !args.patterns.exclude.is_empty();
     let selects = args.list.is_some() || args.depth.is_some() || args.min_size.or(args.max_size).is_some();
-    match urls.is_empty() {
-        _ if selects
-            || args.refresh
-            || args.invalidate
-            || args.pin
-            || !args.patterns.include.is_empty()
-            || !args.patterns.exclude.is_empty() =>
-        {
-            Err("URLs take only --priority, --rate, --no-wait, --timeout and --json".into())
-        }
-        true => Err("the list has no URLs".into()),
-        false => Ok(Some(urls)),
+    if has_patterns || selects || args.refresh || args.invalidate || args.pin {
+        return Err("URLs take only --priority, --rate, --no-wait, --timeout and --json".into());
     }
+    if urls.is_empty() {
+        return Err("the list has no URLs".into());
+    }
+    Ok(Some(urls))
 }
 
 /// The job's files as if they were a share. What was already here does not count as progress.

@@ -34,7 +34,9 @@ pub(crate) fn run(home: &Home, name: &str) -> anyhow::Result<Done> {
 /// Creates the home and its key if they are missing, and says whether the key is new.
 pub(super) fn key(home: &Home) -> anyhow::Result<(Identity, bool)> {
     home.create()?;
-    home.exposure().inspect(|warning| report::warn(warning));
+    if let Some(warning) = home.exposure() {
+        report::warn(warning);
+    }
     match home.find_identity()? {
         Some(identity) => Ok((identity, false)),
         None => Ok((Identity::create(&home.key()).map_err(failure)?, true)),

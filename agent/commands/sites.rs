@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::cli::SitesArgs;
 use crate::control;
 use crate::exit::{Done, usage};
-use crate::fleet::{Overview, Request, Site};
+use crate::fleet::{Overview, Presence, Request, Site};
 use crate::home::Home;
 use crate::report::{self, units};
 
@@ -41,9 +41,8 @@ pub(crate) async fn run(home: &Home, args: SitesArgs) -> anyhow::Result<Done> {
 fn row(site: &Site) -> [String; 7] {
     let (facts, or_dash) = (&site.facts, |cell: Option<String>| cell.unwrap_or("-".into()));
     let current = facts.shares.iter().filter(|share| share.is_current).count();
-    let rate = |rate: Option<u64>| {
-        or_dash(rate.filter(|_| site.presence == crate::fleet::Presence::Online).map(units::bit_rate))
-    };
+    let rate =
+        |rate: Option<u64>| or_dash(rate.filter(|_| site.presence == Presence::Online).map(units::bit_rate));
     let heard = site.heard_seconds.map(|age| format!("{} ago", units::span(Duration::from_secs(age))));
     [
         site.name.clone(),

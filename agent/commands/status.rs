@@ -10,6 +10,7 @@ use longhaul_transport::{Allowance, Limit};
 
 use crate::cli::Format;
 use crate::control::{self, AgentStatus};
+use crate::edge::ProxyStatus;
 use crate::exit::Done;
 use crate::home::Home;
 use crate::report::{self, summary, units};
@@ -28,43 +29,15 @@ pub(crate) async fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
 }
 
 fn lines(status: &AgentStatus) -> Vec<String> {
-    let uptime = units::span(Duration::from_secs(status.uptime_seconds));
-    let mut lines = vec![
-        format!("agent {}: listening on {}, up {uptime}, pid {}", status.name, status.listen, status.pid),
-        format!("  id {}", status.id),
-    ];
-    lines.extend(status.config_error.iter().map(|error| format!("  error: {error}")));
-    lines.extend(status.policy.refusal().map(|error| format!("  error: {error}")));
-    lines.extend(status.engine.warnings.iter().map(|warning| format!("  warning: {warning}")));
-    lines.extend(management(status));
     let zone = control::zone(status.timezone.as_deref());
-    lines.extend(
-        limits(&status.engine.bandwidth, &zone).map(|limits| format!("  limit for all peers: {limits}")),
-    );
-    lines.extend(cache(&status.engine));
-    lines.extend(status.pins.iter().take(MAX_PINS_SHOWN).map(|pin| format!("    pinned: {pin}")));
-    if let more @ 1.. = status.pins.len().saturating_sub(MAX_PINS_SHOWN) {
-        lines.push(format!("    and {more} more, which --json lists"));
-    }
-    let doors = [
-        ("NFS", status.edge.nfs),
-        ("portmapper", status.edge.portmapper),
-        ("HTTP", status.edge.http),
-        ("console", status.admin),
-    ];
-    lines.extend(doors.into_iter().filter_map(|(name, address)| Some(format!("  {name} on {}", address?))));
-    lines.extend(status.proxy.iter().flat_map(proxy));
+    let mut lines = agent(status, &zone);
     lines.push(String::new());
     if status.engine.peers.is_empty() {
         lines.push("no peers are configured".to_owned());
     }
-    lines.extend(
-        status
-            .engine
-            .peers
-            .iter()
-            .flat_map(|one| [peer(one), as_source(one), peer_limits(one, &zone)].concat()),
-    );
+    for one in &status.engine.peers {
+        lines.extend([peer(one), as_source(one), peer_limits(one, &zone)].concat());
+    }
     if status.engine.shares.is_empty() {
         lines.push("no shares are configured".to_owned());
     }
@@ -82,18 +55,46 @@ fn lines(status: &AgentStatus) -> Vec<String> {
     lines
 }
 
-fn management(status: &AgentStatus) -> Option<String> {
-    let policy =
-        Some(status.policy.applied).filter(|&it| it > 0).map(|version| format!("policy version {version}"));
-    let unheard = status.report_error.as_ref().map(|why| format!("cannot report: {why}"));
-    let facts = [status.manager.as_ref().map(|name| format!("managed by {name}")), policy, unheard];
-    Some(Vec::from_iter(facts.into_iter().flatten()).join(", "))
-        .filter(|it| !it.is_empty())
-        .map(|it| format!("  {it}"))
+fn agent(status: &AgentStatus, zone: &TimeZone) -> Vec<String> {
+    let uptime = units::span(Duration::from_secs(status.uptime_seconds));
+    let mut lines = vec![
+        format!("agent {}: listening on {}, up {uptime}, pid {}", status.name, status.listen, status.pid),
+        format!("  id {}", status.id),
+    ];
+    lines.extend(status.errors().map(|error| format!("  error: {error}")));
+    lines.extend(status.engine.warnings.iter().map(|warning| format!("  warning: {warning}")));
+    lines.extend(management(status));
+    lines.extend(
+        limits(&status.engine.bandwidth, zone).map(|limits| format!("  limit for all peers: {limits}")),
+    );
+    lines.extend(cache(&status.engine));
+    lines.extend(status.pins.iter().take(MAX_PINS_SHOWN).map(|pin| format!("    pinned: {pin}")));
+    if let more @ 1.. = status.pins.len().saturating_sub(MAX_PINS_SHOWN) {
+        lines.push(format!("    and {more} more, which --json lists"));
+    }
+    let doors = [
+        ("NFS", status.edge.nfs),
+        ("portmapper", status.edge.portmapper),
+        ("HTTP", status.edge.http),
+        ("console", status.admin),
+    ];
+    lines.extend(doors.into_iter().filter_map(|(name, address)| Some(format!("  {name} on {}", address?))));
+    lines.extend(status.proxy.iter().flat_map(proxy));
+    lines
 }
 
-fn proxy(status: &crate::edge::ProxyStatus) -> Vec<String> {
-    let crate::edge::ProxyStatus { hits, peer_hits, revalidated, fetched, stale, passed, peers } = status;
+fn management(status: &AgentStatus) -> Option<String> {
+    let facts = [
+        status.manager.as_ref().map(|name| format!("managed by {name}")),
+        (status.policy.applied > 0).then(|| format!("policy version {}", status.policy.applied)),
+        status.report_error.as_ref().map(|why| format!("cannot report: {why}")),
+    ];
+    let facts = Vec::from_iter(facts.into_iter().flatten());
+    (!facts.is_empty()).then(|| format!("  {}", facts.join(", ")))
+}
+
+fn proxy(status: &ProxyStatus) -> Vec<String> {
+    let ProxyStatus { hits, peer_hits, revalidated, fetched, stale, passed, peers } = status;
     let counts = format!(
         "  proxy: {hits} from the cache, {peer_hits} from peers, {revalidated} revalidated, {stale} stale, {fetched} fetched, {passed} passed on"
     );
@@ -106,23 +107,19 @@ fn proxy(status: &crate::edge::ProxyStatus) -> Vec<String> {
 
 /// `None` while nothing uses it.
 fn cache(status: &Status) -> Option<String> {
-    let (used, size) = (status.cache.used_bytes, status.cache.size_bytes);
-    let pinned = Some(status.cache.pinned_bytes).filter(|&it| it > 0).map(|it| {
-        match status.cache.lacking_pinned_bytes {
-            0 => format!(", {} pinned", units::bytes(it)),
-            lacking => {
-                format!(", {} pinned, of which {} is not here yet", units::bytes(it), units::bytes(lacking))
-            }
+    let cache = &status.cache;
+    if cache.used_bytes == 0 && status.shares.iter().all(|share| share.role != Role::Cache) {
+        return None;
+    }
+    let mut line =
+        format!("  cache: {} used of {}", units::bytes(cache.used_bytes), units::bytes(cache.size_bytes));
+    if cache.pinned_bytes > 0 {
+        line += &format!(", {} pinned", units::bytes(cache.pinned_bytes));
+        if cache.lacking_pinned_bytes > 0 {
+            line += &format!(", of which {} is not here yet", units::bytes(cache.lacking_pinned_bytes));
         }
-    });
-    (used > 0 || status.shares.iter().any(|share| share.role == Role::Cache)).then(|| {
-        format!(
-            "  cache: {} used of {}{}",
-            units::bytes(used),
-            units::bytes(size),
-            pinned.unwrap_or_default()
-        )
-    })
+    }
+    Some(line)
 }
 
 fn allowance(up: Option<u64>, down: Option<u64>, streams: Option<u32>) -> String {

@@ -13,7 +13,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use longhaul_engine::{CastOutcome, Eviction, Outcome, ShareStatus, Status, Whereabouts};
+use longhaul_engine::{CastOutcome, Eviction, Outcome, ShareState, ShareStatus, Status, Whereabouts};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::{
@@ -24,7 +24,7 @@ pub(crate) use self::holdings::{Entry, Kind};
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::Listener;
 use crate::conflicts::{Conflict, Keep};
-use crate::edge::Addresses;
+use crate::edge::{Addresses, ProxyStatus};
 use crate::errand::Errand;
 use crate::fleet::{self, PolicyState};
 use crate::jobs::{Instruction, JobStatus, Order, SharePath};
@@ -136,11 +136,28 @@ pub(crate) struct AgentStatus {
     pub(crate) policy: PolicyState,
     /// Why the last report has not got to the manager.
     pub(crate) report_error: Option<String>,
-    pub(crate) proxy: Option<crate::edge::ProxyStatus>,
+    pub(crate) proxy: Option<ProxyStatus>,
     /// The paths that are pinned in the cache.
     pub(crate) pins: Vec<String>,
     #[serde(flatten)]
     pub(crate) engine: Status,
+}
+
+impl AgentStatus {
+    /// Why the configuration file or the newest policy is not in force.
+    pub(crate) fn errors(&self) -> impl Iterator<Item = String> {
+        self.config_error.clone().into_iter().chain(self.policy.refusal())
+    }
+
+    /// The name and the reason of each share that needs an administrator.
+    pub(crate) fn stuck_shares(&self) -> impl Iterator<Item = String> {
+        let stuck = self
+            .engine
+            .shares
+            .iter()
+            .filter(|share| matches!(share.state, ShareState::Failed | ShareState::Held));
+        stuck.map(|share| format!("{}: {}", share.name, share.reason.as_deref().unwrap_or_default()))
+    }
 }
 
 /// Also the JSON of `longhaul jobs`.

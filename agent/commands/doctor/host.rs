@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use longhaul_engine::{Role, ShareState};
+use longhaul_engine::Role;
 use longhaul_transport::Endpoint;
 use walkdir::WalkDir;
 
@@ -26,21 +26,7 @@ pub(super) fn examine(
     endpoint: &Endpoint,
 ) -> Vec<Finding> {
     let config = &in_force.config;
-    let mut findings = vec![match status {
-        Some(status) => finding("agent", Level::Ok, format!("it is running, on {}", status.listen)),
-        None => match std::net::UdpSocket::bind(config.listen) {
-            Ok(_) => finding(
-                "agent",
-                Level::Warning,
-                format!("it is not running; start it with `{}`", home.run_command()),
-            ),
-            Err(error) => finding(
-                "agent",
-                Level::Problem,
-                format!("it is not running, and cannot listen on {}: {error}", config.listen),
-            ),
-        },
-    }];
+    let mut findings = vec![agent(home, config, status)];
     let errors =
         status.and_then(|status| status.config_error.clone()).into_iter().chain(in_force.policy.refusal());
     findings.extend(errors.map(|error| finding("config", Level::Problem, error)));
@@ -61,17 +47,20 @@ pub(super) fn examine(
     let limit = std::fs::read_to_string(WATCH_LIMIT_FILE).ok().and_then(|text| text.trim().parse().ok());
     findings.extend(limit.map(|limit| watches(count_folders(config, limit), limit)));
     findings.extend(disks(home, config, status));
-    let shares = status.iter().flat_map(|status| &status.engine.shares);
-    findings.extend(shares.filter(|share| matches!(share.state, ShareState::Failed | ShareState::Held)).map(
-        |share| {
-            finding(
-                "share",
-                Level::Problem,
-                format!("{}: {}", share.name, share.reason.as_deref().unwrap_or_default()),
-            )
-        },
-    ));
+    let stuck = status.into_iter().flat_map(AgentStatus::stuck_shares);
+    findings.extend(stuck.map(|why| finding("share", Level::Problem, why)));
     findings
+}
+
+fn agent(home: &Home, config: &Config, status: Option<&AgentStatus>) -> Finding {
+    if let Some(status) = status {
+        return finding("agent", Level::Ok, format!("it is running, on {}", status.listen));
+    }
+    let (level, rest) = match std::net::UdpSocket::bind(config.listen) {
+        Ok(_) => (Level::Warning, format!("; start it with `{}`", home.run_command())),
+        Err(error) => (Level::Problem, format!(", and cannot listen on {}: {error}", config.listen)),
+    };
+    finding("agent", level, format!("it is not running{rest}"))
 }
 
 /// It stops at twice the limit.
@@ -96,14 +85,16 @@ fn watches(folders: usize, limit: usize) -> Finding {
         "raise that with `sysctl -w fs.inotify.max_user_watches={}`",
         (4 * folders).next_power_of_two()
     );
-    match () {
-        () if folders > limit => finding(
+    if folders > limit {
+        finding(
             "watches",
             Level::Problem,
             format!("at least {facts}, so changes wait for a rescan; {advice}"),
-        ),
-        () if folders > limit / 5 * 4 => finding("watches", Level::Warning, format!("{facts}; {advice}")),
-        () => finding("watches", Level::Ok, facts),
+        )
+    } else if folders > limit / 5 * 4 {
+        finding("watches", Level::Warning, format!("{facts}; {advice}"))
+    } else {
+        finding("watches", Level::Ok, facts)
     }
 }
 
@@ -144,17 +135,18 @@ fn disks(home: &Home, config: &Config, status: Option<&AgentStatus>) -> Vec<Find
 fn disk(what: &str, path: &Path, wanted: u64, shortage: Level) -> Option<Finding> {
     let disk = path.ancestors().find_map(|folder| rustix::fs::statvfs(folder).ok())?;
     let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-    let (level, rest) = match () {
-        () if disk.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY) => {
-            (Level::Problem, ", but is mounted read-only".into())
-        }
-        () if disk.f_files > 0 && disk.f_favail < MIN_FREE_FILES => {
-            (Level::Problem, format!(", but room for only {} more files", disk.f_favail))
-        }
-        () if free < PROBLEM_FREE_BYTES => (Level::Problem, "; make room".into()),
-        () if free < wanted => (shortage, format!(", and is to take {} more", units::bytes(wanted))),
-        () if free < WARNING_FREE_BYTES => (Level::Warning, ", which is little".into()),
-        () => (Level::Ok, String::new()),
+    let (level, rest) = if disk.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY) {
+        (Level::Problem, ", but is mounted read-only".into())
+    } else if disk.f_files > 0 && disk.f_favail < MIN_FREE_FILES {
+        (Level::Problem, format!(", but room for only {} more files", disk.f_favail))
+    } else if free < PROBLEM_FREE_BYTES {
+        (Level::Problem, "; make room".into())
+    } else if free < wanted {
+        (shortage, format!(", and is to take {} more", units::bytes(wanted)))
+    } else if free < WARNING_FREE_BYTES {
+        (Level::Warning, ", which is little".into())
+    } else {
+        (Level::Ok, String::new())
     };
     Some(finding("disk", level, format!("{what}, {}, has {} free{rest}", path.display(), units::bytes(free))))
 }

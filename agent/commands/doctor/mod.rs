@@ -27,6 +27,16 @@ enum Level {
     Problem,
 }
 
+impl Level {
+    fn word(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Warning => "warning",
+            Self::Problem => "PROBLEM",
+        }
+    }
+}
+
 #[derive(Serialize)]
 struct Finding {
     /// `None` for this host.
@@ -58,15 +68,8 @@ pub(crate) async fn run(home: &Home, args: DoctorArgs) -> anyhow::Result<Done> {
         let findings = peer::examine(home, &endpoint, settings, live).await;
         findings.into_iter().map(|finding| Finding { peer: Some(name.clone()), ..finding }).collect()
     };
-    findings.extend(
-        stream::iter(peers)
-            .map(examine)
-            .buffered(PEERS_AT_ONCE)
-            .collect::<Vec<Vec<_>>>()
-            .await
-            .into_iter()
-            .flatten(),
-    );
+    let of_peers: Vec<Vec<_>> = stream::iter(peers).map(examine).buffered(PEERS_AT_ONCE).collect().await;
+    findings.extend(of_peers.into_iter().flatten());
     endpoint.close().await;
     if args.format.json {
         report::print_json(&json!({ "findings": findings }))
@@ -82,9 +85,7 @@ pub(crate) async fn run(home: &Home, args: DoctorArgs) -> anyhow::Result<Done> {
 fn text(findings: &[Finding]) -> String {
     let section = |findings: &[Finding]| {
         let heading = findings[0].peer.as_ref().map_or("this host".into(), |name| format!("peer {name}"));
-        let line = |it: &Finding| {
-            format!("\n  {:8} {:8} {}", ["ok", "warning", "PROBLEM"][it.level as usize], it.check, it.text)
-        };
+        let line = |it: &Finding| format!("\n  {:8} {:8} {}", it.level.word(), it.check, it.text);
         heading + &String::from_iter(findings.iter().map(line))
     };
     Vec::from_iter(findings.chunk_by(|a, b| a.peer == b.peer).map(section)).join("\n\n")

@@ -31,31 +31,7 @@ pub(super) async fn examine(
         return vec![finding("key", Level::Warning, "it has been revoked, so it is not tried")];
     }
     let connected = live.filter(|live| live.connected);
-    let shakes_hands = connected.is_none().then_some(peer.id);
-    let lookups = join_all(
-        peer.addresses.iter().map(|address| timeout(2 * PATIENCE, endpoint.survey(address, shakes_hands))),
-    )
-    .await;
-    let (mut findings, mut surveys) = (Vec::new(), Vec::new());
-    for (address, lookup) in peer.addresses.iter().zip(lookups) {
-        match lookup {
-            Ok(Ok(found)) => {
-                let numbers =
-                    Vec::from_iter(found.iter().map(|survey| survey.address.ip().to_string())).join(", ");
-                findings.extend(
-                    address
-                        .literal()
-                        .is_none()
-                        .then(|| finding("name", Level::Ok, format!("{address} is {numbers}"))),
-                );
-                surveys.extend(found);
-            }
-            Ok(Err(error)) => findings.push(finding("name", Level::Problem, error.to_string())),
-            Err(_) => {
-                findings.push(finding("name", Level::Problem, format!("looking up {address} has timed out")))
-            }
-        }
-    }
+    let (mut findings, surveys) = look_up(endpoint, peer, connected.is_none()).await;
     findings.extend(surveys.iter().flat_map(path));
     let mut handshakes = Vec::from_iter(surveys.into_iter().filter_map(|survey| survey.handshake));
     handshakes.sort_by_key(Result::is_err);
@@ -78,6 +54,33 @@ pub(super) async fn examine(
         findings.iter_mut().filter(|it| it.level == Level::Problem).for_each(|it| it.level = Level::Warning);
     }
     findings.into_iter().chain(verdict).collect()
+}
+
+/// Resolves each of the peer's addresses, and surveys the paths to what they stand for. The findings are about the names.
+async fn look_up(
+    endpoint: &Endpoint,
+    peer: &PeerSettings,
+    shakes_hands: bool,
+) -> (Vec<Finding>, Vec<Survey>) {
+    let survey = |address| timeout(2 * PATIENCE, endpoint.survey(address, shakes_hands.then_some(peer.id)));
+    let lookups = join_all(peer.addresses.iter().map(survey)).await;
+    let (mut findings, mut surveys) = (Vec::new(), Vec::new());
+    for (address, lookup) in peer.addresses.iter().zip(lookups) {
+        match lookup {
+            Ok(Ok(found)) => {
+                if address.literal().is_none() {
+                    let numbers = Vec::from_iter(found.iter().map(|survey| survey.address.ip().to_string()));
+                    findings.push(finding("name", Level::Ok, format!("{address} is {}", numbers.join(", "))));
+                }
+                surveys.extend(found);
+            }
+            Ok(Err(error)) => findings.push(finding("name", Level::Problem, error.to_string())),
+            Err(_) => {
+                findings.push(finding("name", Level::Problem, format!("looking up {address} has timed out")))
+            }
+        }
+    }
+    (findings, surveys)
 }
 
 fn path(survey: &Survey) -> Vec<Finding> {
