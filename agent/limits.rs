@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 
 use crate::exit::usage;
 use crate::overrides::{Change, Overrides};
-use crate::report::week;
+use crate::report::{units, week};
 use crate::saved;
 
 #[derive(Clone)]
@@ -32,8 +32,7 @@ pub(crate) fn in_force(configured: &Settings, overrides: &Overrides) -> Settings
 }
 
 pub(crate) fn no_such_peer(name: &str, settings: &Settings) -> anyhow::Error {
-    let names: Vec<&str> = settings.peers.keys().map(String::as_str).collect();
-    let known = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
+    let known = units::all_of(settings.peers.keys());
     usage(format_args!("there is no peer {name:?} (the configuration has: {known})"))
 }
 

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::frame::{self, FrameError};
 use super::{AgentStatus, Entry, JobList, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, socket};
+use crate::conflicts::{Conflict, Keep};
 use crate::errand::Errand;
 use crate::exit::usage;
 use crate::fleet;
@@ -26,7 +27,7 @@ const CONNECT_RETRY_INTERVAL: Duration = Duration::from_millis(5);
 pub(crate) async fn status(home: &Home) -> anyhow::Result<AgentStatus> {
     match exchange(home, &Request::Status, Duration::ZERO).await? {
         Reply::Status(status) => Ok(status),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
@@ -42,7 +43,7 @@ pub(crate) async fn run_errand(
         match receive(&mut stream).await? {
             Reply::Progress(share) => on_progress(share),
             Reply::Done(outcome) => return Ok(outcome),
-            _ => bail!("the agent answered another question"),
+            _ => return Err(unexpected()),
         }
     }
 }
@@ -60,7 +61,7 @@ pub(crate) async fn fetch(
         match receive(&mut stream).await? {
             Reply::JobProgress(job) => on_progress(job),
             Reply::Job(job) => return Ok(job),
-            _ => bail!("the agent answered another question"),
+            _ => return Err(unexpected()),
         }
     }
 }
@@ -68,7 +69,7 @@ pub(crate) async fn fetch(
 pub(crate) async fn jobs(home: &Home, instruction: Option<(String, Instruction)>) -> anyhow::Result<JobList> {
     match exchange(home, &Request::Jobs(instruction), START_UP_TIME).await? {
         Reply::Jobs(list) => Ok(list),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
@@ -80,7 +81,7 @@ pub(crate) async fn change_limits(
 ) -> anyhow::Result<String> {
     match exchange(home, &Request::Limits { peer, change }, START_UP_TIME).await? {
         Reply::Limits(text) => Ok(text),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
@@ -89,7 +90,7 @@ pub(crate) async fn list(home: &Home, share: &str, path: &SharePath) -> anyhow::
     while let Some(after) = next {
         let request = Request::List { share: share.into(), path: path.clone(), after };
         let Reply::Listed(page, more) = await_answer(home, &request).await? else {
-            bail!("the agent answered another question")
+            return Err(unexpected());
         };
         entries.extend(page);
         next = more;
@@ -101,50 +102,40 @@ pub(crate) async fn list(home: &Home, share: &str, path: &SharePath) -> anyhow::
 pub(crate) async fn unpin(home: &Home, share: String, path: SharePath) -> anyhow::Result<usize> {
     match await_answer(home, &Request::Unpin { share, path }).await? {
         Reply::Unpinned(count) => Ok(count),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
 pub(crate) async fn evict(home: &Home, share: String, path: SharePath) -> anyhow::Result<Eviction> {
     match await_answer(home, &Request::Evict { share, path }).await? {
         Reply::Evicted(eviction) => Ok(eviction),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
-pub(crate) async fn conflicts(home: &Home, share: Option<String>) -> anyhow::Result<Vec<super::Conflict>> {
+pub(crate) async fn conflicts(home: &Home, share: Option<String>) -> anyhow::Result<Vec<Conflict>> {
     match await_answer(home, &Request::Conflicts(share)).await? {
         Reply::Conflicts(conflicts) => Ok(conflicts),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
-pub(crate) async fn resolve(
-    home: &Home,
-    share: String,
-    path: SharePath,
-    keep: super::Keep,
-) -> anyhow::Result<()> {
+pub(crate) async fn resolve(home: &Home, share: String, path: SharePath, keep: Keep) -> anyhow::Result<()> {
     await_answer(home, &Request::Resolve { share, path, keep }).await.map(drop)
 }
 
 pub(crate) async fn discard(home: &Home, share: String, path: SharePath) -> anyhow::Result<usize> {
     match await_answer(home, &Request::Discard { share, path }).await? {
         Reply::Changed(count) => Ok(count),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
 pub(crate) async fn fleet<T: DeserializeOwned>(home: &Home, request: fleet::Request) -> anyhow::Result<T> {
     match await_answer(home, &Request::Fleet(request)).await? {
         Reply::Fleet(answer) => serde_json::from_value(answer).map_err(|it| FrameError::Malformed(it).into()),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
-}
-
-/// For as long as it takes.
-async fn await_answer(home: &Home, request: &Request) -> anyhow::Result<Reply> {
-    receive(&mut ask(home, request, START_UP_TIME).await?).await
 }
 
 /// Dropping the future ends the orders that the agent has given.
@@ -156,7 +147,7 @@ pub(crate) async fn cast(
 ) -> anyhow::Result<CastOutcome> {
     match await_answer(home, &Request::Cast { share, path, timeout }).await? {
         Reply::Cast(outcome) => Ok(outcome),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
@@ -164,11 +155,16 @@ pub(crate) async fn cast(
 pub(crate) async fn locate(home: &Home, share: String, path: SharePath) -> anyhow::Result<Whereabouts> {
     match await_answer(home, &Request::Locate { share, path }).await? {
         Reply::Located(found) => Ok(found),
-        _ => bail!("the agent answered another question"),
+        _ => Err(unexpected()),
     }
 }
 
-/// For a request that has one prompt reply.
+/// For a request that has one reply, however long that takes.
+async fn await_answer(home: &Home, request: &Request) -> anyhow::Result<Reply> {
+    receive(&mut ask(home, request, START_UP_TIME).await?).await
+}
+
+/// For a request that has one prompt reply. `patience` is for an agent that is starting.
 async fn exchange(home: &Home, request: &Request, patience: Duration) -> anyhow::Result<Reply> {
     let exchange = async { receive(&mut ask(home, request, patience).await?).await };
     let late = |_| anyhow!("the agent on {} did not answer within {ANSWER_TIME:?}", home.folder().display());
@@ -204,6 +200,10 @@ async fn receive(stream: &mut UnixStream) -> anyhow::Result<Reply> {
         Reply::Failed(message) => Err(anyhow!(message)),
         reply => Ok(reply),
     }
+}
+
+fn unexpected() -> anyhow::Error {
+    anyhow!("the agent answered another question")
 }
 
 fn explain(error: FrameError) -> anyhow::Error {

@@ -13,11 +13,12 @@ use tokio::time::{sleep, timeout};
 use super::frame::{self, FrameError};
 use super::{JobList, Listener, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Reply, Request, holdings};
 use crate::agent::View;
-use crate::conflicts;
+use crate::conflicts::{self, Keep};
 use crate::errand::{Errand, PROGRESS_INTERVAL};
 use crate::exit::Usage;
 use crate::fleet::{Fleet, Missing};
 use crate::jobs::{Instruction, Jobs, Order, SharePath};
+use crate::report::units;
 
 /// Further clients wait in the listener's backlog.
 const MAX_CLIENTS: usize = 512;
@@ -64,58 +65,7 @@ async fn serve(listener: Listener, view: View, fleet: Option<Arc<Fleet>>) {
 async fn answer(mut stream: UnixStream, view: View, fleet: Option<Arc<Fleet>>) -> Result<(), FrameError> {
     let request = timeout(REQUEST_TIME, frame::read(&mut stream, MAX_REQUEST_BYTES)).await;
     let reply = match request.map_err(std::io::Error::from)? {
-        Ok(Request::Status) => Reply::Status(view.status()),
-        Ok(Request::Errand(errand)) => follow(&mut stream, &view.engine, errand).await?,
-        Ok(Request::Fetch { order, wait, pin }) => match pin_if(pin, &mut stream, &view, &order).await? {
-            Ok(()) => fetch(&mut stream, &view.jobs, order, wait).await?,
-            Err(error) => refusal(error),
-        },
-        Ok(Request::List { share, path, after }) => match view.engine.volume(&share) {
-            Ok(volume) => holdings::list(&volume, path, after).await,
-            Err(error) => setback(&view.engine, error),
-        },
-        Ok(Request::Unpin { share, path }) => {
-            view.pins.remove(&share, &path).await.map_or_else(refusal, Reply::Unpinned)
-        }
-        Ok(Request::Evict { share, path }) => {
-            let selection = Selection { paths: vec![path.into_bytes()], ..Selection::default() };
-            view.engine
-                .evict(&share, &selection)
-                .await
-                .map_or_else(|error| setback(&view.engine, error), Reply::Evicted)
-        }
-        Ok(Request::Conflicts(share)) => match share.map(|share| view.engine.volume(&share)).transpose() {
-            Ok(volume) => {
-                let volumes = volume.map_or_else(|| view.engine.volumes(), |volume| vec![volume]);
-                conflicts::list(volumes).await.map_or_else(refusal, Reply::Conflicts)
-            }
-            Err(error) => setback(&view.engine, error),
-        },
-        Ok(Request::Resolve { share, path, keep }) => match view.engine.volume(&share) {
-            Ok(volume) => conflicts::resolve(&view.engine, &volume, path.into_bytes(), keep)
-                .await
-                .map_or_else(refusal, |()| Reply::Changed(1)),
-            Err(error) => setback(&view.engine, error),
-        },
-        Ok(Request::Discard { share, path }) => match view.engine.volume(&share) {
-            Ok(volume) => volume
-                .discard(&path.into_bytes())
-                .await
-                .map_or_else(|it| Reply::Failed(it.to_string()), Reply::Changed),
-            Err(error) => setback(&view.engine, error),
-        },
-        Ok(Request::Jobs(instruction)) => jobs(&view, instruction).await.unwrap_or_else(refusal),
-        Ok(Request::Limits { peer, change }) => {
-            view.limits.change(peer.as_deref(), change).await.map_or_else(refusal, Reply::Limits)
-        }
-        Ok(Request::Locate { share, path }) => locate(&view, &share, path).await,
-        Ok(Request::Cast { share, path, timeout }) => {
-            cast(&mut stream, &view.engine, &share, path, timeout).await?
-        }
-        Ok(Request::Fleet(request)) => match fleet {
-            Some(fleet) => fleet.answer(request).await.map_or_else(refusal, Reply::Fleet),
-            None => Reply::Refused("this agent has no configuration, since `send` has started it".into()),
-        },
+        Ok(request) => perform(request, &mut stream, &view, fleet).await?,
         Err(error) => Reply::Failed(error.to_string()),
     };
     match frame::write(&mut stream, &reply, MAX_REPLY_BYTES).await {
@@ -124,6 +74,82 @@ async fn answer(mut stream: UnixStream, view: View, fleet: Option<Arc<Fleet>>) -
         }
         written => written,
     }
+}
+
+/// Gives the final reply. It fails only if the client has gone.
+async fn perform(
+    request: Request,
+    stream: &mut UnixStream,
+    view: &View,
+    fleet: Option<Arc<Fleet>>,
+) -> Result<Reply, FrameError> {
+    let engine = &view.engine;
+    Ok(match request {
+        Request::Status => Reply::Status(view.status()),
+        Request::Errand(errand) => follow(stream, engine, errand).await?,
+        Request::Fetch { order, wait, pin } => {
+            if pin && let Err(error) = add_pin(stream, view, &order).await? {
+                return Ok(refusal(error));
+            }
+            fetch(stream, &view.jobs, order, wait).await?
+        }
+        Request::List { share, path, after } => match engine.volume(&share) {
+            Ok(volume) => holdings::list(&volume, path, after).await,
+            Err(error) => setback(engine, error),
+        },
+        Request::Unpin { share, path } => {
+            view.pins.remove(&share, &path).await.map_or_else(refusal, Reply::Unpinned)
+        }
+        Request::Evict { share, path } => evict(engine, &share, path).await,
+        Request::Conflicts(share) => list_conflicts(engine, share).await,
+        Request::Resolve { share, path, keep } => resolve(engine, &share, path, keep).await,
+        Request::Discard { share, path } => discard(engine, &share, path).await,
+        Request::Jobs(instruction) => jobs(view, instruction).await.unwrap_or_else(refusal),
+        Request::Limits { peer, change } => {
+            view.limits.change(peer.as_deref(), change).await.map_or_else(refusal, Reply::Limits)
+        }
+        Request::Locate { share, path } => locate(view, &share, path).await,
+        Request::Cast { share, path, timeout } => cast(stream, engine, &share, path, timeout).await?,
+        Request::Fleet(request) => match fleet {
+            Some(fleet) => fleet.answer(request).await.map_or_else(refusal, Reply::Fleet),
+            None => Reply::Refused("this agent has no configuration, since `send` has started it".into()),
+        },
+    })
+}
+
+async fn evict(engine: &Engine, share: &str, path: SharePath) -> Reply {
+    let selection = Selection { paths: vec![path.into_bytes()], ..Selection::default() };
+    engine.evict(share, &selection).await.map_or_else(|error| setback(engine, error), Reply::Evicted)
+}
+
+async fn list_conflicts(engine: &Engine, share: Option<String>) -> Reply {
+    let volumes = match share.map(|share| engine.volume(&share)) {
+        None => engine.volumes(),
+        Some(Ok(volume)) => vec![volume],
+        Some(Err(error)) => return setback(engine, error),
+    };
+    conflicts::list(volumes).await.map_or_else(refusal, Reply::Conflicts)
+}
+
+async fn resolve(engine: &Engine, share: &str, path: SharePath, keep: Keep) -> Reply {
+    let volume = match engine.volume(share) {
+        Ok(volume) => volume,
+        Err(error) => return setback(engine, error),
+    };
+    conflicts::resolve(engine, &volume, path.into_bytes(), keep)
+        .await
+        .map_or_else(refusal, |()| Reply::Changed(1))
+}
+
+async fn discard(engine: &Engine, share: &str, path: SharePath) -> Reply {
+    let volume = match engine.volume(share) {
+        Ok(volume) => volume,
+        Err(error) => return setback(engine, error),
+    };
+    volume
+        .discard(&path.into_bytes())
+        .await
+        .map_or_else(|fault| Reply::Failed(fault.to_string()), Reply::Changed)
 }
 
 /// Runs an errand for as long as the client listens, and gives the final reply.
@@ -189,15 +215,11 @@ async fn cast(
     }
 }
 
-async fn pin_if(
-    pin: bool,
+async fn add_pin(
     stream: &mut UnixStream,
     view: &View,
     order: &Order,
 ) -> Result<anyhow::Result<()>, FrameError> {
-    if !pin {
-        return Ok(Ok(()));
-    }
     let pinning = tokio::select! {
         pinned = view.pins.add(order) => Ok(pinned),
         hung_up = hang_up(stream) => Err(hung_up),
@@ -253,8 +275,7 @@ fn refusal(error: anyhow::Error) -> Reply {
 }
 
 fn no_such_share(engine: &Engine, name: &str) -> String {
-    let names: Vec<String> = engine.status().shares.into_iter().map(|share| share.name).collect();
-    let known = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
+    let known = units::all_of(engine.status().shares.iter().map(|share| &share.name));
     format!(
         "the agent has no share {name:?} (it has: {known}); after adding one to the configuration, reload with SIGHUP"
     )

@@ -12,7 +12,7 @@ mod record;
 mod runner;
 mod when;
 
-pub(crate) use self::ledger::{Instruction, Ledger};
+pub(crate) use self::ledger::Instruction;
 pub(crate) use self::order::{Definition, Order, no_mirror, verb};
 pub(crate) use self::paths::{SharePath, read_list, read_urls};
 pub(crate) use self::record::{Ending, JobState, JobStatus};

@@ -15,11 +15,12 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::AbortHandle;
 use tracing::{info, warn};
 
-use super::ledger::Failure;
+use super::ledger::{Failure, Ledger};
 use super::record::Record;
-use super::{Definition, Instruction, JobStatus, Ledger, Order, no_mirror, read_urls, verb};
+use super::{Definition, Instruction, JobStatus, Order, no_mirror, read_urls, verb};
 use crate::edge::{Preload, Proxy};
 use crate::exit::{failure, usage};
+use crate::report::units;
 use crate::saved;
 
 /// How often the clock is read. A timer would not notice it being set, or the host sleeping.
@@ -109,27 +110,28 @@ impl Jobs {
     /// Starts a `fetch`. The receiver is told when its first attempt ends.
     pub(crate) fn submit(&self, order: Order) -> anyhow::Result<(String, oneshot::Receiver<JobStatus>)> {
         self.change(|state, now| {
-            if order.urls.is_some() && !self.0.proxy.is_on() {
-                return Err(usage("the agent has no proxy to keep URLs; it needs `proxy_hosts` in [http]"));
-            }
-            let Some(mirrored) =
-                state.subscriptions.get(&order.share).copied().or(order.urls.as_ref().map(|_| false))
-            else {
-                let names = Vec::from_iter(state.subscriptions.keys().map(String::as_str)).join(", ");
-                let known = if names.is_empty() { "none" } else { &names };
-                return Err(usage(format_args!(
-                    "the agent subscribes to no share {:?} (it has: {known})",
-                    order.share
-                )));
-            };
-            if !mirrored && order.action != Action::Fetch {
-                return Err(usage(no_mirror(&order.share, order.action)));
-            }
+            self.check(&order, &state.subscriptions).map_err(usage)?;
             let id = state.ledger.submit(order, now).map_err(failure)?;
             let (tell, ended) = oneshot::channel();
             state.waiting.insert(id.clone(), tell);
             Ok((id, ended))
         })
+    }
+
+    /// Refuses an order that this agent has nothing to carry out with.
+    fn check(&self, order: &Order, subscriptions: &BTreeMap<String, bool>) -> Result<(), String> {
+        if order.urls.is_some() && !self.0.proxy.is_on() {
+            return Err("the agent has no proxy to keep URLs; it needs `proxy_hosts` in [http]".into());
+        }
+        let has_mirror = subscriptions.get(&order.share);
+        if has_mirror.is_none() && order.urls.is_none() {
+            let known = units::all_of(subscriptions.keys());
+            return Err(format!("the agent subscribes to no share {:?} (it has: {known})", order.share));
+        }
+        if has_mirror != Some(&true) && order.action != Action::Fetch {
+            return Err(no_mirror(&order.share, order.action));
+        }
+        Ok(())
     }
 
     /// Returns once the change is on the disk.

@@ -47,6 +47,12 @@ pub(crate) fn count(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", HumanCount(number), if number == 1 { "" } else { "s" })
 }
 
+/// Such as `a, b`, or `none`.
+pub(crate) fn all_of<'a>(names: impl Iterator<Item = &'a String>) -> String {
+    let names = Vec::from_iter(names.map(String::as_str));
+    if names.is_empty() { "none".to_owned() } else { names.join(", ") }
+}
+
 /// Such as `a, b and 190 more`.
 pub(crate) fn some_of(names: &[&str]) -> String {
     const SHOWN: usize = 8;
