@@ -59,7 +59,10 @@ impl Event {
     pub(crate) const ALL: [Self; 2] = [Self::Complete, Self::Fail];
 
     pub(crate) fn word(self) -> &'static str {
-        ["complete", "fail"][self as usize]
+        match self {
+            Self::Complete => "complete",
+            Self::Fail => "fail",
+        }
     }
 }
 

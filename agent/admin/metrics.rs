@@ -6,7 +6,7 @@ use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
 
 use crate::control::AgentStatus;
-use crate::fleet::{Overview, Presence, Site};
+use crate::fleet::{Overview, Presence, Site, SiteState};
 use crate::jobs::{JobState, JobStatus};
 use crate::logging;
 use crate::report::units;
@@ -106,9 +106,12 @@ fn peer(peer: &PeerStatus) {
     );
     it.total("peer_sent_bytes", peer.sent_bytes, "Sent, as the link sees it.");
     it.total("peer_received_bytes", peer.received_bytes, "Received, as the link sees it.");
-    peer.rtt_ms.inspect(|rtt| it.gauge("peer_rtt_seconds", rtt / 1e3, "The round-trip time."));
-    peer.loss
-        .inspect(|&loss| it.gauge("peer_loss_ratio", loss, "The share of recent packets that was lost."));
+    if let Some(rtt) = peer.rtt_ms {
+        it.gauge("peer_rtt_seconds", rtt / 1e3, "The round-trip time.");
+    }
+    if let Some(loss) = peer.loss {
+        it.gauge("peer_loss_ratio", loss, "The share of recent packets that was lost.");
+    }
 }
 
 fn share(share: &ShareStatus) {
@@ -156,8 +159,8 @@ fn job(job: &JobStatus) {
 fn site(site: &Site) {
     let (it, is_online) = (Series::default().with("site", &site.name), site.presence == Presence::Online);
     it.flag("site_online", is_online, "Whether the site reports and can be reached.");
-    it.flag("site_current", site.word() == "current", "Whether it has everything.");
-    it.flag("site_failed", site.word() == "failed", "Whether it needs an administrator.");
+    it.flag("site_current", site.state == SiteState::Current, "Whether it has everything.");
+    it.flag("site_failed", site.state == SiteState::Failed, "Whether it needs an administrator.");
     it.amount("site_report_age_seconds", site.heard_seconds.unwrap_or(0), "The age of its last report.");
     it.amount(
         "site_conflicts",

@@ -12,7 +12,11 @@ const KEYS: Keys = Keys { known: &["strict", "lease", "relaxed"], reserved: &[],
 type Patterns = Vec<(Freshness, Vec<String>)>;
 
 pub(crate) fn word(freshness: Freshness) -> &'static str {
-    KEYS.known[freshness as usize]
+    match freshness {
+        Freshness::Strict => "strict",
+        Freshness::Lease => "lease",
+        Freshness::Relaxed => "relaxed",
+    }
 }
 
 /// Also returns the patterns as they were written.

@@ -13,8 +13,7 @@ use super::{bandwidth, paths, quantities, values};
 /// A shorter one would run out on any long link, and a longer one stops a share for that long when a site fails.
 const TERMS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(600);
 const MIN_JOURNAL_BYTES: u64 = 1 << 20;
-const POLICIES: [(Policy, &str); 3] =
-    [(Policy::Origin, "origin"), (Policy::Branch, "branch"), (Policy::Newest, "newest")];
+const POLICIES: [Policy; 3] = [Policy::Origin, Policy::Branch, Policy::Newest];
 /// They mean nothing without `writers`.
 const WRITER_KEYS: [&str; 5] = ["conflicts", "lease", "write_through", "write_through_window", "keep_local"];
 
@@ -29,7 +28,11 @@ pub(super) struct Site<'a> {
 }
 
 pub(crate) fn policy_word(policy: Policy) -> &'static str {
-    POLICIES[policy as usize].1
+    match policy {
+        Policy::Origin => "origin",
+        Policy::Branch => "branch",
+        Policy::Newest => "newest",
+    }
 }
 
 pub(super) fn of_origin(
@@ -63,7 +66,7 @@ pub(super) fn of_origin(
         settings.peers.insert(name.into(), id);
     }
     let policy = |text: &str| {
-        let found = POLICIES.into_iter().find(|it| it.1.eq_ignore_ascii_case(text)).map(|it| it.0);
+        let found = POLICIES.into_iter().find(|&policy| policy_word(policy).eq_ignore_ascii_case(text));
         found.ok_or_else(|| {
             format!("{text:?} is not \"origin\", \"branch\" or \"newest\", which say who keeps the name")
         })

@@ -23,7 +23,11 @@ pub(crate) enum Span {
 
 impl Span {
     fn seconds(self) -> i64 {
-        [3600, 24 * 3600, 7 * 24 * 3600][self as usize]
+        match self {
+            Self::Hour => 3600,
+            Self::Day => 24 * 3600,
+            Self::Week => 7 * 24 * 3600,
+        }
     }
 }
 

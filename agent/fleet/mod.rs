@@ -33,7 +33,7 @@ use tokio::task::JoinSet;
 pub(crate) use self::governing::PolicyRecord;
 pub(crate) use self::history::Span;
 pub(crate) use self::invitations::{Invited, Inviting};
-pub(crate) use self::overview::{Overview, Presence, Site};
+pub(crate) use self::overview::{Overview, Presence, Site, SiteState};
 pub(crate) use self::preview::Preview;
 use self::register::Register;
 pub(crate) use self::requests::{Missing, Outdated, Request};

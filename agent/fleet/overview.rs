@@ -61,9 +61,15 @@ pub(crate) enum SiteState {
 impl Site {
     /// Its state while it is online, and otherwise its presence.
     pub(crate) fn word(&self) -> &'static str {
-        match self.presence {
-            Presence::Online => ["current", "working", "waiting", "failed", "unknown"][self.state as usize],
-            other => ["online", "offline", "revoked", "unmanaged"][other as usize],
+        match (self.presence, self.state) {
+            (Presence::Offline, _) => "offline",
+            (Presence::Revoked, _) => "revoked",
+            (Presence::Unmanaged, _) => "unmanaged",
+            (Presence::Online, SiteState::Current) => "current",
+            (Presence::Online, SiteState::Working) => "working",
+            (Presence::Online, SiteState::Waiting) => "waiting",
+            (Presence::Online, SiteState::Failed) => "failed",
+            (Presence::Online, SiteState::Unknown) => "unknown",
         }
     }
 }

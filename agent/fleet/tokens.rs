@@ -22,7 +22,11 @@ pub(crate) enum Role {
 
 impl Role {
     pub(crate) fn word(self) -> &'static str {
-        ["viewer", "editor", "admin"][self as usize]
+        match self {
+            Self::Viewer => "viewer",
+            Self::Editor => "editor",
+            Self::Admin => "admin",
+        }
     }
 }
 

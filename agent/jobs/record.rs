@@ -89,8 +89,16 @@ pub(crate) struct JobStatus {
 
 impl JobState {
     pub(crate) fn name(self) -> &'static str {
-        ["scheduled", "queued", "running", "retrying", "done", "incomplete", "failed", "cancelled"]
-            [self as usize]
+        match self {
+            Self::Scheduled => "scheduled",
+            Self::Queued => "queued",
+            Self::Running => "running",
+            Self::Retrying => "retrying",
+            Self::Done => "done",
+            Self::Incomplete => "incomplete",
+            Self::Failed => "failed",
+            Self::Cancelled => "cancelled",
+        }
     }
 }
 

@@ -53,12 +53,20 @@ pub(crate) enum Purpose {
     Invitation,
 }
 
+struct Words {
+    prefix: &'static str,
+    noun: &'static str,
+    /// The command that prints it.
+    maker: &'static str,
+    /// The command that takes it.
+    taker: &'static str,
+}
+
 impl Purpose {
-    /// Its prefix, what it is called, the command that prints it, and the one that takes it.
-    fn words(self) -> [&'static str; 4] {
+    fn words(self) -> Words {
         match self {
-            Self::Files => ["lh", "ticket", "send", "get"],
-            Self::Invitation => ["lhi", "token", "invite", "join"],
+            Self::Files => Words { prefix: "lh", noun: "ticket", maker: "send", taker: "get" },
+            Self::Invitation => Words { prefix: "lhi", noun: "token", maker: "invite", taker: "join" },
         }
     }
 }
@@ -76,7 +84,7 @@ struct TicketError(Purpose, Flaw);
 
 impl fmt::Display for TicketError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [prefix, noun, maker, _] = self.0.words();
+        let Words { prefix, noun, maker, .. } = self.0.words();
         match self.1 {
             Flaw::NotATicket => write!(
                 f,
@@ -84,7 +92,7 @@ impl fmt::Display for TicketError {
                  `{prefix}{VERSION}-`"
             ),
             Flaw::Meant(other) => {
-                let [_, noun, maker, taker] = other.words();
+                let Words { noun, maker, taker, .. } = other.words();
                 write!(f, "that is a {noun} from `longhaul {maker}`; give it to `longhaul {taker}`")
             }
             Flaw::Version(version) => {
@@ -105,7 +113,7 @@ impl Ticket {
             encode_address(&address.to_string(), &mut bytes);
         }
         bytes.extend(checksum(&bytes));
-        format!("{}{VERSION}-{}", purpose.words()[0], BASE32_NOPAD.encode(&bytes).to_ascii_lowercase())
+        format!("{}{VERSION}-{}", purpose.words().prefix, BASE32_NOPAD.encode(&bytes).to_ascii_lowercase())
     }
 
     fn read(text: &str, purpose: Purpose) -> Result<Self, TicketError> {
@@ -113,7 +121,7 @@ impl Ticket {
         let text = text.split_whitespace().collect::<String>().to_ascii_lowercase();
         let (head, body) = text.split_once('-').unwrap_or_default();
         let version =
-            |purpose: Purpose| Some((purpose, head.strip_prefix(purpose.words()[0])?.parse().ok()?));
+            |purpose: Purpose| Some((purpose, head.strip_prefix(purpose.words().prefix)?.parse().ok()?));
         let flaw = match [Purpose::Files, Purpose::Invitation].into_iter().find_map(version) {
             None => Flaw::NotATicket,
             Some((meant, _)) if meant != purpose => Flaw::Meant(meant),
@@ -126,13 +134,17 @@ impl Ticket {
 
 /// `-` stands for the first line of standard input.
 pub(crate) fn from_argument(argument: &str, purpose: Purpose) -> anyhow::Result<Ticket> {
-    let mut line = String::new();
-    if argument == "-" {
-        let (read, noun) =
-            (std::io::stdin().lock().take(MAX_TEXT_BYTES).read_line(&mut line), purpose.words()[1]);
-        read.map_err(|error| usage(format_args!("cannot read a {noun} from standard input: {error}")))?;
+    if argument != "-" {
+        return Ticket::read(argument, purpose).map_err(usage);
     }
-    Ticket::read(if argument == "-" { &line } else { argument }, purpose).map_err(usage)
+    let mut line = String::new();
+    if let Err(error) = std::io::stdin().lock().take(MAX_TEXT_BYTES).read_line(&mut line) {
+        return Err(usage(format_args!(
+            "cannot read a {} from standard input: {error}",
+            purpose.words().noun
+        )));
+    }
+    Ticket::read(&line, purpose).map_err(usage)
 }
 
 fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_BYTES] {
