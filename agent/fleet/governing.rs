@@ -25,7 +25,10 @@ pub(crate) struct PolicyRecord {
 impl Fleet {
     pub(super) async fn describe_policy(&self) -> Value {
         let register = self.register.lock().await;
-        let entry = |PolicyRecord { version, time, author, comment, .. }: &PolicyRecord| json!({ "version": version, "time": time, "author": author, "comment": comment });
+        let entry = |record: &PolicyRecord| {
+            let PolicyRecord { version, time, author, comment, .. } = record;
+            json!({ "version": version, "time": time, "author": author, "comment": comment })
+        };
         let (policy, history) = (self.policy(&register), Vec::from_iter(register.history.iter().map(entry)));
         json!({ "version": policy.version, "text": policy.text, "groups": policy.groups(), "history": history })
     }

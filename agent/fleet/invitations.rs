@@ -18,6 +18,7 @@ use tokio::time::timeout;
 use super::enrolment::{Application, Contact, MAX_MESSAGE_BYTES, PATIENCE, Welcome};
 use super::register::Register;
 use super::{Fleet, InForce};
+use crate::clock;
 use crate::config::{Config, edit, values};
 use crate::exit::usage;
 use crate::ticket::{self, Purpose, Ticket};
@@ -58,17 +59,13 @@ pub(super) struct Invitation {
 }
 
 impl Fleet {
-    /// It takes the place of an earlier one for the same name.
+    /// The invitation takes the place of an earlier one for the same name.
     pub(super) async fn invite(&self, order: Inviting) -> anyhow::Result<Invited> {
         let mut register = self.register.lock().await;
-        let (name, config) = (values::name(&order.name).map_err(usage)?, &self.in_force().config);
-        let InForce { received, revoked, .. } = &*self.in_force();
-        let mut others = received.names.clone().into_iter().chain(self.roster.lock().names());
-        let is_taken = match config.peers.get(&name) {
-            Some(peer) => !peer.is_revoked,
-            None => others.any(|(other, id)| other == name && revoked.iter().all(|it| it.id != id)),
-        };
-        if name == config.name || is_taken {
+        let name = values::name(&order.name).map_err(usage)?;
+        let in_force = self.in_force();
+        let config = &in_force.config;
+        if self.is_taken(&name, &in_force) {
             return Err(usage(format_args!(
                 "there is a site called {name} already; to give it a new key, revoke it first"
             )));
@@ -79,7 +76,7 @@ impl Fleet {
         }
         let given = order.addresses.iter().flatten().map(|text| text.parse().map_err(usage));
         let addresses = ticket::addresses(given.collect::<Result<_, _>>()?, self.view.engine.local_addr())?;
-        let (guest, now) = (Identity::generate(), config.settings().clock.now());
+        let (guest, now) = (Identity::generate(), clock::from_environment().now());
         let (shares, expires) = (self.offer(config, order.shares, order.may_write, guest.id())?, now + life);
         let mut new = register.clone();
         new.invitations.retain(|other| other.name != name && now < other.expires);
@@ -104,7 +101,18 @@ impl Fleet {
         Ok(Invited { token, expires, shares, addresses: shown })
     }
 
-    /// `anybody` is a key that no share names.
+    /// Whether a site that has not been revoked has that name.
+    fn is_taken(&self, name: &str, in_force: &InForce) -> bool {
+        let mut others = in_force.received.names.clone().into_iter().chain(self.roster.lock().names());
+        match in_force.config.peers.get(name) {
+            _ if name == in_force.config.name => true,
+            Some(peer) => !peer.is_revoked,
+            None => others.any(|(other, id)| other == name && !in_force.is_revoked(id)),
+        }
+    }
+
+    /// The shares for a new site: those `asked` for, or else those that are open to every peer. `anybody` is a key that
+    /// no share names.
     fn offer(
         &self,
         config: &Config,
@@ -146,7 +154,7 @@ impl Fleet {
     }
 
     async fn receive(self: Arc<Self>, connection: Connection) {
-        // They outlive a refusal, which the guest would otherwise take for a broken stream.
+        // The streams outlive a refusal, which the guest would otherwise take for a broken stream.
         let Ok(Ok((mut send, mut receive))) = timeout(PATIENCE, connection.accept()).await else { return };
         let talk = async {
             let bytes = timeout(PATIENCE, receive.read_to_end(MAX_MESSAGE_BYTES)).await??;
@@ -162,7 +170,7 @@ impl Fleet {
         };
         if let Err(error) = talk.await {
             tracing::warn!("refused a site that wanted to join from {}: {error:#}", connection.remote());
-            // Its causes may quote the configuration.
+            // Without the error's causes, which may quote the configuration.
             connection.refuse(&error.to_string());
         }
     }
@@ -176,11 +184,11 @@ impl Fleet {
             .find(|it| it.guest == guest)
             .context("the invitation has been withdrawn")?;
         let twin = in_force.config.peers.iter().find(|(name, peer)| peer.id == site && **name != found.name);
-        if in_force.config.settings().clock.now() >= found.expires {
+        if clock::from_environment().now() >= found.expires {
             bail!("the invitation has expired; ask for a new one");
         } else if found.used_by.replace(site).is_some_and(|first| first != site) {
             bail!("the invitation has been used already; ask for a new one");
-        } else if in_force.revoked.iter().any(|it| it.id == site) {
+        } else if in_force.is_revoked(site) {
             bail!("that key has been revoked; join from a new home, or have the revocation undone");
         } else if let Some(name) = twin.map(|it| it.0).or((site == self.id).then_some(&in_force.config.name))
         {
@@ -190,7 +198,7 @@ impl Fleet {
         self.decide(&mut register, new).await?;
         let (home, id, name, shares) =
             (self.home.clone(), self.id, invitation.name.clone(), invitation.shares.clone());
-        let revoked = Vec::from_iter(in_force.revoked.iter().map(|it| it.id));
+        let revoked = in_force.revoked_ids();
         let list =
             move || edit::amend(&home, id, |draft, config| list(draft, config, &invitation, site, &revoked));
         tokio::task::spawn_blocking(list)
@@ -220,6 +228,7 @@ impl Fleet {
     }
 }
 
+/// Puts the new site in the configuration, as a peer and in the shares that it was invited to.
 fn list(
     draft: &mut edit::Draft,
     config: &Config,

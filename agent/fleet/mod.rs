@@ -53,7 +53,7 @@ pub(crate) struct Fleet {
     id: PeerId,
     courier: Courier,
     register: Mutex<Register>,
-    /// Those of the register, where a request need not wait for them.
+    /// A copy of the register's, so that a request need not wait for its lock.
     tokens: parking_lot::RwLock<Vec<tokens::Token>>,
     steward: Mutex<Steward>,
     in_force: watch::Sender<Arc<InForce>>,

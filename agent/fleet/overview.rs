@@ -8,10 +8,10 @@ use longhaul_engine::{Role, ShareState, ShareStatus, WritingMode};
 use longhaul_transport::PeerId;
 use serde::{Deserialize, Serialize};
 
-use super::Fleet;
 use super::links::{Link, Links, SILENCE};
 use super::report::{Facts, Report, Share};
-use crate::config::policy::Addressee;
+use super::{Fleet, InForce};
+use crate::config::policy::{Addressee, Policy};
 use crate::report::units;
 
 #[derive(Serialize, Deserialize)]
@@ -79,74 +79,13 @@ type Trouble = (SiteState, String);
 impl Fleet {
     pub(crate) async fn overview(&self) -> Overview {
         let policy = self.policy(&*self.register.lock().await);
-        let (own, in_force, time, groups) =
-            (self.observe(), self.in_force(), Timestamp::now(), policy.groups());
-        let (roster, revoked) = (self.roster.lock(), Vec::from_iter(in_force.revoked.iter().map(|it| it.id)));
-        let reports = reports(self.id, &own, &roster, time);
-        let links = Links::new(&reports, &revoked);
-        let hops = links.hops(self.id, None);
-        let hearsay =
-            reports.iter().flat_map(|it| &it.2.links).filter_map(|link| Some((link.id?, &link.name)));
-        let names = hearsay.chain(in_force.revoked.iter().map(|it| (it.id, &it.name)));
-        let names = names.chain(reports.iter().map(|(id, _, report)| (*id, &report.name)));
-        let names = BTreeMap::from_iter(names.chain(policy.names.iter().map(|(name, id)| (*id, name))));
-        let ids = reports.iter().map(|(id, ..)| id).chain(policy.names.values()).chain(&revoked);
-        let (ids, mut bearers) = (BTreeSet::from_iter(ids.copied()), BTreeMap::<&String, u32>::new());
-        ids.iter().filter_map(|id| names.get(id)).for_each(|name| *bearers.entry(name).or_default() += 1);
-        let name = |id: PeerId| match names.get(&id) {
-            Some(&name) if bearers.get(name) <= Some(&1) || policy.names.get(name) == Some(&id) => {
-                name.clone()
-            }
-            name => distinct(name.map_or("", |name| name), id),
-        };
-        let heard = BTreeMap::from_iter(reports.iter().map(|&(id, age, report)| (id, (age, report))));
-        let site = |id: PeerId| {
-            let (name_of_site, is_self, last) = (name(id), id == self.id, heard.get(&id).copied());
-            let called = policy.name_of(Addressee {
-                id,
-                name: names.get(&id).map_or("", |it| it),
-                is_signer: is_self,
-            });
-            let is_in = |sites: &Vec<String>| sites.iter().any(|site| Some(&**site) == called);
-            let mut facts = last.map(|(_, report)| report.facts.clone()).unwrap_or_default();
-            let mut troubles =
-                last.map_or_else(Vec::new, |(_, report)| own_troubles(report, is_self, policy.version));
-            troubles.extend(facts.shares.iter_mut().filter_map(|share| {
-                let origin = share.origin.and_then(|origin| heard.get(&origin)).map(|(_, report)| *report);
-                judge(share, origin)
-            }));
-            troubles.sort_by_key(|(state, _)| std::cmp::Reverse(*state));
-            let presence = match last {
-                _ if revoked.contains(&id) => Presence::Revoked,
-                None => Presence::Unmanaged,
-                Some((age, _)) if age > SILENCE || !hops.contains_key(&id) => Presence::Offline,
-                Some(_) => Presence::Online,
-            };
-            let worst = troubles.first().map_or(SiteState::Current, |(state, _)| *state);
-            let mut reasons =
-                absence(presence, hops.contains_key(&id), links.down(id).map(|(id, why)| (name(id), why)));
-            reasons
-                .extend(troubles.into_iter().map(|(_, why)| why).filter(|_| presence != Presence::Revoked));
-            Site {
-                groups: groups
-                    .iter()
-                    .filter(|(_, sites)| is_in(sites))
-                    .map(|(group, _)| group.clone())
-                    .collect(),
-                name: name_of_site,
-                id,
-                is_self,
-                presence,
-                state: if presence == Presence::Online { worst } else { SiteState::Unknown },
-                reasons,
-                hops: hops.get(&id).copied(),
-                heard_seconds: last.map(|(age, _)| age.as_secs() as u64),
-                facts,
-            }
-        };
-        let mut sites = Vec::from_iter(ids.iter().copied().map(site));
+        let (own, in_force, time) = (self.observe(), self.in_force(), Timestamp::now());
+        let roster = self.roster.lock();
+        let picture = Picture::new(self.id, &policy, &in_force, &reports(self.id, &own, &roster, time));
+        let mut sites = Vec::from_iter(picture.ids.iter().map(|&id| picture.site(id)));
         sites.sort_by(|a, b| (!a.is_self, &a.name).cmp(&(!b.is_self, &b.name)));
-        Overview { time, policy_version: policy.version, sites, links: links.describe(&hops, name) }
+        let links = picture.links.describe(&picture.hops, |id| picture.name(id));
+        Overview { time, policy_version: policy.version, sites, links }
     }
 
     /// The names of the sites that would be out of reach without that one.
@@ -164,12 +103,117 @@ impl Fleet {
     }
 }
 
+/// All that is known of the fleet at one moment.
+struct Picture<'a> {
+    own_id: PeerId,
+    policy: &'a Policy,
+    groups: BTreeMap<String, Vec<String>>,
+    revoked: Vec<PeerId>,
+    /// The sites to list: those that report, are named by the policy, or have been revoked.
+    ids: BTreeSet<PeerId>,
+    /// Each site's last report, with its age.
+    heard: BTreeMap<PeerId, (SignedDuration, &'a Report)>,
+    names: BTreeMap<PeerId, &'a String>,
+    /// How many of the listed sites have each name.
+    bearers: BTreeMap<&'a String, u32>,
+    links: Links,
+    hops: BTreeMap<PeerId, u32>,
+}
+
+impl<'a> Picture<'a> {
+    fn new(
+        own_id: PeerId,
+        policy: &'a Policy,
+        in_force: &'a InForce,
+        reports: &[(PeerId, SignedDuration, &'a Report)],
+    ) -> Self {
+        let revoked = in_force.revoked_ids();
+        let links = Links::new(reports, &revoked);
+        let hops = links.hops(own_id, None);
+        let heard = BTreeMap::from_iter(reports.iter().map(|&(id, age, report)| (id, (age, report))));
+        let ids = BTreeSet::from_iter(heard.keys().chain(policy.names.values()).chain(&revoked).copied());
+        // From the least trusted source of a name to the most, since the last wins.
+        let hearsay = reports.iter().flat_map(|&(_, _, report)| &report.links);
+        let mut names = BTreeMap::from_iter(hearsay.filter_map(|link| Some((link.id?, &link.name))));
+        names.extend(in_force.revoked.iter().map(|it| (it.id, &it.name)));
+        names.extend(reports.iter().map(|&(id, _, report)| (id, &report.name)));
+        names.extend(policy.names.iter().map(|(name, id)| (*id, name)));
+        let mut bearers = BTreeMap::new();
+        for &name in ids.iter().filter_map(|id| names.get(id)) {
+            *bearers.entry(name).or_default() += 1;
+        }
+        Self { own_id, policy, groups: policy.groups(), revoked, ids, heard, names, bearers, links, hops }
+    }
+
+    /// Of the sites that have one name, only the one that this agent calls so is shown by it alone.
+    fn name(&self, id: PeerId) -> String {
+        match self.names.get(&id) {
+            Some(&name) if self.bearers.get(name) <= Some(&1) || self.policy.names.get(name) == Some(&id) => {
+                name.clone()
+            }
+            name => distinct(name.map_or("", |name| name), id),
+        }
+    }
+
+    fn groups_of(&self, id: PeerId) -> Vec<String> {
+        let name = self.names.get(&id).map_or("", |name| name);
+        let called = self.policy.name_of(Addressee { id, name, is_signer: id == self.own_id });
+        let is_in = |sites: &[String]| sites.iter().any(|site| Some(site.as_str()) == called);
+        self.groups.iter().filter(|(_, sites)| is_in(sites)).map(|(group, _)| group.clone()).collect()
+    }
+
+    fn presence(&self, id: PeerId) -> Presence {
+        match self.heard.get(&id) {
+            _ if self.revoked.contains(&id) => Presence::Revoked,
+            None => Presence::Unmanaged,
+            Some(&(age, _)) if age > SILENCE || !self.hops.contains_key(&id) => Presence::Offline,
+            Some(_) => Presence::Online,
+        }
+    }
+
+    /// The site's facts with each share [judged](judge), and its troubles from the worst.
+    fn assess(&self, id: PeerId) -> (Facts, Vec<Trouble>) {
+        let Some(&(_, report)) = self.heard.get(&id) else { return Default::default() };
+        let mut facts = report.facts.clone();
+        let mut troubles = own_troubles(report, id == self.own_id, self.policy.version);
+        for share in &mut facts.shares {
+            let origin = share.origin.and_then(|origin| self.heard.get(&origin)).map(|&(_, report)| report);
+            troubles.extend(judge(share, origin));
+        }
+        troubles.sort_by_key(|(state, _)| std::cmp::Reverse(*state));
+        (facts, troubles)
+    }
+
+    fn site(&self, id: PeerId) -> Site {
+        let presence = self.presence(id);
+        let (facts, troubles) = self.assess(id);
+        let worst = troubles.first().map_or(SiteState::Current, |(state, _)| *state);
+        let down = self.links.down(id).map(|(other, why)| (self.name(other), why));
+        let mut reasons = absence(presence, self.hops.contains_key(&id), down);
+        if presence != Presence::Revoked {
+            reasons.extend(troubles.into_iter().map(|(_, why)| why));
+        }
+        Site {
+            name: self.name(id),
+            id,
+            is_self: id == self.own_id,
+            groups: self.groups_of(id),
+            presence,
+            state: if presence == Presence::Online { worst } else { SiteState::Unknown },
+            reasons,
+            hops: self.hops.get(&id).copied(),
+            heard_seconds: self.heard.get(&id).map(|(age, _)| age.as_secs() as u64),
+            facts,
+        }
+    }
+}
+
 /// For a site whose name is another's too.
 pub(super) fn distinct(name: &str, id: PeerId) -> String {
     format!("{name}~{:.8}", id.to_string())
 }
 
-/// This agent's own comes first.
+/// Each report with its site and its age. This agent's own comes first.
 fn reports<'a>(
     id: PeerId,
     own: &'a Report,
@@ -181,7 +225,7 @@ fn reports<'a>(
     [(id, SignedDuration::ZERO, own)].into_iter().chain(others).collect()
 }
 
-/// `down` are the site's links that are down: the other end, and why.
+/// Why a site is not online. `down` are the site's links that are down: the other end, and why.
 fn absence<'a>(
     presence: Presence,
     is_reached: bool,
@@ -262,7 +306,7 @@ fn share_trouble(share: &ShareStatus, published: Option<&ShareStatus>) -> Option
     Some((state, if facts.is_empty() { units::share_state(share.state).into() } else { facts.join("; ") }))
 }
 
-/// Of a share that takes itself for current.
+/// What is amiss with a share that takes itself for current.
 fn lag(share: &ShareStatus, published: Option<&ShareStatus>) -> Option<Trouble> {
     if let Some(origin) = published
         .filter(|it| it.version > 0 && (it.generation != share.generation || it.version > share.version))

@@ -34,7 +34,7 @@ pub(crate) struct Effect {
 }
 
 impl Fleet {
-    /// A text that has not changed keeps its version.
+    /// The policy that `text` would make, and what that would change. A text that has not changed keeps its version.
     pub(super) async fn compare(&self, old: Policy, text: &str) -> anyhow::Result<(Policy, Preview)> {
         let text = text::decode(text.as_bytes()).map_err(usage)?;
         let new =
@@ -42,7 +42,7 @@ impl Fleet {
         let (in_force, own_id) = (self.in_force(), self.id);
         let mut reports = vec![(own_id, self.observe())];
         reports.extend(self.roster.lock().sites.iter().map(|(id, entry)| (*id, entry.report.clone())));
-        reports.retain(|(id, _)| in_force.revoked.iter().all(|it| it.id != *id));
+        reports.retain(|(id, _)| !in_force.is_revoked(*id));
         let (courier, engine) = (self.courier.clone(), self.view.engine.clone());
         let work = move || {
             new.vet().map_err(usage)?;
@@ -67,9 +67,10 @@ impl Fleet {
                     site
                 }));
             sites.sort_by(|a, b| a.name.cmp(&b.name));
-            Ok((Preview { version: new.version, warnings, sites }, new))
+            let preview = Preview { version: new.version, warnings, sites };
+            Ok((new, preview))
         };
-        tokio::task::spawn_blocking(work).await?.map(|(preview, new)| (new, preview))
+        tokio::task::spawn_blocking(work).await?
     }
 }
 

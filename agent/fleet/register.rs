@@ -46,7 +46,7 @@ impl Register {
 }
 
 impl Fleet {
-    /// The register's, with the names that this agent now has for its peers.
+    /// The register's policy, with the names that this agent now has for its peers.
     pub(super) fn policy(&self, register: &Register) -> Policy {
         let in_force = self.in_force();
         let listed = in_force.config.peers.iter().filter(|(_, peer)| !peer.is_key_only);
@@ -102,7 +102,9 @@ impl Fleet {
                 let mut register = self.register.lock().await;
                 let (mut new, known) = (register.clone(), own(&register).map_or(0, |it| it.serial()));
                 let later = bulletins.borrow_and_update().clone().filter(|it| it.serial() > known);
-                later.iter().for_each(|later| self.recover(&mut new, later));
+                if let Some(later) = later {
+                    self.recover(&mut new, &later);
+                }
                 if let Err(error) = self.decide(&mut register, new).await {
                     tracing::error!("the sites cannot be told of a change: {error:#}");
                 }

@@ -13,6 +13,7 @@ use super::{Fleet, PolicyState};
 use crate::config::policy::{Outline, Stretch};
 use crate::conflicts::Conflict;
 use crate::control::AgentStatus;
+use crate::jobs::JobStatus;
 
 const MAX_PATHS: usize = 10;
 const MAX_JOBS: usize = 50;
@@ -26,7 +27,7 @@ const BUSY_BITS_PER_SECOND: u64 = 100_000;
 pub(super) struct Report {
     pub(super) name: String,
     pub(super) config_error: Option<String>,
-    /// Of changes that no subscription is left to send.
+    /// Warnings about changes that no subscription is left to send.
     pub(super) stranded: Vec<String>,
     /// The agents that the report passes, the manager last.
     pub(super) way: Vec<PeerId>,
@@ -175,7 +176,7 @@ impl Fleet {
             let origin = config.subscribe.get(&status.name).map_or(self.id, |share| share.settings.from);
             Share { origin: Some(origin), status, ..Share::default() }
         };
-        let job = |mut job: crate::jobs::JobStatus| {
+        let job = |mut job: JobStatus| {
             job.last.iter_mut().for_each(|last| last.outstanding.truncate(MAX_PATHS));
             job.progress.iter_mut().for_each(|progress| progress.outstanding.truncate(MAX_PATHS));
             json!(job)

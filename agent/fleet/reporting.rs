@@ -29,11 +29,11 @@ const CONFLICT_INTERVAL: Duration = Duration::from_secs(2);
 const CONFLICT_REST_FACTOR: u32 = 50;
 
 impl Fleet {
-    /// Reports are not queued: after an outage, the manager hears how things are then.
     pub(super) async fn keep_reporting(self: Arc<Self>) {
         tokio::join!(self.keep_manager_informed(), self.keep_own_history());
     }
 
+    /// Reports are not queued: after an outage, the manager hears how things are then.
     async fn keep_manager_informed(&self) {
         let mut last: Option<(Instant, PeerId, Value)> = None;
         loop {
@@ -78,10 +78,10 @@ impl Fleet {
             }
             let Ok(next) = timeout_at(save_at, reports.recv()).await else { continue };
             let (Some((site, text)), in_force) = (next, self.in_force()) else { return };
-            if site == self.id || in_force.revoked.iter().any(|it| it.id == site) {
+            if site == self.id || in_force.is_revoked(site) {
                 continue;
             }
-            let is_peer = in_force.config.peers.values().any(|peer| peer.id == site);
+            let is_peer = in_force.is_peer(site);
             match Report::read(&text) {
                 Ok(report) => {
                     if self.roster.lock().enter(site, is_peer, report, text.len(), Timestamp::now()) {
@@ -101,7 +101,7 @@ impl Fleet {
         }
     }
 
-    /// Those of a share are reported by its origin.
+    /// Keeps the conflict copies of the published shares listed, for reports. Only an origin reports them.
     pub(super) async fn watch_conflicts(self: Arc<Self>) {
         let mut searched = Vec::new();
         loop {

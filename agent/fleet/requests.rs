@@ -105,8 +105,7 @@ impl Fleet {
 
     fn history(&self, site: PeerId, span: Span) -> anyhow::Result<Value> {
         let (in_force, roster, none) = (self.in_force(), self.roster.lock(), History::default());
-        let is_listed = in_force.config.peers.values().any(|it| it.id == site)
-            || in_force.revoked.iter().any(|it| it.id == site);
+        let is_listed = in_force.is_peer(site) || in_force.is_revoked(site);
         let history = match roster.sites.get(&site) {
             _ if site == self.id => &roster.own,
             Some(entry) => &entry.history,

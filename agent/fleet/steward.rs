@@ -27,11 +27,12 @@ pub(crate) struct Steward {
     /// The last that was valid. The file may be half edited when a policy arrives.
     own: Arc<Own>,
     kept: Kept,
-    /// By this agent.
+    /// The sites that this agent has revoked itself.
     revoked: Vec<Revocation>,
     in_force: Arc<InForce>,
 }
 
+/// The manager's bulletins that are saved in the home.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Kept {
     newest: Option<Sealed>,
@@ -47,7 +48,7 @@ pub(crate) struct InForce {
     pub(super) revoked: Vec<Revocation>,
     pub(super) outline: Outline,
     pub(super) week: Week,
-    /// Those that the engine will not report itself.
+    /// For `status`, besides those that the engine reports itself.
     warnings: Vec<String>,
 }
 
@@ -74,6 +75,19 @@ impl PolicyState {
 }
 
 impl InForce {
+    pub(super) fn is_revoked(&self, site: PeerId) -> bool {
+        self.revoked.iter().any(|it| it.id == site)
+    }
+
+    pub(super) fn revoked_ids(&self) -> Vec<PeerId> {
+        self.revoked.iter().map(|it| it.id).collect()
+    }
+
+    pub(super) fn is_peer(&self, site: PeerId) -> bool {
+        self.config.peers.values().any(|peer| peer.id == site)
+    }
+
+    /// Fills in what `status` says of the configuration.
     pub(crate) fn describe(&self, notes: &mut Notes) {
         notes.name.clone_from(&self.config.name);
         notes.timezone = self.config.bandwidth.zone.iana_name().map(str::to_owned);
@@ -159,6 +173,7 @@ impl Steward {
         *self = next;
     }
 
+    /// Works out what is in force. It blocks.
     fn settled(mut self) -> Self {
         let (signer, newest) = self.following();
         let (mut new, edict) = (alone(&self.own), newest.as_ref().map(Edict::of));
@@ -188,7 +203,7 @@ impl Steward {
         revoked.retain(|it| it.by != self.id && it.id != self.id && it.id != signer);
         (new.policy.received, new.received, new.revoked) =
             (policy.version, policy, [self.revoked.clone(), revoked].concat());
-        new.config.bar(&Vec::from_iter(new.revoked.iter().map(|it| it.id)));
+        new.config.bar(&new.revoked_ids());
         new.week = Week::of(&new.config.bandwidth);
         let moved = (new.config.listen != self.listen).then(|| {
             format!(
@@ -201,6 +216,7 @@ impl Steward {
     }
 }
 
+/// What is in force with no manager.
 fn alone(own: &Own) -> InForce {
     let (policy, received, revoked, week, warnings) = Default::default();
     InForce {
