@@ -1,4 +1,5 @@
-//! The HTTP client, for the proxy and for sources that are services. It follows no redirect and uses no proxy.
+//! HTTP bodies, and the client for the proxy and for sources that are services. The client follows no redirect and uses
+//! no proxy.
 
 use std::error::Error;
 use std::io;
@@ -9,7 +10,7 @@ use bytes::Bytes;
 use http_body_util::combinators::BoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::{Frame, Incoming};
-use hyper::{Request, Response};
+use hyper::{Request, Response, Uri};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
@@ -79,7 +80,17 @@ impl Client {
     }
 }
 
-/// The layers above it say only that something has failed.
+pub(crate) async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let late = || io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {} s", time.as_secs()));
+    tokio::time::timeout(time, work).await.unwrap_or_else(|_| Err(late()))
+}
+
+/// The URL's own, or that of its scheme.
+pub(crate) fn port(uri: &Uri) -> u16 {
+    uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 })
+}
+
+/// The innermost error's message, since the layers above it say only that something has failed.
 pub(crate) fn root_cause(error: &(dyn Error + 'static)) -> String {
     error.source().map_or_else(|| longhaul_lar::printable(&error.to_string()), root_cause)
 }

@@ -23,9 +23,9 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::ftp_listing::{columns, facts};
-use super::{Backend, LISTING_TIME, PASSING, STEP_TIME, Upload, temporary, time_for, within};
+use super::{Backend, LISTING_TIME, PASSING, STEP_TIME, Upload, temporary, time_for};
 use crate::remote::{Credentials, RemoteSettings};
-use crate::web::{self, Feed};
+use crate::web::{self, Feed, within};
 
 const PIECE_BYTES: u64 = 256 << 10;
 const CLOSING_TIME: Duration = Duration::from_secs(5);

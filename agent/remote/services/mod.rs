@@ -23,7 +23,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
 use crate::remote::{Credentials, Protocol, RemoteSettings};
-use crate::web::Feed;
+use crate::web::{Feed, within};
 
 const CONCURRENCY: usize = 16;
 /// For an answer, or the next bytes of a file.
@@ -120,11 +120,6 @@ fn temporary(path: &str) -> String {
 
 fn time_for(bytes: u64) -> Duration {
     STEP_TIME + Duration::from_secs(bytes / LEAST_BYTES_PER_SECOND)
-}
-
-async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    let late = || io::Error::new(ErrorKind::TimedOut, format!("no answer within {} s", time.as_secs()));
-    tokio::time::timeout(time, work).await.unwrap_or_else(|_| Err(late()))
 }
 
 fn denied() -> io::Error {

@@ -32,10 +32,8 @@ fn passing(why: impl ToString) -> Error {
 
 impl HttpTransport for Transport {
     async fn fetch(&self, request: Request<Buffer>) -> opendal::Result<Response<HttpBody>> {
-        let place = |uri: &Uri| {
-            let port = uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 });
-            (uri.scheme().cloned(), uri.host().map(str::to_ascii_lowercase), port)
-        };
+        let place =
+            |uri: &Uri| (uri.scheme().cloned(), uri.host().map(str::to_ascii_lowercase), web::port(uri));
         if place(request.uri()) != place(&self.server) {
             return Err(Error::new(ErrorKind::ConfigInvalid, "a request to another server has been stopped"));
         }

@@ -18,9 +18,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::dal::{self, describe, entries, step};
 use super::transport;
-use super::{Backend, PASSING, STEP_TIME, Upload, changed, denied, temporary, time_for, within};
+use super::{Backend, PASSING, STEP_TIME, Upload, changed, denied, temporary, time_for};
 use crate::remote::{Credentials, RemoteSettings};
-use crate::web::{self, Body, Client, Feed};
+use crate::web::{self, Body, Client, Feed, within};
 
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const FRAME_BYTES: u64 = 256 << 10;

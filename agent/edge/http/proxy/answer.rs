@@ -50,7 +50,9 @@ fn marked(proxy: &Proxy, mut response: Response, verdict: Verdict, seconds_left:
         (header::VIA, proxy.via.clone()),
     ];
     for (name, value) in lines {
-        HeaderValue::try_from(value).map(|value| response.headers_mut().append(name, value)).ok();
+        if let Ok(value) = HeaderValue::try_from(value) {
+            response.headers_mut().append(name, value);
+        }
     }
     response.extensions_mut().insert(verdict);
     response

@@ -52,7 +52,7 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
-/// Of Cache-Control.
+/// Those of Cache-Control or, without that, of Pragma.
 pub(super) struct Directives(Vec<(String, String)>);
 
 impl Directives {
@@ -103,7 +103,7 @@ pub(super) struct Stored {
     pub(super) status: u16,
     #[serde(with = "lines")]
     pub(super) headers: HeaderMap,
-    /// Of the request's headers that it varies by.
+    /// A hash of the request's headers that it varies by.
     pub(super) selector: Label,
     /// A job has asked for it, which cannot know what codings the clients will take.
     pub(super) is_plain_for_all: bool,
@@ -152,7 +152,7 @@ impl Stored {
         httpdate::parse_http_date(self.headers.get(name)?.to_str().ok()?).ok().map(milliseconds)
     }
 
-    pub(super) fn is_absence(&self) -> bool {
+    fn is_absence(&self) -> bool {
         matches!(self.status, 404 | 410)
     }
 
@@ -231,7 +231,7 @@ impl Stored {
         (self.lifetime(terms) as i64).saturating_sub(age as i64)
     }
 
-    /// Without asking the server.
+    /// Whether it will do for the request without asking the server.
     pub(super) fn satisfies(&self, request: &Directives, terms: Terms, now: u64) -> bool {
         let left = self.time_to_live(terms, now);
         let slack = request
@@ -254,7 +254,7 @@ impl Stored {
                 .any(|name| directives.has(name))
     }
 
-    /// For asking whether it still holds.
+    /// The headers for asking whether it still holds.
     pub(super) fn conditions(&self) -> HeaderMap {
         let pairs =
             [(header::IF_NONE_MATCH, header::ETAG), (header::IF_MODIFIED_SINCE, header::LAST_MODIFIED)];

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
-
 use longhaul_engine::{Label, Stash};
 use tokio::sync::watch;
 
@@ -124,6 +123,7 @@ impl Download {
             )
         };
         let is_stashed = self.stash.put_piece(self.label, index, piece, size).await;
+        // No reader is woken, since no more has come.
         self.progress.send_if_modified(|progress| {
             if is_stashed {
                 (progress.stashed_bytes, progress.tail) =
@@ -139,11 +139,11 @@ impl Download {
 pub(super) struct Watch(watch::Receiver<Progress>);
 
 pub(super) enum Next {
-    /// With the size of what is.
+    /// It is in the stash, which has this many bytes of the body.
     Stashed(u64),
     /// It is empty at the end.
     Ready(Bytes),
-    /// With its offset.
+    /// What the stash had no room for, and the offset at which that begins.
     Rest(Feed, u64),
 }
 

@@ -6,6 +6,7 @@ mod answer;
 mod caching;
 mod download;
 mod exchange;
+mod fetching;
 mod flights;
 mod preload;
 mod reader;
@@ -30,6 +31,7 @@ use parking_lot::Mutex;
 pub(crate) use preload::Preload;
 use record::Record;
 use serde::{Deserialize, Serialize};
+use settings::Route;
 pub(crate) use settings::{DEFAULT_NOT_FOUND, Host, ProxySettings, Rule, Url};
 use tokio::time::timeout;
 
@@ -176,55 +178,22 @@ impl Proxy {
         if method == Method::TRACE {
             return answer::refusal(StatusCode::METHOD_NOT_ALLOWED, "TRACE is not passed on".into());
         }
-        caching::strip_hop_by_hop(&mut headers);
-        headers.remove(header::HOST);
-        headers.remove(header::EXPECT);
-        let own = route.rule.as_ref().map_or(&[][..], |rule| &rule.headers);
-        let is_personal =
-            headers.keys().any(|name| caching::is_credential(name) && own.iter().all(|it| it.0 != name));
-        for (name, value) in own.iter().cloned() {
-            if value.is_empty() {
-                headers.remove(name)
-            } else {
-                headers.insert(name, value)
-            };
-        }
-        let (label, is_read) = (record::label(&route), [Method::GET, Method::HEAD].contains(&method));
-        let why = match () {
-            () if !is_read => "it is not a GET",
-            () if headers.contains_key(header::AUTHORIZATION) => "it is authorised",
-            () if Directives::of(&headers).has("no-store") => "it was asked for with no-store",
-            () if !body.is_end_stream()
-                || [header::IF_MATCH, header::IF_UNMODIFIED_SINCE]
-                    .iter()
-                    .any(|it| headers.contains_key(it)) =>
-            {
-                "the request is for the server alone"
-            }
-            () => {
-                let terms = Terms {
-                    lifetime: route.rule.as_ref().and_then(|rule| rule.lifetime),
-                    not_found: settings.not_found,
-                    is_personal,
-                };
-                return Exchange { proxy: self.clone(), route, label, terms, method, headers, pace }
-                    .respond()
-                    .await;
-            }
+        let is_personal = prepare_headers(&mut headers, &route);
+        let Some(why) = why_uncached(&method, &headers, &body) else {
+            let lifetime = route.rule.as_ref().and_then(|rule| rule.lifetime);
+            let terms = Terms { lifetime, not_found: settings.not_found, is_personal };
+            let label = record::label(&route);
+            let exchange = Exchange { proxy: self.clone(), route, label, terms, method, headers, pace };
+            return exchange.respond().await;
         };
-        let (is_safe, time) =
-            (method.is_safe(), if body.is_end_stream() { ANSWER_TIME } else { UPLOAD_TIME });
+        let is_safe = method.is_safe();
+        let time = if body.is_end_stream() { ANSWER_TIME } else { UPLOAD_TIME };
         let response = match self.send(method, &route.url, headers, body, time).await {
             Ok(response) => response,
             Err(error) => return answer::failure(error),
         };
         if !is_safe && response.status().as_u16() < 400 {
-            let named = [header::LOCATION, header::CONTENT_LOCATION]
-                .map(|name| url.join(response.headers().get(name)?.to_str().ok()?).ok());
-            let named = named.into_iter().flatten().filter(|other| other.authority() == url.authority());
-            for label in Vec::from_iter(
-                named.filter_map(|url| settings.route(&url).ok()).map(|it| record::label(&it)).chain([label]),
-            ) {
+            for label in outdated_labels(url, &route, response.headers(), &settings) {
                 self.replace(label, None, None).await;
             }
         }
@@ -249,16 +218,17 @@ impl Proxy {
         if request.headers().contains_key(header::AUTHORIZATION) {
             request.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        let late =
-            || io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {} s", time.as_secs()));
-        let sent = timeout(time, self.client.send(request)).await.unwrap_or_else(|_| Err(late()));
+        let sent = web::within(time, self.client.send(request)).await;
         let sent = sent.map_err(|error| {
             io::Error::new(error.kind(), format!("cannot reach {}: {error}", url.authority()))
         });
         let mut failures = self.failures.lock();
         failures.retain(|host, (then, _)| host != url.authority() && then.elapsed() < FAILURE_MEMORY);
         // An upload may have failed through its client.
-        if let (Err(error), true) = (&sent, !has_body && failures.len() < MAX_FAILURES) {
+        if let Err(error) = &sent
+            && !has_body
+            && failures.len() < MAX_FAILURES
+        {
             failures.insert(url.authority().into(), (Instant::now(), error.to_string()));
         }
         sent.map(|mut response| {
@@ -282,6 +252,7 @@ impl Proxy {
             .map(|(_, why)| io::Error::other(why.clone()))
     }
 
+    /// [Changes a record](Record::replace), and drops the bodies that it no longer names unless they are being read.
     async fn replace(&self, label: Label, request: Option<&HeaderMap>, new: Option<Stored>) {
         let _turn = self.recording.lock().await;
         for body in Record::replace(&self.stash, label, request, new, now()).await {
@@ -292,7 +263,51 @@ impl Proxy {
     }
 }
 
-/// It fails once it has stalled.
+/// Makes a client's headers into those for the server. Says whether the client has sent a credential of its own.
+fn prepare_headers(headers: &mut HeaderMap, route: &Route) -> bool {
+    caching::strip_hop_by_hop(headers);
+    headers.remove(header::HOST);
+    headers.remove(header::EXPECT);
+    let of_rule = route.rule.as_ref().map_or(&[][..], |rule| &rule.headers);
+    let is_personal =
+        headers.keys().any(|name| caching::is_credential(name) && of_rule.iter().all(|it| it.0 != name));
+    for (name, value) in of_rule.iter().cloned() {
+        if value.is_empty() {
+            headers.remove(name);
+        } else {
+            headers.insert(name, value);
+        }
+    }
+    is_personal
+}
+
+/// Why a request has to go past the cache, if it does.
+fn why_uncached(method: &Method, headers: &HeaderMap, body: &Body) -> Option<&'static str> {
+    let has_precondition =
+        [header::IF_MATCH, header::IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name));
+    if ![Method::GET, Method::HEAD].contains(method) {
+        Some("it is not a GET")
+    } else if headers.contains_key(header::AUTHORIZATION) {
+        Some("it is authorised")
+    } else if Directives::of(headers).has("no-store") {
+        Some("it was asked for with no-store")
+    } else if !body.is_end_stream() || has_precondition {
+        Some("the request is for the server alone")
+    } else {
+        None
+    }
+}
+
+/// What a change to `url` invalidates: that, and the URLs of its server that the response names (RFC 9111, section 4.4).
+fn outdated_labels(url: &Url, route: &Route, response: &HeaderMap, settings: &ProxySettings) -> Vec<Label> {
+    let named = [header::LOCATION, header::CONTENT_LOCATION]
+        .map(|name| url.join(response.get(name)?.to_str().ok()?).ok());
+    let named = named.into_iter().flatten().filter(|other| other.authority() == url.authority());
+    let routes = named.filter_map(|url| settings.route(&url).ok());
+    routes.map(|other| record::label(&other)).chain([record::label(route)]).collect()
+}
+
+/// A body to pass on, which fails once it has stalled.
 fn relayed(body: Incoming) -> Body {
     if body.is_end_stream() {
         return web::full("");

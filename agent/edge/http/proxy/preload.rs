@@ -14,7 +14,6 @@ use tokio::time::Instant;
 
 use super::Proxy;
 use super::answer::Verdict;
-
 use super::settings::Url;
 use crate::web::{self, Feed};
 
@@ -22,20 +21,27 @@ const URLS_AT_ONCE: usize = 4;
 const MAX_REDIRECTS: usize = 8;
 const MAX_LISTED_URLS: usize = 100;
 
-/// A job's priority, its limit, and when that next lets bytes through.
-pub(super) struct Pace(Mutex<(Class, Option<Rate>, Instant)>);
+/// A job's priority and its limit, which may change while it runs.
+pub(super) struct Pace(Mutex<PaceState>);
+
+struct PaceState {
+    class: Class,
+    rate: Option<Rate>,
+    /// When the limit next lets bytes through.
+    free: Instant,
+}
 
 impl Pace {
     pub(super) fn class(&self) -> Class {
-        self.0.lock().0
+        self.0.lock().class
     }
 
     pub(super) fn is_limited(&self) -> bool {
-        self.0.lock().1.is_some()
+        self.0.lock().rate.is_some()
     }
 
     fn charge(&self, bytes: usize) -> Instant {
-        let (_, rate, free) = &mut *self.0.lock();
+        let PaceState { rate, free, .. } = &mut *self.0.lock();
         let time =
             rate.map(|rate| Duration::from_secs_f64(8.0 * bytes as f64 / rate.bits_per_second() as f64));
         *free = time.map_or(Instant::now(), |time| Instant::now().max(*free) + time);
@@ -70,13 +76,17 @@ impl Preload {
     pub(crate) fn new(proxy: Arc<Proxy>) -> Self {
         Self {
             proxy,
-            pace: Arc::new(Pace(Mutex::new((Class::High, None, Instant::now())))),
+            pace: Arc::new(Pace(Mutex::new(PaceState {
+                class: Class::High,
+                rate: None,
+                free: Instant::now(),
+            }))),
             progress: Mutex::default(),
         }
     }
 
     pub(crate) fn steer(&self, class: Class, rate: Option<Rate>) {
-        *self.pace.0.lock() = (class, rate, Instant::now());
+        *self.pace.0.lock() = PaceState { class, rate, free: Instant::now() };
     }
 
     pub(crate) fn progress(&self) -> JobProgress {

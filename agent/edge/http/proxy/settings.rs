@@ -7,6 +7,8 @@ use hyper::Uri;
 use hyper::header::{HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 
+use crate::web;
+
 pub(crate) const DEFAULT_NOT_FOUND: Duration = Duration::from_secs(30);
 
 /// With no hosts, there is no proxy.
@@ -133,10 +135,10 @@ impl Host {
 
     fn includes(&self, Url(uri): &Url) -> bool {
         let host = uri.host().unwrap_or_default().trim_end_matches('.');
-        let port = uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 });
+
         let is_named =
             if self.name.starts_with('.') { host.ends_with(&self.name) } else { host == self.name };
-        is_named && self.port.is_none_or(|own| own == port)
+        is_named && self.port.is_none_or(|own| own == web::port(uri))
     }
 
     /// In the language of a PAC file.
