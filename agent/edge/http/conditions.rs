@@ -7,7 +7,7 @@ use hyper::StatusCode;
 use hyper::header::{self, HeaderMap, HeaderName};
 use longhaul_engine::Node;
 
-use super::{Response, with};
+use super::{Response, with_any};
 
 /// A request for more, or for more bytes than the file has, gets the whole file.
 const MAX_RANGES: usize = 64;
@@ -40,10 +40,8 @@ impl Validators {
     }
 
     pub(super) fn mark(&self, response: Response) -> Response {
-        let response = self.etag.iter().fold(response, |response, tag| with(response, header::ETAG, tag));
-        self.modified.iter().fold(response, |response, time| {
-            with(response, header::LAST_MODIFIED, httpdate::fmt_http_date(*time))
-        })
+        let response = with_any(response, header::ETAG, self.etag.as_ref());
+        with_any(response, header::LAST_MODIFIED, self.modified.map(httpdate::fmt_http_date))
     }
 
     /// `node` is what the change would find.

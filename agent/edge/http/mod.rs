@@ -83,7 +83,9 @@ impl Server {
 
     /// With `None`, it is about to stop listening.
     pub(super) fn set_credentials(&self, credentials: Option<Credentials>) {
-        credentials.into_iter().for_each(|credentials| *self.credentials.lock() = Arc::new(credentials));
+        if let Some(credentials) = credentials {
+            *self.credentials.lock() = Arc::new(credentials);
+        }
     }
 
     async fn respond(&self, request: &Parts, mut body: Incoming, client: IpAddr) -> Response {
@@ -110,32 +112,14 @@ impl Server {
             let mut rest = Limited::new(body, MAX_DISCARDED_BYTES);
             timeout(DISCARDING_TIME, async { while let Some(Ok(_)) = rest.frame().await {} }).await.ok();
         }
-        let response = result.unwrap_or_else(|fault| match fault {
-            Fault::Denied if credentials.has_tokens() => {
-                let challenge = "Basic realm=\"longhaul\", charset=\"UTF-8\"";
-                with(
-                    plain(StatusCode::UNAUTHORIZED, "this needs a valid token"),
-                    header::WWW_AUTHENTICATE,
-                    challenge,
-                )
-            }
-            Fault::Denied => plain(StatusCode::FORBIDDEN, "not everyone may read this"),
-            Fault::NotFound | Fault::NotFolder | Fault::NotFile => {
-                plain(StatusCode::NOT_FOUND, Fault::NotFound)
-            }
-            fault => {
-                with(plain(StatusCode::SERVICE_UNAVAILABLE, fault), header::RETRY_AFTER, RETRY_AFTER_SECONDS)
-            }
-        });
+        let response = result.unwrap_or_else(|fault| refusal(fault, credentials.has_tokens()));
         let caching = if caller == Some(Caller::Trusted) { "private, no-cache" } else { "no-cache" };
         with(with(response, header::CACHE_CONTROL, caching), header::X_CONTENT_TYPE_OPTIONS, "nosniff")
     }
 
     async fn get(&self, request: &Parts, caller: &Caller, reader: u64) -> Result<Response, Fault> {
         let target = request.uri.path();
-        let names = Vec::from_iter(
-            target.split('/').filter(|it| !it.is_empty()).map(|it| Vec::from_iter(percent_decode_str(it))),
-        );
+        let names = names_in(target);
         let Some((share, path)) = names.split_first() else {
             return Ok(pages::shares(&self.engine.volumes()));
         };
@@ -171,8 +155,25 @@ impl Server {
                 break result?;
             }
         };
-        let age = volume.stale_seconds().into_iter();
-        Ok(age.fold(response, |response, seconds| with(response, STALE_SECONDS, seconds)))
+        Ok(with_any(response, STALE_SECONDS, volume.stale_seconds()))
+    }
+}
+
+fn refusal(fault: Fault, has_tokens: bool) -> Response {
+    match fault {
+        Fault::Denied if has_tokens => {
+            let challenge = "Basic realm=\"longhaul\", charset=\"UTF-8\"";
+            with(
+                plain(StatusCode::UNAUTHORIZED, "this needs a valid token"),
+                header::WWW_AUTHENTICATE,
+                challenge,
+            )
+        }
+        Fault::Denied => plain(StatusCode::FORBIDDEN, "not everyone may read this"),
+        Fault::NotFound | Fault::NotFolder | Fault::NotFile => plain(StatusCode::NOT_FOUND, Fault::NotFound),
+        fault => {
+            with(plain(StatusCode::SERVICE_UNAVAILABLE, fault), header::RETRY_AFTER, RETRY_AFTER_SECONDS)
+        }
     }
 }
 
@@ -186,8 +187,20 @@ fn plain(status: StatusCode, text: impl std::fmt::Display) -> Response {
     with(whole(status, format!("{text}\n")), header::CONTENT_TYPE, "text/plain; charset=utf-8")
 }
 
-/// No value here comes from a user unless it is percent-encoded.
+/// Sets a header. No value here comes from a user unless it is percent-encoded.
 fn with(mut response: Response, name: HeaderName, value: impl ToString) -> Response {
     response.headers_mut().extend(HeaderValue::try_from(value.to_string()).map(|value| (name, value)));
     response
+}
+
+fn with_any(response: Response, name: HeaderName, value: Option<impl ToString>) -> Response {
+    match value {
+        Some(value) => with(response, name, value),
+        None => response,
+    }
+}
+
+/// The decoded steps of a URL's path.
+fn names_in(path: &str) -> Vec<Vec<u8>> {
+    path.split('/').filter(|step| !step.is_empty()).map(|step| percent_decode_str(step).collect()).collect()
 }

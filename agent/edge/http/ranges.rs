@@ -9,13 +9,13 @@ use bytes::Bytes;
 use hyper::{StatusCode, header};
 use tokio::sync::mpsc::Sender;
 
-use super::{Response, plain, whole, with};
+use super::{Response, plain, whole, with, with_any};
 
 /// Where the bytes come from.
 pub(super) trait Supply: Send + 'static {
     type Error: Error + Send + Sync + 'static;
 
-    /// The start of a range. There is none only at the end of something whose size was not known.
+    /// The first bytes of a range. It gives none only at the end of something whose size was not known.
     fn read(
         &mut self,
         range: Range<u64>,
@@ -38,9 +38,7 @@ pub(super) async fn respond<S: Supply>(
 ) -> Result<Response, S::Error> {
     let end = size.unwrap_or(u64::MAX);
     let place = |range: &Range<u64>| format!("bytes {}-{}/{end}", range.start, range.end - 1);
-    let typed = |status| {
-        kind.into_iter().fold(whole(status, String::new()), |it, kind| with(it, header::CONTENT_TYPE, kind))
-    };
+    let typed = |status| with_any(whole(status, String::new()), header::CONTENT_TYPE, kind);
     let (mut response, pieces) = match ranges.as_deref().filter(|_| supply.is_some()) {
         None => (typed(StatusCode::OK), vec![Piece::Range(0..end)]),
         Some([]) => {

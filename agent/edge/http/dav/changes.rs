@@ -8,6 +8,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
+use hyper::header::HeaderName;
 use longhaul_engine::{Fault, Node};
 use longhaul_lar::{Draft, Edit, Making, Refusal, Setting};
 use tokio::time::timeout;
@@ -17,10 +18,10 @@ use super::place::Place;
 use super::request::{Request, is_folder};
 use super::{Failure, Result, header, said};
 use crate::edge::http::conditions::Validators;
-use crate::edge::http::{Response, STALL_TIME, whole, with};
+use crate::edge::http::{Response, STALL_TIME, whole, with_any};
 
 const WRITE_BYTES: usize = 1 << 20;
-/// When another site has got in between a look and the change.
+/// A PUT is tried again when another site has got in between its look and its change.
 const MAX_TRIES: usize = 4;
 const RETRY: Duration = Duration::from_millis(100);
 const LOCK_TESTS_AT_ONCE: usize = 64;
@@ -55,11 +56,8 @@ impl Request {
                 new => break (old, new?),
             }
         };
-        let response =
-            new.iter().fold(done(old.is_none()), |response, new| Validators::of(new).mark(response));
-        Ok(modified.iter().fold(response, |it, _| {
-            with(it, hyper::header::HeaderName::from_static("x-oc-mtime"), "accepted")
-        }))
+        let response = new.as_ref().map(Validators::of).unwrap_or_default().mark(done(old.is_none()));
+        Ok(with_any(response, HeaderName::from_static("x-oc-mtime"), modified.map(|_| "accepted")))
     }
 
     async fn check_put(&self) -> Result<(Option<Node>, Vec<String>)> {
@@ -136,8 +134,8 @@ impl Request {
         let made = self
             .change(place, &folder, Edit::Make { folder: folder.inode.id, name: place.name(), what, setting })
             .await?;
-        // Of something that was removed in another way.
-        if self.dav.notebook.notes.read().properties.contains_key(place) {
+        // Properties may be left from something of that name that was removed in another way.
+        if self.notes().properties.contains_key(place) {
             self.dav.notebook.change(|notes| drop(notes.properties.remove(place))).await?;
         }
         Ok(made)
@@ -177,7 +175,7 @@ impl Request {
         self.amend_notes(&[&self.place], |notes| notes.forget(&self.place, false)).await.map(|()| done(false))
     }
 
-    /// That the caller may read all of it, and that none of its files is locked elsewhere.
+    /// Checks that the caller may read all of it, and that none of its files is locked elsewhere.
     pub(super) fn check_tree<'a>(
         &'a self,
         place: &'a Place,
@@ -206,7 +204,7 @@ impl Request {
         })
     }
 
-    /// With all beneath it.
+    /// Removes it with all that is beneath it.
     pub(super) fn remove<'a>(
         &'a self,
         folder: &'a Node,
@@ -230,9 +228,9 @@ impl Request {
         })
     }
 
-    /// After a change to those places.
+    /// Brings locks and properties into line after a change to those places, if they have any.
     pub(super) async fn amend_notes(&self, places: &[&Place], change: impl FnOnce(&mut Notes)) -> Result<()> {
-        if places.iter().any(|place| self.dav.notebook.notes.read().has_any_within(place)) {
+        if places.iter().any(|place| self.notes().has_any_within(place)) {
             self.dav.notebook.change(change).await?;
             self.dav.free_claims().await;
         }

@@ -12,7 +12,7 @@ use longhaul_engine::{Caller, Fault, LockOwner, Node};
 use longhaul_lar::{Claim, Making, Refusal};
 
 use super::changes::done;
-use super::notes::Lock;
+use super::notes::{Lock, Notes};
 use super::place::Place;
 use super::request::{Request, patiently};
 use super::{Dav, Failure, Result, header, said, xml};
@@ -67,9 +67,9 @@ impl Lock {
 }
 
 impl Request {
-    /// Those of this site's WebDAV clients. A change `of_name` also concerns the folder above, and all beneath.
+    /// Checks the locks of this site's WebDAV clients. A change `of_name` also concerns the folder above, and all beneath.
     pub(super) fn check_locks(&self, place: &Place, tokens: &[String], of_name: bool) -> Result<()> {
-        let (notes, parent) = (self.dav.notebook.notes.read(), place.parent());
+        let (notes, parent) = (self.notes(), place.parent());
         let shown = Vec::from_iter(notes.live_locks().filter(|lock| tokens.contains(&lock.token)));
         let is_in_the_way = |lock: &&Lock| {
             let is_concerned = lock.covers(place)
@@ -105,15 +105,13 @@ impl Request {
         patiently(test).await?.map_or(Ok(()), |_| Err(elsewhere()))
     }
 
-    /// A lock is on a name, and that may have come to be another file's.
+    /// Moves the claims of the locks that are shown to the file that has their name now, which may be another.
     pub(super) async fn reclaim(&self, place: &Place, node: &Node, tokens: &[String]) -> Result<()> {
         let is_shown = |lock: &&Lock| {
             lock.place == *place && tokens.contains(&lock.token) && node.inode.content().is_some()
         };
-        let (volume, locks) = (
-            self.volume(place)?,
-            Vec::from_iter(self.dav.notebook.notes.read().live_locks().filter(is_shown).cloned()),
-        );
+        let (volume, locks) =
+            (self.volume(place)?, Vec::from_iter(self.notes().live_locks().filter(is_shown).cloned()));
         for lock in locks {
             let owner = owner(&lock.token);
             if volume.claims_of(&node.handle, &owner).is_empty() {
@@ -202,7 +200,7 @@ impl Request {
     }
 
     fn check_room(&self, new: &Lock) -> Result<()> {
-        let notes = self.dav.notebook.notes.read();
+        let notes = self.notes();
         let clashes = |lock: &&Lock| {
             (lock.is_exclusive || new.is_exclusive) && (lock.covers(&new.place) || new.covers(&lock.place))
         };
@@ -220,7 +218,7 @@ impl Request {
         let (mut refreshed, now) = (None, Timestamp::now());
         let is_meant =
             |lock: &&mut Lock| lock.expires > now && tokens.contains(&lock.token) && lock.covers(&self.place);
-        let refresh = |notes: &mut super::notes::Notes| {
+        let refresh = |notes: &mut Notes| {
             refreshed = notes.locks.iter_mut().find(is_meant).map(|lock| {
                 lock.expires = self.expiry();
                 lock.answer(StatusCode::OK)
@@ -235,14 +233,7 @@ impl Request {
         let Some(token) = header(&self.headers, "lock-token").map(|it| it.trim_matches(['<', '>'])) else {
             return said(StatusCode::BAD_REQUEST, "it needs a Lock-Token");
         };
-        if !self
-            .dav
-            .notebook
-            .notes
-            .read()
-            .live_locks()
-            .any(|lock| lock.token == token && lock.covers(&self.place))
-        {
+        if !self.notes().live_locks().any(|lock| lock.token == token && lock.covers(&self.place)) {
             return said(StatusCode::CONFLICT, "it has no such lock");
         }
         self.dav.notebook.change(|notes| notes.locks.retain(|lock| lock.token != token)).await?;
@@ -252,7 +243,7 @@ impl Request {
 }
 
 impl Dav {
-    /// Those whose locks have ended.
+    /// Frees the byte-range claims whose locks have ended.
     pub(super) async fn free_claims(&self) {
         for volume in self.engine.volumes() {
             let mut ended = HashSet::<Vec<u8>>::from_iter(

@@ -3,9 +3,10 @@
 use std::fmt;
 
 use hyper::Uri;
-use percent_encoding::{percent_decode_str, percent_encode};
+use percent_encoding::percent_encode;
 use serde::{Deserialize, Serialize};
 
+use crate::edge::http::names_in;
 use crate::edge::http::pages::ENCODED;
 
 /// The share's name comes first. With no names, it is the list of shares.
@@ -16,9 +17,7 @@ pub(super) struct Place(Vec<Vec<u8>>);
 impl Place {
     /// `None` if a step is not a name.
     pub(super) fn parse(path: &str) -> Option<Self> {
-        let names = Vec::from_iter(
-            path.split('/').filter(|it| !it.is_empty()).map(|it| Vec::from_iter(percent_decode_str(it))),
-        );
+        let names = names_in(path);
         let is_name = |name: &Vec<u8>| {
             !matches!(&name[..], b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
         };
@@ -55,7 +54,7 @@ impl Place {
         Self(self.0.iter().cloned().chain([name.into()]).collect())
     }
 
-    /// Or equal to it.
+    /// Whether it is `other`, or beneath it.
     pub(super) fn is_within(&self, other: &Self) -> bool {
         self.0.starts_with(&other.0)
     }

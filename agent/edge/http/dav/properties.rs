@@ -9,8 +9,9 @@ use longhaul_engine::{Fault, Node, Permission, Usage};
 use longhaul_lar::{Edit, Form, Refusal, Setting};
 use tokio::sync::mpsc::Sender;
 
+use super::notes::Notes;
 use super::place::Place;
-use super::request::{Request, is_folder};
+use super::request::{PAGE_ENTRIES, Request, is_folder};
 use super::xml::{self, DAV, Name};
 use super::{Failure, Result, header, said};
 use crate::edge::http::conditions::Validators;
@@ -31,6 +32,48 @@ enum Query {
     Only(Vec<Name>),
 }
 
+impl Query {
+    fn parse(body: &[u8]) -> Result<Self> {
+        if body.trim_ascii().is_empty() {
+            return Ok(Self::All);
+        }
+        xml::read(body, "propfind", |top| {
+            match ["prop", "propname", "allprop"].map(|it| xml::child(top, it)) {
+                [Some(names), ..] => {
+                    Ok(Self::Only(names.children().filter(|it| it.is_element()).map(Name::of).collect()))
+                }
+                [_, Some(_), _] => Ok(Self::Names),
+                [.., Some(_)] => Ok(Self::All),
+                _ => said(StatusCode::BAD_REQUEST, "the body asks for nothing"),
+            }
+        })
+    }
+}
+
+/// A property with its new value as XML, or with `None` if it is to be removed.
+type Change = (Name, Option<String>);
+
+fn parse_changes(body: &[u8]) -> Result<Vec<Change>> {
+    xml::read(body, "propertyupdate", |top| {
+        let mut changes = Vec::new();
+        for order in top.children() {
+            let sets = order.has_tag_name((DAV, "set"));
+            if (sets || order.has_tag_name((DAV, "remove")))
+                && let Some(list) = xml::child(order, "prop")
+            {
+                let properties = list.children().filter(|it| it.is_element());
+                changes.extend(properties.map(|it| (Name::of(it), sets.then(|| xml::inner(it)))));
+            }
+        }
+        if changes.is_empty() {
+            said(StatusCode::BAD_REQUEST, "the body changes nothing")
+        } else {
+            Ok(changes)
+        }
+    })
+}
+
+/// The answer to one PROPFIND, while it is being made.
 struct Survey {
     request: Request,
     query: Query,
@@ -43,19 +86,7 @@ fn propstat(elements: &str, status: StatusCode) -> String {
 
 impl Request {
     pub(super) async fn propfind(&self, body: &[u8]) -> Result<Response> {
-        let query = match body.trim_ascii() {
-            [] => Query::All,
-            _ => xml::read(body, "propfind", |top| {
-                match ["prop", "propname", "allprop"].map(|it| xml::child(top, it)) {
-                    [Some(names), ..] => {
-                        Ok(Query::Only(names.children().filter(|it| it.is_element()).map(Name::of).collect()))
-                    }
-                    [_, Some(_), _] => Ok(Query::Names),
-                    [.., Some(_)] => Ok(Query::All),
-                    _ => said(StatusCode::BAD_REQUEST, "the body asks for nothing"),
-                }
-            })?,
-        };
+        let query = Query::parse(body)?;
         let node = match self.place.share() {
             Some(_) => Some(self.find(&self.place, true).await?.ok_or(Fault::NotFound)?),
             None => None,
@@ -108,31 +139,11 @@ impl Request {
     /// Only the time is a property that can be set at all sites. Either all changes are made or none.
     pub(super) async fn proppatch(&self, body: &[u8]) -> Result<Response> {
         self.check_writable(&self.place)?;
-        let changes = xml::read(body, "propertyupdate", |top| {
-            let mut changes = Vec::new();
-            for order in
-                top.children().filter(|it| it.has_tag_name((DAV, "set")) || it.has_tag_name((DAV, "remove")))
-            {
-                let properties = xml::child(order, "prop")
-                    .into_iter()
-                    .flat_map(|it| it.children())
-                    .filter(|it| it.is_element());
-                changes.extend(
-                    properties
-                        .map(|it| (Name::of(it), order.has_tag_name((DAV, "set")).then(|| xml::inner(it)))),
-                );
-            }
-            if changes.is_empty() {
-                said(StatusCode::BAD_REQUEST, "the body changes nothing")
-            } else {
-                Ok(changes)
-            }
-        })?;
+        let changes = parse_changes(body)?;
         let _turn = self.turn(&[&self.place]).await?;
         let node = self.find(&self.place, true).await?.ok_or(Fault::NotFound)?;
         self.check_locks(&self.place, &self.check_conditions(Some(&node)).await?, false)?;
-        let is_refused =
-            |(name, value): &(Name, Option<String>)| name.space == DAV && time_in(name, value).is_none();
+        let is_refused = |(name, value): &Change| name.space == DAV && time_in(name, value).is_none();
         let has_refusal = changes.iter().any(is_refused);
         if !has_refusal {
             if let Some((name, time)) =
@@ -153,7 +164,7 @@ impl Request {
             ))
             .await?;
         }
-        let outcome = |change: &(Name, Option<String>)| {
+        let outcome = |change: &Change| {
             let failure =
                 if is_refused(change) { StatusCode::FORBIDDEN } else { StatusCode::FAILED_DEPENDENCY };
             propstat(&change.0.element(""), if has_refusal { failure } else { StatusCode::OK })
@@ -164,11 +175,12 @@ impl Request {
         )))
     }
 
-    async fn keep(&self, changes: Vec<&(Name, Option<String>)>) -> Result<()> {
+    /// Saves changes to the properties that clients have made up.
+    async fn keep(&self, changes: Vec<&Change>) -> Result<()> {
         if changes.is_empty() {
             return Ok(());
         }
-        let change = |notes: &mut super::notes::Notes| {
+        let change = |notes: &mut Notes| {
             let mut properties = notes.properties.remove(&self.place).unwrap_or_default();
             for (name, value) in &changes {
                 properties.retain(|it| it.0 != *name);
@@ -180,8 +192,7 @@ impl Request {
             return Ok(());
         }
         // What was removed in other ways, or at other sites, has left its properties behind.
-        let (places, mut gone) =
-            (Vec::from_iter(self.dav.notebook.notes.read().properties.keys().cloned()), Vec::new());
+        let (places, mut gone) = (Vec::from_iter(self.notes().properties.keys().cloned()), Vec::new());
         for place in places {
             if matches!(self.find(&place, true).await, Ok(None) | Err(Failure::Fault(Fault::NotFound))) {
                 gone.push(place);
@@ -197,7 +208,7 @@ impl Request {
     }
 }
 
-/// In nanoseconds.
+/// The modification time that a property sets, if it does, in nanoseconds.
 fn time_in(name: &Name, value: &Option<String>) -> Option<i64> {
     let value = value.as_ref()?.trim();
     let seconds = match (&*name.space, &*name.local) {
@@ -225,7 +236,7 @@ impl Survey {
         let is_doubted = volume.doubts().await;
         loop {
             let members = request.members(&request.place, folder, &mut after).await?;
-            let is_last = members.len() < super::request::PAGE_ENTRIES;
+            let is_last = members.len() < PAGE_ENTRIES;
             for member in members {
                 let place = request.place.join(&member.inode.name);
                 let found = match matches!(member.inode.form, Form::Symlink(_)) || is_doubted(&member) {
@@ -256,8 +267,7 @@ impl Survey {
         let validators = node.map(Validators::of).unwrap_or_default();
         let seconds =
             node.map_or(0, |node| (node.inode.modified / 1_000_000_000).clamp(0, MAX_SECONDS) as u64);
-        let (time, notes) =
-            (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds), self.request.dav.notebook.notes.read());
+        let (time, notes) = (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds), self.request.notes());
         let live = [
             ("resourcetype", Some(if is_folder { "<D:collection/>".into() } else { String::new() })),
             ("displayname", Some(xml::escape(&String::from_utf8_lossy(&place.name())))),

@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 use hyper::{HeaderMap, StatusCode};
 use longhaul_engine::{Caller, Fault, Node, Permission, Volume};
 use longhaul_lar::{After, Edit, Form};
+use parking_lot::RwLockReadGuard;
 
 use super::conditions::{self, Condition};
+use super::notes::{Lock, Notes};
 use super::place::Place;
 use super::{Dav, Failure, Result, header, said};
 use crate::edge::http::conditions::Validators;
@@ -27,6 +29,7 @@ pub(super) struct Request {
     pub(super) reader: u64,
 }
 
+/// The right to change some places, until it is dropped.
 pub(super) struct Turn(Arc<Dav>, Vec<Place>);
 
 impl Drop for Turn {
@@ -41,7 +44,7 @@ pub(super) fn is_folder(node: &Node) -> bool {
 }
 
 /// WebDAV names no user, so a change is made as the owner of what it changes.
-pub(super) fn owner_of(node: &Node) -> Caller {
+fn owner_of(node: &Node) -> Caller {
     match node.inode.uid {
         0 => Caller::Trusted,
         uid => Caller::User { uid, gids: vec![node.inode.gid] },
@@ -61,6 +64,10 @@ pub(super) async fn patiently<T, F: Future<Output = Result<T, Fault>>>(
 }
 
 impl Request {
+    pub(super) fn notes(&self) -> RwLockReadGuard<'_, Notes> {
+        self.dav.notebook.notes.read()
+    }
+
     pub(super) fn volume(&self, place: &Place) -> Result<Volume, Fault> {
         place.share().and_then(|share| self.dav.engine.volume(&share).ok()).ok_or(Fault::NotFound)
     }
@@ -139,7 +146,8 @@ impl Request {
         }
     }
 
-    /// Of HTTP and of WebDAV, given what the request's own place has. Returns the lock tokens that have been shown.
+    /// Checks those of HTTP and of WebDAV. `node` is what is at the request's own place. Returns the lock tokens that
+    /// have been shown.
     pub(super) async fn check_conditions(&self, node: Option<&Node>) -> Result<Vec<String>> {
         let failed = || said(StatusCode::PRECONDITION_FAILED, "it is not as the request's conditions say");
         if !Validators::allow_change(node, &self.headers) {
@@ -153,12 +161,9 @@ impl Request {
         for conditions::List { place, conditions } in lists {
             let has_tag = conditions.iter().any(|it| matches!(it.0, Condition::Tag(_)));
             let node = if has_tag { self.find(&place, true).await.ok().flatten() } else { None };
-            let (tag, notes) =
-                (node.and_then(|node| Validators::of(&node).etag), self.dav.notebook.notes.read());
+            let (tag, notes) = (node.and_then(|node| Validators::of(&node).etag), self.notes());
             // Clients show a folder's lock as if it were that of the name that they add to it.
-            let is_on_it = |lock: &&super::notes::Lock| {
-                lock.covers(&place) || place.parent().as_ref() == Some(&lock.place)
-            };
+            let is_on_it = |lock: &&Lock| lock.covers(&place) || place.parent().as_ref() == Some(&lock.place);
             holds |= conditions.iter().all(|(condition, is_so)| match condition {
                 Condition::Token(token) => {
                     notes.live_locks().filter(is_on_it).any(|lock| lock.token == *token) == *is_so
@@ -183,7 +188,7 @@ impl Request {
 }
 
 /// No token would help with what the owner may not do.
-pub(super) fn refusal(fault: Fault, of: &Node) -> Failure {
+fn refusal(fault: Fault, of: &Node) -> Failure {
     let why = match (&fault, of.inode.uid) {
         (Fault::Denied, 0) => {
             "it belongs to root, and a branch never writes as root; at the origin, give it to another user"

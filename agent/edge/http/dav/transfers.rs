@@ -29,13 +29,7 @@ impl Request {
         if is_move {
             self.check_writable(from)?;
         }
-        let flag = |name| header(&self.headers, name).map(str::to_ascii_lowercase);
-        let (is_deep, overwrites) = match (flag("depth").as_deref(), flag("overwrite").as_deref()) {
-            (depth @ (None | Some("infinity" | "0")), overwrite @ (None | Some("t" | "f"))) => {
-                (is_move || depth != Some("0"), overwrite != Some("f"))
-            }
-            _ => return said(StatusCode::BAD_REQUEST, "Depth must be 0 or infinity, and Overwrite T or F"),
-        };
+        let (is_deep, overwrites) = self.depth_and_overwrite(is_move)?;
         let _turn = self.turn(&[to, from][..if is_move { 2 } else { 1 }]).await?;
         let node = self.find(from, !is_move).await?.ok_or(Fault::NotFound)?;
         let (folder, old) = (self.folder_of(to).await?, self.find(to, false).await?);
@@ -82,6 +76,17 @@ impl Request {
             self.reclaim(to, &new, &transfer.tokens).await.ok();
         }
         Ok(done(is_new))
+    }
+
+    /// Whether a folder's members go too, and whether what is at the destination may be replaced.
+    fn depth_and_overwrite(&self, is_move: bool) -> Result<(bool, bool)> {
+        let flag = |name| header(&self.headers, name).map(str::to_ascii_lowercase);
+        match (flag("depth").as_deref(), flag("overwrite").as_deref()) {
+            (depth @ (None | Some("infinity" | "0")), overwrite @ (None | Some("t" | "f"))) => {
+                Ok((is_move || depth != Some("0"), overwrite != Some("f")))
+            }
+            _ => said(StatusCode::BAD_REQUEST, "Depth must be 0 or infinity, and Overwrite T or F"),
+        }
     }
 
     /// `old` is a file. Returns what a move has yet to remove.
@@ -146,7 +151,7 @@ impl Request {
         }
     }
 
-    /// Or is it. Paths cannot tell, because of symlinks.
+    /// Whether `node` is `other`, or beneath it. Paths cannot tell, because of symlinks.
     async fn is_within(&self, place: &Place, node: &Node, other: &Node) -> Result<bool> {
         let (volume, mut node) = (self.volume(place)?, node.clone());
         if node.handle.volume_id() != other.handle.volume_id() {
