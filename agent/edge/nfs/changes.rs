@@ -72,7 +72,7 @@ impl Arguments<'_> {
 }
 
 impl Change {
-    /// With how many optional attributes its failure has. `None` if the procedure changes nothing.
+    /// Also returns how many optional attributes its failure has. `None` if the procedure changes nothing.
     pub(super) fn parse(
         procedure: Procedure,
         arguments: &mut Arguments<'_>,

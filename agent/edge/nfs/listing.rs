@@ -1,4 +1,4 @@
-//! READDIR and READDIRPLUS. A cookie is an entry's id and one, so it stays good whatever else changes.
+//! READDIR and READDIRPLUS. A cookie is an entry's id plus one, so it stays good whatever else changes.
 
 use longhaul_engine::{Caller, Node, Permission, Volume};
 use longhaul_lar::After;

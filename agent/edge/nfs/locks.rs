@@ -33,7 +33,8 @@ const LOCK: u32 = 2;
 const CANCEL: u32 = 3;
 const UNLOCK: u32 = 4;
 const GRANTED: u32 = 5;
-/// Each of those five has a form that is a message this far on, whose result is a message as far on again.
+/// Each of those five has an asynchronous form whose number is this much higher. Its result is sent back as a call,
+/// whose number is as much higher again.
 const MESSAGE: u32 = 5;
 const GRANTED_RESULT: u32 = 15;
 const UNMONITORED_LOCK: u32 = 22;
@@ -68,7 +69,7 @@ struct Request {
 
 type WaiterKey = (IpAddr, Vec<u8>, u32, Option<Handle>, u64, u64);
 
-/// The first tells the second to end, and whether that is because its client no longer wants the lock.
+/// A task that waits for a lock, and the means to end it. `true` says that its client no longer wants the lock.
 type Waiter = (oneshot::Sender<bool>, JoinHandle<()>);
 
 #[derive(Default)]
@@ -163,13 +164,13 @@ impl Server {
             self.stop_waiter(&request, procedure == CANCEL).await;
         }
         if procedure == LOCK {
-            let (now, is_former) =
-                (&request.owner, |it: &LockOwner| it.boot != 0 && it.boot != request.owner.boot);
-            // Its notice of a restart may have been lost.
-            monitor::free(&self.engine, |it| {
-                now.boot != 0 && (&it.host, &it.address) == (&now.host, &now.address) && is_former(it)
-            })
-            .await;
+            // Locks from before the client last started, in case its notice of that has been lost.
+            let now = &request.owner;
+            let is_former = |it: &LockOwner| {
+                let is_its = it.host == now.host && it.address == now.address;
+                is_its && now.boot != 0 && it.boot != 0 && it.boot != now.boot
+            };
+            monitor::free(&self.engine, is_former).await;
         }
         let outcome = match procedure {
             CANCEL => Ok(None),

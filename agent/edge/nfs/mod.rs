@@ -36,7 +36,7 @@ pub(super) struct Server {
     budget: Budget,
     /// Of NFS, and of the portmapper.
     ports: Mutex<[u16; 2]>,
-    /// Another tells a client to send again what it has not had committed.
+    /// New at each start, which tells a client to send again what it has not had committed.
     verifier: u64,
     replays: replays::Replays,
     waiters: locks::Waiters,

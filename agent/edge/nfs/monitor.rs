@@ -42,28 +42,44 @@ impl Default for Client {
     }
 }
 
+impl Client {
+    /// Takes in whether its portmapper has just answered.
+    fn has_died(&mut self, is_up: bool, expiry: Duration) -> bool {
+        if is_up {
+            self.seen = Instant::now();
+        }
+        let has_ever_answered = is_up || self.answers == Some(true);
+        self.answers = Some(has_ever_answered);
+        let patience = if has_ever_answered { expiry } else { expiry * SILENT_FACTOR };
+        self.connections == 0 && self.seen.elapsed() > patience
+    }
+}
+
 /// Counts a connection for as long as it is kept.
-pub(super) struct Visit<'a>(&'a Presence, IpAddr);
+pub(super) struct Visit<'a> {
+    presence: &'a Presence,
+    client: IpAddr,
+}
 
 impl Presence {
     pub(super) fn visit(&self, client: IpAddr) -> Visit<'_> {
         self.0.lock().entry(client).or_default().connections += 1;
-        Visit(self, client)
+        Visit { presence: self, client }
     }
 }
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        self.0
-            .0
-            .lock()
-            .entry(self.1)
-            .and_modify(|it| (it.connections, it.seen) = (it.connections - 1, Instant::now()));
+        if let Some(client) = self.presence.0.lock().get_mut(&self.client) {
+            client.connections -= 1;
+            client.seen = Instant::now();
+        }
     }
 }
 
 /// A client that has restarted, and its state since.
 type Restart = (Vec<u8>, u32);
+
 pub(super) fn call(call: Call<'_>) -> Result<(Reply, Option<Restart>), Refusal> {
     let Call { procedure, mut arguments, .. } = call.of_version(VERSION)?;
     match procedure {
@@ -120,13 +136,7 @@ async fn look(server: &Arc<Server>, expiry: Duration) {
         }
     }
     for (client, is_up) in probes.join_all().await {
-        let is_dead =
-            server.presence.0.lock().get_mut(&client).is_some_and(|Client { connections, seen, answers }| {
-                (*seen, *answers) =
-                    if is_up { (Instant::now(), Some(true)) } else { (*seen, answers.or(Some(false))) };
-                *connections == 0
-                    && seen.elapsed() > expiry * if *answers == Some(true) { 1 } else { SILENT_FACTOR }
-            });
+        let is_dead = server.presence.0.lock().get_mut(&client).is_some_and(|it| it.has_died(is_up, expiry));
         if is_dead {
             tracing::warn!("the locks of the NFS client {client} have expired, since it no longer answers");
             free(&server.engine, |owner| owner.address == client.to_string()).await;

@@ -28,7 +28,7 @@ pub(super) const MAX_PATH_BYTES: usize = 4096;
 const PAGE_BYTES: u32 = 4096;
 /// How often a read begins again because the file has been written to meanwhile.
 const MAX_REREADS: usize = 4;
-/// Clients take a file system with none for full.
+/// Clients take a file system with no free files for full.
 const FREE_FILES: u64 = 1 << 30;
 
 enum Request {
@@ -65,7 +65,7 @@ impl Request {
         })
     }
 
-    /// Of its reply, where that may be large.
+    /// The size of its reply, where that may be large.
     fn bytes(&self) -> u32 {
         match self {
             Self::Read { count, .. } => *count,
@@ -90,43 +90,15 @@ pub(super) async fn call(
         let key = Key::new(client.address, call.xid, call.procedure, arguments);
         return Ok(change_once(server, key, (client.address, call.caller), handle, change, attributes).await);
     }
-    let ((request, attributes), server, client) =
-        (Request::parse(procedure, &mut call.arguments)?, server.clone(), client.clone());
+    let (request, attributes) = Request::parse(procedure, &mut call.arguments)?;
     let access = match request {
         Request::Read { offset: 0, .. } => {
             access::of_read(&server.engine, client.address, &call.caller, handle).await
         }
         _ => None,
     };
-    let mut work = Box::pin(timeout(WORK_TIME, async move {
-        let handle = handle.ok_or(nfsstat3::NFS3ERR_BADHANDLE)?;
-        let volume = server.engine.volume_with(&handle).await.ok_or(nfsstat3::NFS3ERR_STALE)?;
-        let node = match request {
-            Request::Read { offset: 1.., .. } => volume.open_node(&handle).await,
-            _ => volume.node(&handle).await,
-        };
-        let (mut node, budgets) = (node.map_err(status)?, [&client.budget, &server.budget]);
-        let mut room = budget::take(budgets, Purpose::Local, request.bytes()).await;
-        let mut rereads = 0;
-        let results = match request {
-            Request::Read { offset, count } if node.inode.form != Form::Folder => loop {
-                let range = offset..offset.saturating_add(count.into());
-                let read =
-                    volume.read(&call.caller, client.reader, &node, range, count).await.map_err(status)?;
-                if !read.is_ready() {
-                    room.clear();
-                    room = budget::take(budgets, Purpose::Remote, count).await;
-                }
-                match read.finish().await {
-                    Err(Fault::Stale) if rereads < MAX_REREADS => rereads += 1,
-                    pieces => break data(&node, offset, pieces.map_err(status)?),
-                }
-                node = volume.open_node(&handle).await.map_err(status)?;
-            },
-            request => perform(&volume, &node, request, &call.caller).await?,
-        };
-        Ok(Reply { room, ..results })
-    }));
+    let work = look(server.clone(), client.clone(), call.caller, handle, request);
+    let mut work = Box::pin(timeout(WORK_TIME, work));
     let result = match timeout(PATIENCE, &mut work).await {
         Ok(Ok(result)) => result,
         _ => {
@@ -138,7 +110,43 @@ pub(super) async fn call(
     Ok(conclude(result, attributes))
 }
 
-/// A failure has so many attributes, all of which are left out.
+/// Carries out a request that changes nothing, within the budgets for its reply.
+async fn look(
+    server: Arc<Server>,
+    client: Client,
+    caller: Caller,
+    handle: Option<Handle>,
+    request: Request,
+) -> Result<Reply, nfsstat3> {
+    let handle = handle.ok_or(nfsstat3::NFS3ERR_BADHANDLE)?;
+    let volume = server.engine.volume_with(&handle).await.ok_or(nfsstat3::NFS3ERR_STALE)?;
+    let node = match request {
+        Request::Read { offset: 1.., .. } => volume.open_node(&handle).await,
+        _ => volume.node(&handle).await,
+    };
+    let (mut node, budgets) = (node.map_err(status)?, [&client.budget, &server.budget]);
+    let mut room = budget::take(budgets, Purpose::Local, request.bytes()).await;
+    let mut rereads = 0;
+    let results = match request {
+        Request::Read { offset, count } if node.inode.form != Form::Folder => loop {
+            let range = offset..offset.saturating_add(count.into());
+            let read = volume.read(&caller, client.reader, &node, range, count).await.map_err(status)?;
+            if !read.is_ready() {
+                room.clear();
+                room = budget::take(budgets, Purpose::Remote, count).await;
+            }
+            match read.finish().await {
+                Err(Fault::Stale) if rereads < MAX_REREADS => rereads += 1,
+                pieces => break data(&node, offset, pieces.map_err(status)?),
+            }
+            node = volume.open_node(&handle).await.map_err(status)?;
+        },
+        request => perform(&volume, &node, request, &caller).await?,
+    };
+    Ok(Reply { room, ..results })
+}
+
+/// Puts the status before the results. A failure has so many optional `attributes`, all of which are left out.
 fn conclude(result: Result<Reply, nfsstat3>, attributes: usize) -> Reply {
     match result {
         Ok(Reply { parts, room }) => {
@@ -200,21 +208,7 @@ async fn perform(volume: &Volume, node: &Node, request: Request, caller: &Caller
             })
         }
         Request::Access(asked) => {
-            let execute =
-                if node.inode.form == Form::Folder { nfs3::ACCESS3_LOOKUP } else { nfs3::ACCESS3_EXECUTE };
-            let write = match node.inode.form {
-                _ if !volume.is_writable() => 0,
-                Form::Folder if !node.allows(caller, Permission::Execute) => 0,
-                Form::Folder => nfs3::ACCESS3_MODIFY | nfs3::ACCESS3_EXTEND | nfs3::ACCESS3_DELETE,
-                _ => nfs3::ACCESS3_MODIFY | nfs3::ACCESS3_EXTEND,
-            };
-            let rights = [
-                (Permission::Read, nfs3::ACCESS3_READ),
-                (Permission::Write, write),
-                (Permission::Execute, execute),
-            ];
-            let granted: u32 = rights.iter().filter(|it| node.allows(caller, it.0)).map(|it| it.1).sum();
-            Reply::of(&nfs3::ACCESS3resok { obj_attributes, access: asked & granted })
+            Reply::of(&nfs3::ACCESS3resok { obj_attributes, access: asked & rights(volume, node, caller) })
         }
         Request::ReadLink => {
             let Form::Symlink(target) = &node.inode.form else { return Err(nfsstat3::NFS3ERR_INVAL) };
@@ -260,4 +254,18 @@ async fn perform(volume: &Volume, node: &Node, request: Request, caller: &Caller
             case_preserving: true,
         }),
     })
+}
+
+/// What the caller may do with it, as the bits of ACCESS.
+fn rights(volume: &Volume, node: &Node, caller: &Caller) -> u32 {
+    let execute = if node.inode.form == Form::Folder { nfs3::ACCESS3_LOOKUP } else { nfs3::ACCESS3_EXECUTE };
+    let write = match node.inode.form {
+        _ if !volume.is_writable() => 0,
+        Form::Folder if !node.allows(caller, Permission::Execute) => 0,
+        Form::Folder => nfs3::ACCESS3_MODIFY | nfs3::ACCESS3_EXTEND | nfs3::ACCESS3_DELETE,
+        _ => nfs3::ACCESS3_MODIFY | nfs3::ACCESS3_EXTEND,
+    };
+    let rights =
+        [(Permission::Read, nfs3::ACCESS3_READ), (Permission::Write, write), (Permission::Execute, execute)];
+    rights.iter().filter(|it| node.allows(caller, it.0)).map(|it| it.1).sum()
 }

@@ -21,7 +21,7 @@ pub(super) enum Refusal {
     RpcVersion,
     Credentials,
     Program,
-    /// With the one that there is.
+    /// With the only version that the program has.
     Version(u32),
     Procedure,
     Garbage,
