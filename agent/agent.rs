@@ -79,8 +79,8 @@ impl Agent {
         let id = identity.id();
         let engine =
             start_engine(identity, listen, &home.state(), limits::in_force(&settings, &overrides)).await?;
-        let (edge, pins) =
-            (Arc::new(Edge::new(engine.clone(), notebook)), Pins::start(engine.clone(), home.pins(), pinned));
+        let edge = Arc::new(Edge::new(engine.clone(), notebook));
+        let pins = Pins::start(engine.clone(), home.pins(), pinned);
         if let Some(problem) = edge.reconfigure(doors).await.pop() {
             engine.shutdown().await;
             return Err(failure(problem));

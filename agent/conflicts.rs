@@ -80,7 +80,8 @@ pub(crate) async fn resolve(
         let (volume, caller) = (engine.volume(volume.name())?, &Caller::Trusted);
         let above = volume.resolve(caller, folder, false).await?;
         let is_folder = |node: Node| node.inode.form == Form::Folder;
-        let (folder, copy) = (above.inode.id, is_folder(volume.lookup(caller, &above, name).await?));
+        let folder = above.inode.id;
+        let copy = is_folder(volume.lookup(caller, &above, name).await?);
         let remove = |name: &[u8], is_folder| Edit::Remove { folder, name: name.into(), is_folder };
         let rename = Edit::Rename { folder, name: name.into(), to_folder: folder, to_name: original.clone() };
         let edits = match (keep, volume.lookup(caller, &above, &original).await.map(is_folder)) {

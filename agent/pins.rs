@@ -64,7 +64,8 @@ impl Pins {
     pub(crate) async fn add(&self, order: &Order) -> anyhow::Result<()> {
         let mut pin = Order { priority: Default::default(), bits_per_second: None, ..order.clone() };
         pin.paths.extend(pin.paths.is_empty().then(SharePath::default));
-        let (_alone, mut pinned) = (self.0.changing.lock().await, self.0.pinned.lock().clone());
+        let _alone = self.0.changing.lock().await;
+        let mut pinned = self.0.pinned.lock().clone();
         pinned.pins.retain(|other| *other != pin);
         pinned.pins.push(pin);
         match self.0.engine.pin(&order.share, &pinned.selections(&order.share)).await {
@@ -76,7 +77,8 @@ impl Pins {
 
     /// Drops the pins at and beneath a path. Returns how many they were.
     pub(crate) async fn remove(&self, share: &str, path: &SharePath) -> anyhow::Result<usize> {
-        let (_alone, mut pinned) = (self.0.changing.lock().await, self.0.pinned.lock().clone());
+        let _alone = self.0.changing.lock().await;
+        let mut pinned = self.0.pinned.lock().clone();
         let own = pinned.pins.iter_mut().filter(|pin| pin.share == share);
         let count = own.map(|pin| pin.paths.extract_if(.., |it| it.is_within(path)).count()).sum();
         pinned.pins.retain(|pin| !pin.paths.is_empty());

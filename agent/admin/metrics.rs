@@ -167,8 +167,8 @@ fn site(site: &Site) {
         site.facts.conflict_count.unwrap_or(0),
         "Conflict copies in the shares that it publishes.",
     );
-    let (usage, policy) =
-        (site.facts.usage.unwrap_or_default(), site.facts.policy.clone().unwrap_or_default());
+    let usage = site.facts.usage.unwrap_or_default();
+    let policy = site.facts.policy.clone().unwrap_or_default();
     it.amount("site_policy_version", policy.applied, "The version of the policy in force there.");
     it.total("site_sent_bytes", usage.sent_bytes, "Sent on its links.");
     it.total("site_received_bytes", usage.received_bytes, "Received on its links.");

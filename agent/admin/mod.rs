@@ -95,7 +95,8 @@ impl Admin {
         &self,
         settings: Option<&AdminSettings>,
     ) -> (Option<SocketAddr>, Option<String>) {
-        let (mut listener, own) = (self.listener.lock().await, settings.cloned());
+        let mut listener = self.listener.lock().await;
+        let own = settings.cloned();
         let tls = tokio::task::spawn_blocking(move || own.map_or(Ok(None), |it| it.acceptor())).await;
         let result = match tls.unwrap_or_else(|error| Err(error.into())) {
             Ok(tls) => {

@@ -16,8 +16,8 @@ use crate::signals::Stop;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);
 
 pub(crate) async fn run(home: &Home, args: CastArgs) -> anyhow::Result<Done> {
-    let (mut stop, (share, path)) =
-        (Stop::for_command()?, SharePath::with_share(&args.target).map_err(usage)?);
+    let mut stop = Stop::for_command()?;
+    let (share, path) = SharePath::with_share(&args.target).map_err(usage)?;
     let label = if path.is_top() { share.clone() } else { format!("{share}/{path}") };
     let outcome = tokio::select! {
         outcome = control::cast(home, share.clone(), path, args.timeout) => outcome?,

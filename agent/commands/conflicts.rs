@@ -27,7 +27,8 @@ pub(crate) async fn run(home: &Home, args: ConflictsArgs) -> anyhow::Result<Done
 
 async fn list(home: &Home, target: Option<(String, SharePath)>, as_json: bool) -> anyhow::Result<Done> {
     let (share, path) = target.unzip();
-    let (mut conflicts, zone) = (control::conflicts(home, share).await?, TimeZone::system());
+    let mut conflicts = control::conflicts(home, share).await?;
+    let zone = TimeZone::system();
     let wanted = path.map(|path| longhaul_lar::escape(&path.into_bytes())).filter(|path| !path.is_empty());
     let is_wanted = |path: &str| {
         wanted.as_ref().is_none_or(|it| {

@@ -148,8 +148,8 @@ impl Plan {
                 lines.push(format!("{share} is configured here already, and is left as it is."));
                 continue;
             }
-            let (origin, mirror) =
-                (list(draft, origin)?, format!("{}/{share}", self.into.trim_end_matches('/')));
+            let origin = list(draft, origin)?;
+            let mirror = format!("{}/{share}", self.into.trim_end_matches('/'));
             draft.set(&["subscribe", share], "from", origin);
             if self.args.cache {
                 lines.push(format!("{share} is cached on demand."));

@@ -66,10 +66,8 @@ pub(crate) async fn run(home: &Home, args: FetchArgs) -> anyhow::Result<Done> {
 
 fn order(args: &FetchArgs) -> Result<Order, String> {
     let bits_per_second = args.rate.unwrap_or_default().bits_per_second();
-    let (paced, target) = (
-        Order { priority: args.priority, bits_per_second, ..Order::default() },
-        args.target.clone().unwrap_or_default(),
-    );
+    let paced = Order { priority: args.priority, bits_per_second, ..Order::default() };
+    let target = args.target.clone().unwrap_or_default();
     if let Some(urls) = urls(args, &target.to_string_lossy())? {
         return Ok(Order { urls: Some(urls), ..paced });
     }

@@ -12,7 +12,8 @@ use crate::report::{self, units};
 
 pub(crate) async fn list(home: &Home, args: PathArgs) -> anyhow::Result<Done> {
     let (share, path) = SharePath::with_share(&args.target).map_err(usage)?;
-    let (entries, zone) = (control::list(home, &share, &path).await?, TimeZone::system());
+    let entries = control::list(home, &share, &path).await?;
+    let zone = TimeZone::system();
     let row = |entry: &Entry| {
         let time = entry.modified.map(|time| time.to_zoned(zone.clone()).strftime("%F %R").to_string());
         let end = entry

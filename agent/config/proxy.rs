@@ -43,8 +43,8 @@ pub(super) fn read(
 ) -> Result<(ProxySettings, Vec<PeerId>), Problem> {
     let hosts =
         hosts.iter().flat_map(Field::items).map(|item| item.parse(Host::parse)).collect::<Result<_, _>>()?;
-    let (mut settings, mut ids) =
-        (ProxySettings { hosts, not_found: DEFAULT_NOT_FOUND, ..ProxySettings::default() }, Vec::new());
+    let mut settings = ProxySettings { hosts, not_found: DEFAULT_NOT_FOUND, ..ProxySettings::default() };
+    let mut ids = Vec::new();
     let Some(table) = top.table("proxy", &KEYS)? else { return Ok((settings, ids)) };
     if settings.hosts.is_empty() {
         return Err(table.problem("does nothing without `proxy_hosts` in [http], the hosts to cache"));

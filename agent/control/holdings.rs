@@ -54,8 +54,8 @@ impl From<&Listed> for Entry {
                 (Kind::File, content.size, Some(state), None)
             }
         };
-        let (name, modified) =
-            (escape(&node.inode.name), Timestamp::from_nanosecond(node.inode.modified).ok());
+        let name = escape(&node.inode.name);
+        let modified = Timestamp::from_nanosecond(node.inode.modified).ok();
         Self { name, kind, bytes, modified, state, held_bytes, pinned: is_pinned, target }
     }
 }

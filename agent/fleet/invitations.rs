@@ -196,8 +196,10 @@ impl Fleet {
         }
         let invitation = found.clone();
         self.decide(&mut register, new).await?;
-        let (home, id, name, shares) =
-            (self.home.clone(), self.id, invitation.name.clone(), invitation.shares.clone());
+        let home = self.home.clone();
+        let id = self.id;
+        let name = invitation.name.clone();
+        let shares = invitation.shares.clone();
         let revoked = in_force.revoked_ids();
         let list =
             move || edit::amend(&home, id, |draft, config| list(draft, config, &invitation, site, &revoked));

@@ -90,7 +90,8 @@ impl Fleet {
 
     /// The names of the sites that would be out of reach without that one.
     pub(super) fn reached_only_through(&self, relay: PeerId) -> Vec<String> {
-        let (own, roster) = (self.observe(), self.roster.lock());
+        let own = self.observe();
+        let roster = self.roster.lock();
         let links = Links::new(&reports(self.id, &own, &roster, Timestamp::now()), &[]);
         let (with, without) = (links.hops(self.id, None), links.hops(self.id, Some(relay)));
         let is_stranded = |id: &PeerId| *id != relay && with.contains_key(id) && !without.contains_key(id);

@@ -162,7 +162,8 @@ impl Observer {
 
 impl Fleet {
     pub(super) fn observe(&self) -> Report {
-        let (in_force, mut observer) = (self.in_force(), self.observer.lock());
+        let in_force = self.in_force();
+        let mut observer = self.observer.lock();
         let (status, config) = (self.view.status(), &in_force.config);
         observer.count(&status);
         let (usage, peers) = (observer.usage(&status.engine.shares), &status.engine.peers);

@@ -104,7 +104,9 @@ impl Fleet {
     }
 
     fn history(&self, site: PeerId, span: Span) -> anyhow::Result<Value> {
-        let (in_force, roster, none) = (self.in_force(), self.roster.lock(), History::default());
+        let in_force = self.in_force();
+        let roster = self.roster.lock();
+        let none = History::default();
         let is_listed = in_force.is_peer(site) || in_force.is_revoked(site);
         let history = match roster.sites.get(&site) {
             _ if site == self.id => &roster.own,

@@ -61,8 +61,8 @@ impl Fleet {
 
     pub(super) async fn reinstate(&self, site: &str) -> anyhow::Result<Revoked> {
         let mut register = self.register.lock().await;
-        let (mut new, is_it) =
-            (register.clone(), |it: &Revocation| it.name == site || it.id.to_string() == site);
+        let mut new = register.clone();
+        let is_it = |it: &Revocation| it.name == site || it.id.to_string() == site;
         // Of two keys that have had one name, the later.
         let Some(at) = new.revoked.iter().rposition(is_it) else {
             return Err(match self.in_force().revoked.iter().any(is_it) {

@@ -120,8 +120,9 @@ impl Steward {
     /// It blocks.
     pub(super) fn load(home: &Home, id: PeerId, revoked: Vec<Revocation>) -> anyhow::Result<Self> {
         let own = Arc::new(Own::load(home, Some(id)).map_err(usage)?);
-        let (kept, listen, in_force) =
-            (saved::load(&home.manager())?, own.config.listen, Arc::new(alone(&own)));
+        let kept = saved::load(&home.manager())?;
+        let listen = own.config.listen;
+        let in_force = Arc::new(alone(&own));
         Ok(Self { home: home.clone(), id, listen, own, kept, revoked, in_force }.settled())
     }
 

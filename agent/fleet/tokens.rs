@@ -47,7 +47,8 @@ pub(super) struct Token {
 impl Fleet {
     /// Gives the secret, which cannot be had again.
     pub(super) async fn add_token(&self, name: &str, role: Role) -> anyhow::Result<String> {
-        let (name, mut register) = (values::name(name).map_err(usage)?, self.register.lock().await);
+        let name = values::name(name).map_err(usage)?;
+        let mut register = self.register.lock().await;
         if register.tokens.iter().any(|token| token.info.name == name) {
             return Err(usage(format_args!("there is a token called {name} already; remove it first")));
         }
@@ -73,7 +74,8 @@ impl Fleet {
 
     /// Hashes compare in constant time.
     pub(crate) fn find_token(&self, secret: &str) -> Option<TokenInfo> {
-        let (hash, tokens) = (blake3::hash(secret.as_bytes()), self.tokens.read());
+        let hash = blake3::hash(secret.as_bytes());
+        let tokens = self.tokens.read();
         tokens
             .iter()
             .find(|token| token.blake3.parse().is_ok_and(|it: blake3::Hash| it == hash))

@@ -52,7 +52,8 @@ fn finding(check: &'static str, level: Level, text: impl Into<String>) -> Findin
 
 pub(crate) async fn run(home: &Home, args: DoctorArgs) -> anyhow::Result<Done> {
     let (identity, in_force) = (home.identity()?, Steward::look(home)?);
-    let (config, status) = (&in_force.config, control::status(home).await.ok());
+    let config = &in_force.config;
+    let status = control::status(home).await.ok();
     if let Some(name) = args.peer.as_ref().filter(|name| !config.peers.contains_key(*name)) {
         return Err(limits::no_such_peer(name, &config.settings()));
     }

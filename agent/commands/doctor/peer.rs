@@ -170,10 +170,8 @@ fn skew(seconds: Option<f64>) -> Finding {
             );
         }
     };
-    let (span, way) = (
-        units::span(Duration::from_secs(seconds.abs() as u64)),
-        if seconds > 0.0 { "ahead of" } else { "behind" },
-    );
+    let span = units::span(Duration::from_secs(seconds.abs() as u64));
+    let way = if seconds > 0.0 { "ahead of" } else { "behind" };
     finding(
         "clock",
         level,

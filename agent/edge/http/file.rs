@@ -30,8 +30,8 @@ pub(super) async fn respond(source: Source, request: &Parts) -> Result<Response,
     if let Some(status) = validators.precondition(&request.headers) {
         return Ok(validators.mark(whole(status, String::new())));
     }
-    let (supply, ranges) =
-        ((request.method == Method::GET).then_some(source), validators.ranges(&request.headers, size));
+    let supply = (request.method == Method::GET).then_some(source);
+    let ranges = validators.ranges(&request.headers, size);
     let response = validators.mark(ranges::respond(supply, Some(kind.as_ref()), Some(size), ranges).await?);
     // Whatever might be a document gets an origin of its own and no scripts. Browsers' viewers of the rest need none.
     let is_inert = [mime::AUDIO, mime::VIDEO, mime::IMAGE].contains(&kind.type_()) && kind.suffix().is_none();

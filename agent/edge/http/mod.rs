@@ -90,8 +90,8 @@ impl Server {
 
     async fn respond(&self, request: &Parts, mut body: Incoming, client: IpAddr) -> Response {
         let credentials = self.credentials.lock().clone();
-        let (caller, is_read) =
-            (credentials.caller(&request.headers), [Method::GET, Method::HEAD].contains(&request.method));
+        let caller = credentials.caller(&request.headers);
+        let is_read = [Method::GET, Method::HEAD].contains(&request.method);
         let check = |caller| writers::check(&request.headers, caller, client, &credentials.host_names).err();
         let result = match (&caller, caller.as_ref().filter(|_| Dav::is_change(request)).and_then(check)) {
             _ if is_read && request.uri.path() == "/proxy.pac" && self.proxy.is_on() => {

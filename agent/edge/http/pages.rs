@@ -97,7 +97,8 @@ fn row(listed: &Listed) -> String {
     let entry = Entry::from(listed);
     let size = entry.size();
     let time = entry.modified.map(|time| time.strftime("%F %R").to_string()).unwrap_or_default();
-    let (link, name, end) =
-        (link(&listed.node.inode.name), html(&entry.name), if entry.kind == Kind::Folder { "/" } else { "" });
+    let link = link(&listed.node.inode.name);
+    let name = html(&entry.name);
+    let end = if entry.kind == Kind::Folder { "/" } else { "" };
     format!("<tr><td><a href=\"{link}{end}\">{name}{end}</a><td>{size}<td>{time}<td>{}\n", entry.holding())
 }

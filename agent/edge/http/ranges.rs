@@ -50,8 +50,8 @@ pub(super) async fn respond<S: Supply>(
             vec![Piece::Range(one.clone())],
         ),
         Some(several) => {
-            let (boundary, kind) =
-                (format!("{:032x}", rand::random::<u128>()), kind.unwrap_or("application/octet-stream"));
+            let boundary = format!("{:032x}", rand::random::<u128>());
+            let kind = kind.unwrap_or("application/octet-stream");
             let part = |range: &Range<u64>| {
                 let head = format!(
                     "\r\n--{boundary}\r\nContent-Type: {kind}\r\nContent-Range: {}\r\n\r\n",

@@ -55,8 +55,9 @@ impl Arguments<'_> {
 
     /// The time of the last access is not kept.
     fn setting(&mut self) -> Result<Setting, Refusal> {
-        let (mode, uid, gid) =
-            (self.optional(Self::u32)?, self.optional(Self::u32)?, self.optional(Self::u32)?);
+        let mode = self.optional(Self::u32)?;
+        let uid = self.optional(Self::u32)?;
+        let gid = self.optional(Self::u32)?;
         let size = self.optional(Self::u64)?;
         let mut time = || match self.u32()? {
             0 => Ok(None),
@@ -160,8 +161,8 @@ pub(super) async fn perform(
             changed(changer.edit(&node, edit, true).await?.as_ref())
         }
         Change::Write { offset, is_stable, bytes } => {
-            let (count, how) =
-                (bytes.len() as u32, if is_stable { stable_how::FILE_SYNC } else { stable_how::UNSTABLE });
+            let count = bytes.len() as u32;
+            let how = if is_stable { stable_how::FILE_SYNC } else { stable_how::UNSTABLE };
             let written = changer.edit(&node, Edit::Write { id, offset, bytes }, is_stable).await?;
             changed(written.as_ref()).and(&count).and(&how).and(&verifier)
         }

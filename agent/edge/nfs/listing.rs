@@ -37,10 +37,8 @@ pub(super) async fn list(
     wanted: Wanted,
 ) -> Result<Reply, nfsstat3> {
     let room = (wanted.bytes as usize).saturating_sub(FRAME_BYTES);
-    let (after_id, limit) = (
-        wanted.cookie.clamp(1, i64::MAX as u64) - 1,
-        room / MIN_ENTRY_BYTES[usize::from(wanted.is_plus)] + 1,
-    );
+    let after_id = wanted.cookie.clamp(1, i64::MAX as u64) - 1;
+    let limit = room / MIN_ENTRY_BYTES[usize::from(wanted.is_plus)] + 1;
     let is_in_doubt = volume.doubts().await;
     let children = volume.list(caller, folder, After::Id(after_id), limit).await.map_err(status)?;
     let dots = [(&b"."[..], folder.inode.id, 1, Some(folder)), (b"..", folder.inode.parent, 2, None)];

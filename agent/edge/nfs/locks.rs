@@ -89,10 +89,10 @@ impl Request {
         let blocks = matches!(procedure, LOCK | CANCEL) && arguments.bool()?;
         let (is_exclusive, start) = (procedure != UNLOCK && arguments.bool()?, arguments.rest());
         let host = arguments.opaque(monitor::MAX_NAME_BYTES)?.to_vec();
-        let (handle, _owner) =
-            (Handle::from_bytes(arguments.opaque(MAX_OBJECT_BYTES)?), arguments.opaque(MAX_OBJECT_BYTES)?);
-        let (process, claim) =
-            (arguments.u32()?, Claim::new(arguments.u64()?, arguments.u64()?, is_exclusive));
+        let handle = Handle::from_bytes(arguments.opaque(MAX_OBJECT_BYTES)?);
+        let _owner = arguments.opaque(MAX_OBJECT_BYTES)?;
+        let process = arguments.u32()?;
+        let claim = Claim::new(arguments.u64()?, arguments.u64()?, is_exclusive);
         let lock = start[..start.len() - arguments.rest().len()].to_vec();
         // A reclaim is like any other request, since its lock is still here.
         let boot =
@@ -194,8 +194,8 @@ impl Server {
 
     async fn lock(&self, request: &Request, is_test: bool) -> Result<Option<LockHolder>, Fault> {
         let Request { caller, owner, claim, .. } = request;
-        let (handle, deadline) =
-            (request.handle.ok_or(Fault::Stale)?, tokio::time::Instant::now() + PATIENCE);
+        let handle = request.handle.ok_or(Fault::Stale)?;
+        let deadline = tokio::time::Instant::now() + PATIENCE;
         loop {
             let volume = self.engine.volume_with(&handle).await.ok_or(Fault::Stale)?;
             // A refusal should not have to wait for the holder's writes.
@@ -227,7 +227,9 @@ impl Server {
     }
 
     fn start_waiter(self: &Arc<Self>, request: Request) -> Status {
-        let (mut tasks, (stop, stopped), own) = (self.waiters.tasks.lock(), oneshot::channel(), self.clone());
+        let mut tasks = self.waiters.tasks.lock();
+        let (stop, stopped) = oneshot::channel();
+        let own = self.clone();
         tasks.retain(|_, (_, task)| !task.is_finished());
         if tasks.len() >= MAX_WAITERS {
             return Status::NoLocks;

@@ -47,8 +47,9 @@ pub(super) struct Server {
 impl Server {
     pub(super) fn start(engine: Engine) -> Arc<Self> {
         let (ports, replays, waiters, presence) = Default::default();
-        let (budget, verifier, lock_expiry) =
-            (Budget::new(BUDGET_BYTES), rand::random(), super::DEFAULT_LOCK_EXPIRY.into());
+        let budget = Budget::new(BUDGET_BYTES);
+        let verifier = rand::random();
+        let lock_expiry = super::DEFAULT_LOCK_EXPIRY.into();
         let server =
             Arc::new(Self { engine, budget, ports, verifier, replays, waiters, presence, lock_expiry });
         tokio::spawn(monitor::watch(Arc::downgrade(&server)));

@@ -123,8 +123,8 @@ pub(super) async fn watch(server: Weak<Server>) {
 
 async fn look(server: &Arc<Server>, expiry: Duration) {
     let owners = server.engine.volumes().into_iter().flat_map(|volume| volume.lock_owners());
-    let (holders, mut probes) =
-        (BTreeSet::<IpAddr>::from_iter(owners.filter_map(|it| it.address.parse().ok())), JoinSet::new());
+    let holders = BTreeSet::<IpAddr>::from_iter(owners.filter_map(|it| it.address.parse().ok()));
+    let mut probes = JoinSet::new();
     {
         let mut clients = server.presence.0.lock();
         clients.retain(|client, it| it.connections > 0 || holders.contains(client));

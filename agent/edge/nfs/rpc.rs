@@ -84,8 +84,9 @@ impl<'a> Call<'a> {
     pub(super) fn parse(record: &'a [u8]) -> Option<(u32, Result<Self, Refusal>)> {
         let mut arguments = Arguments(record);
         let [xid, kind, rpc, program, version, procedure] = [(); 6].map(|()| arguments.u32().ok());
-        let (program, version, procedure) =
-            (program?, version?, procedure.filter(|_| kind == Some(msg_type::CALL as u32))?);
+        let program = program?;
+        let version = version?;
+        let procedure = procedure.filter(|_| kind == Some(msg_type::CALL as u32))?;
         let caller = if rpc? == RPC_VERSION_2 {
             arguments.caller().map_err(|_| Refusal::Credentials)
         } else {
@@ -141,7 +142,7 @@ pub(super) fn envelop(xid: u32, result: Result<Reply, Refusal>) -> Reply {
         Some(Refusal::Procedure) => accepted(accept_stat_data::PROC_UNAVAIL),
         Some(Refusal::Garbage) => accepted(accept_stat_data::GARBAGE_ARGS),
     };
-    let (header, Reply { parts, room }) =
-        (Reply::of(&rpc_msg { xid, body: msg_body::REPLY(body) }), result.unwrap_or_default());
+    let header = Reply::of(&rpc_msg { xid, body: msg_body::REPLY(body) });
+    let Reply { parts, room } = result.unwrap_or_default();
     Reply { parts: [header.parts, parts].concat(), room }
 }

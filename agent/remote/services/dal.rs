@@ -56,8 +56,8 @@ pub(super) fn describe(metadata: &Metadata) -> Object {
 
 /// Every page of a folder's listing, with the paths as the service gives them.
 pub(super) async fn entries(operator: &Operator, folder: &str) -> io::Result<Vec<(String, Object)>> {
-    let (mut lister, mut entries) =
-        (step(STEP_TIME, operator.lister(&format!("/{folder}/"))).await?, Vec::new());
+    let mut lister = step(STEP_TIME, operator.lister(&format!("/{folder}/"))).await?;
+    let mut entries = Vec::new();
     while let Some(entry) = step(LISTING_TIME, lister.try_next()).await? {
         if entries.len() == MAX_FOLDER_ENTRIES {
             return Err(io::Error::other(format!("the folder has more than {MAX_FOLDER_ENTRIES} entries")));

@@ -118,8 +118,8 @@ impl Backend for Bucket {
     }
 
     async fn list(&self, folder: &str) -> io::Result<Vec<(String, Object)>> {
-        let (prefix, mut names) =
-            (if folder.is_empty() { String::new() } else { format!("{folder}/") }, Vec::new());
+        let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
+        let mut names = Vec::new();
         let found = entries(&self.operator, folder).await?;
         if found.is_empty() && !folder.is_empty() && !self.has_keys(folder).await? {
             return Err(io::Error::new(ErrorKind::NotFound, "the bucket has no key with that prefix"));

@@ -41,7 +41,8 @@ impl Request {
         // As ownCloud's clients and rclone send it.
         let modified = header(&self.headers, "x-oc-mtime")
             .and_then(|it| it.parse::<i64>().ok()?.checked_mul(1_000_000_000));
-        let (_turn, mut tries) = (self.turn(&[&self.place]).await?, 1..MAX_TRIES);
+        let _turn = self.turn(&[&self.place]).await?;
+        let mut tries = 1..MAX_TRIES;
         let (old, new) = loop {
             let (old, tokens) = self.check_put().await?;
             if let Some(old) = &old {
@@ -78,7 +79,8 @@ impl Request {
             .size_hint()
             .exact()
             .or(header(&self.headers, "x-expected-entity-length").and_then(|it| it.parse().ok()));
-        let (mut upload, mut gathered) = (self.volume(&self.place)?.upload(size).await?, BytesMut::new());
+        let mut upload = self.volume(&self.place)?.upload(size).await?;
+        let mut gathered = BytesMut::new();
         let cut_short = || {
             Failure::Said(
                 StatusCode::BAD_REQUEST,
@@ -146,8 +148,8 @@ impl Request {
         if !body.is_empty() {
             return said(StatusCode::UNSUPPORTED_MEDIA_TYPE, "MKCOL takes no body");
         }
-        let (_turn, taken) =
-            (self.turn(&[&self.place]).await?, || said(StatusCode::METHOD_NOT_ALLOWED, "the name is taken"));
+        let _turn = self.turn(&[&self.place]).await?;
+        let taken = || said(StatusCode::METHOD_NOT_ALLOWED, "the name is taken");
         if self.find(&self.place, false).await?.is_some() {
             return taken();
         }

@@ -69,7 +69,8 @@ impl Lock {
 impl Request {
     /// Checks the locks of this site's WebDAV clients. A change `of_name` also concerns the folder above, and all beneath.
     pub(super) fn check_locks(&self, place: &Place, tokens: &[String], of_name: bool) -> Result<()> {
-        let (notes, parent) = (self.notes(), place.parent());
+        let notes = self.notes();
+        let parent = place.parent();
         let shown = Vec::from_iter(notes.live_locks().filter(|lock| tokens.contains(&lock.token)));
         let is_in_the_way = |lock: &&Lock| {
             let is_concerned = lock.covers(place)
@@ -110,8 +111,8 @@ impl Request {
         let is_shown = |lock: &&Lock| {
             lock.place == *place && tokens.contains(&lock.token) && node.inode.content().is_some()
         };
-        let (volume, locks) =
-            (self.volume(place)?, Vec::from_iter(self.notes().live_locks().filter(is_shown).cloned()));
+        let volume = self.volume(place)?;
+        let locks = Vec::from_iter(self.notes().live_locks().filter(is_shown).cloned());
         for lock in locks {
             let owner = owner(&lock.token);
             if volume.claims_of(&node.handle, &owner).is_empty() {
@@ -172,8 +173,8 @@ impl Request {
         };
         xml::read(body, "lockinfo", |top| {
             let has = |outer, inner| xml::child(top, outer).and_then(|it| xml::child(it, inner)).is_some();
-            let (is_exclusive, owner) =
-                (has("lockscope", "exclusive"), xml::child(top, "owner").map(xml::inner));
+            let is_exclusive = has("lockscope", "exclusive");
+            let owner = xml::child(top, "owner").map(xml::inner);
             if !has("locktype", "write") || is_exclusive == has("lockscope", "shared") {
                 return said(StatusCode::BAD_REQUEST, "a lock is for writing, and is exclusive or shared");
             }

@@ -192,7 +192,8 @@ impl Request {
             return Ok(());
         }
         // What was removed in other ways, or at other sites, has left its properties behind.
-        let (places, mut gone) = (Vec::from_iter(self.notes().properties.keys().cloned()), Vec::new());
+        let places = Vec::from_iter(self.notes().properties.keys().cloned());
+        let mut gone = Vec::new();
         for place in places {
             if matches!(self.find(&place, true).await, Ok(None) | Err(Failure::Fault(Fault::NotFound))) {
                 gone.push(place);
@@ -231,8 +232,9 @@ impl Survey {
         sender: &Sender<io::Result<Bytes>>,
     ) -> Result<(), Fault> {
         let (request, [start, end]) = (&self.request, xml::MULTISTATUS);
-        let (volume, mut after, mut text) =
-            (request.volume(&request.place)?, Vec::new(), format!("{}{start}{own}", xml::PROLOGUE));
+        let volume = request.volume(&request.place)?;
+        let mut after = Vec::new();
+        let mut text = format!("{}{start}{own}", xml::PROLOGUE);
         let is_doubted = volume.doubts().await;
         loop {
             let members = request.members(&request.place, folder, &mut after).await?;
@@ -267,7 +269,8 @@ impl Survey {
         let validators = node.map(Validators::of).unwrap_or_default();
         let seconds =
             node.map_or(0, |node| (node.inode.modified / 1_000_000_000).clamp(0, MAX_SECONDS) as u64);
-        let (time, notes) = (SystemTime::UNIX_EPOCH + Duration::from_secs(seconds), self.request.notes());
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
+        let notes = self.request.notes();
         let live = [
             ("resourcetype", Some(if is_folder { "<D:collection/>".into() } else { String::new() })),
             ("displayname", Some(xml::escape(&String::from_utf8_lossy(&place.name())))),

@@ -161,7 +161,8 @@ impl Request {
         for conditions::List { place, conditions } in lists {
             let has_tag = conditions.iter().any(|it| matches!(it.0, Condition::Tag(_)));
             let node = if has_tag { self.find(&place, true).await.ok().flatten() } else { None };
-            let (tag, notes) = (node.and_then(|node| Validators::of(&node).etag), self.notes());
+            let tag = node.and_then(|node| Validators::of(&node).etag);
+            let notes = self.notes();
             // Clients show a folder's lock as if it were that of the name that they add to it.
             let is_on_it = |lock: &&Lock| lock.covers(&place) || place.parent().as_ref() == Some(&lock.place);
             holds |= conditions.iter().all(|(condition, is_so)| match condition {

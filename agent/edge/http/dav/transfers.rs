@@ -32,8 +32,10 @@ impl Request {
         let (is_deep, overwrites) = self.depth_and_overwrite(is_move)?;
         let _turn = self.turn(&[to, from][..if is_move { 2 } else { 1 }]).await?;
         let node = self.find(from, !is_move).await?.ok_or(Fault::NotFound)?;
-        let (folder, old) = (self.folder_of(to).await?, self.find(to, false).await?);
-        let (tokens, is_new) = (self.check_conditions(Some(&node)).await?, old.is_none());
+        let folder = self.folder_of(to).await?;
+        let old = self.find(to, false).await?;
+        let tokens = self.check_conditions(Some(&node)).await?;
+        let is_new = old.is_none();
         if !is_new && !overwrites {
             return said(StatusCode::PRECONDITION_FAILED, "the destination exists");
         }
@@ -91,8 +93,9 @@ impl Request {
 
     /// `old` is a file. Returns what a move has yet to remove.
     async fn deliver(&self, transfer: &Transfer<'_>, old: Option<&Node>) -> Result<Vec<(Place, Node)>> {
-        let (from, Transfer { node, to, folder, is_move, is_deep, tokens }, mut copied) =
-            (&self.place, transfer, Vec::new());
+        let from = &self.place;
+        let Transfer { node, to, folder, is_move, is_deep, tokens } = transfer;
+        let mut copied = Vec::new();
         if *is_move {
             let source = self.folder_of(from).await?;
             if from.share() == to.share() {
@@ -175,8 +178,8 @@ impl Request {
     ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             // No more people can read a copy than its original.
-            let (modified, mask) =
-                (i64::try_from(node.inode.modified).ok(), (node.inode.mode | 0o722) & 0o777);
+            let modified = i64::try_from(node.inode.modified).ok();
+            let mask = (node.inode.mode | 0o722) & 0o777;
             match &node.inode.form {
                 Form::Folder => drop(self.make(to, Making::Folder, None, mask).await?),
                 Form::Symlink(target) => {

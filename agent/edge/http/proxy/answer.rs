@@ -84,8 +84,8 @@ pub(super) async fn from_cache(
         let own = std::mem::replace(response.headers_mut(), stored.headers.clone());
         response.headers_mut().extend(own);
     }
-    let (age, seconds_left) =
-        (stored.age(now) / 1000, stored.time_to_live(exchange.terms, now).div_euclid(1000));
+    let age = stored.age(now) / 1000;
+    let seconds_left = stored.time_to_live(exchange.terms, now).div_euclid(1000);
     if !matches!(verdict, Verdict::Fetched | Verdict::Replaced | Verdict::Passed(_)) {
         response = with(response, header::AGE, age);
     }

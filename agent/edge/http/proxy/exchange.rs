@@ -190,8 +190,8 @@ impl Exchange {
         };
         tokio::spawn(async move {
             // Only seats are counted, and so bound how many go on with no client.
-            let (size, goes_on) =
-                (stored.size, stored.size.is_some() && own.pace.is_none() && seat.is_some());
+            let size = stored.size;
+            let goes_on = stored.size.is_some() && own.pace.is_none() && seat.is_some();
             let keep = async |size| {
                 own.proxy
                     .replace(own.label, Some(&own.headers), Some(Stored { size: Some(size), ..stored }))
