@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::exit::{failure, usage};
 
-/// A name is cut to 255 bytes, between characters.
+/// A copy's name is cut to 255 bytes, between characters, so one that is longer than this may have been cut.
 const SHORTENED_FROM_BYTES: usize = 251;
 const RETRY: Duration = Duration::from_millis(100);
 

@@ -28,7 +28,7 @@ const MANAGER: &str = "manager.json";
 const OURS: [&str; 12] =
     [KEY, CONFIG, STATE, JOURNALS, SOCKET, LOCK, OVERRIDES, JOBS, PINS, WEBDAV, FLEET, MANAGER];
 
-/// That of the package's service, and where that service keeps mirrors.
+/// The home of the package's service, and where that service keeps mirrors.
 const SYSTEM_HOME: &str = "/var/lib/longhaul";
 const SYSTEM_SHARES: &str = "/srv/longhaul";
 /// Nothing can be beneath it.
@@ -92,7 +92,7 @@ impl Home {
         self.folder.join(STATE)
     }
 
-    /// Apart from the state, all of which can be rebuilt.
+    /// They are kept outside the state folder, since all that is in that can be rebuilt.
     pub(crate) fn journals(&self) -> PathBuf {
         self.folder.join(JOURNALS)
     }
@@ -219,7 +219,7 @@ impl Home {
     }
 }
 
-/// Root and the package's user have that of the package's service, unless they have one of their own.
+/// Root and the package's user have the home of the package's service, unless they have one of their own.
 fn default_folder() -> Option<PathBuf> {
     if let Some(data) = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|it| it.is_absolute()) {
         return Some(data.join("longhaul"));

@@ -27,9 +27,9 @@ use crate::saved;
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// A file that is still being written at the origin is outstanding for a while, and that is no failure.
 const INCOMPLETE_PATIENCE: Duration = Duration::from_secs(60);
-/// Of what a failing command has written to standard error,
+/// How much of the end of a failing command's standard error is logged.
 const MAX_COMPLAINT_BYTES: usize = 1000;
-/// which a program that it has left running may hold open.
+/// How long that is still read once the command has ended, since a program that it has left running may hold it open.
 const COMPLAINT_TIME: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, PartialEq)]

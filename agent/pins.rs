@@ -51,7 +51,7 @@ impl Pins {
             .for_each(|it| engine.keep_pinned(it.name(), pinned.lock().selections(it.name())));
     }
 
-    /// Those of a share that is no longer cached lie idle until it is again.
+    /// The pins in force. Those of a share that is no longer cached lie idle until it is again.
     pub(crate) fn list(&self, shares: &[ShareStatus]) -> Vec<String> {
         let is_in_force =
             |pin: &&Order| shares.iter().any(|it| it.name == pin.share && it.role == Role::Cache);
@@ -60,7 +60,7 @@ impl Pins {
         ))
     }
 
-    /// A mirror keeps what it fetches anyway.
+    /// It does nothing for a mirror, which keeps what it fetches anyway.
     pub(crate) async fn add(&self, order: &Order) -> anyhow::Result<()> {
         let mut pin = Order { priority: Default::default(), bits_per_second: None, ..order.clone() };
         pin.paths.extend(pin.paths.is_empty().then(SharePath::default));

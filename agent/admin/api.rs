@@ -141,7 +141,7 @@ fn span(http: &Http) -> Result<Span, Refusal> {
         .map_err(|_| usage("`span` is hour, day or week"))?)
 }
 
-/// No form can send this type, so no page from elsewhere can without its browser asking first.
+/// Reads JSON, and insists on its media type: no page from elsewhere can send that without its browser asking first.
 async fn body<T: DeserializeOwned>(http: Http) -> Result<T, Refusal> {
     let kind =
         http.headers().get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()?.split(';').next());

@@ -22,7 +22,7 @@ const FILES: &[(&str, &str)] = &files![
     "sites.js"
 ];
 
-/// With its media type.
+/// The file's media type and its text.
 pub(super) fn find(path: &str) -> Option<(&'static str, &'static str)> {
     let wanted = if path == "/" { "index.html" } else { path.strip_prefix('/')? };
     let (name, text) = FILES.iter().find(|(name, _)| *name == wanted)?;

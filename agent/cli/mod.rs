@@ -1,4 +1,4 @@
-//! The command line, and the source of its help.
+//! The commands, and the arguments that several of them share. Doc comments here are the help and the man pages.
 
 mod fleet;
 mod scheduling;

@@ -70,7 +70,8 @@ pub(crate) async fn join(home: &Home, args: JoinArgs) -> anyhow::Result<Done> {
     sharing::reload_if_running(home).await
 }
 
-/// With the addresses to go on using: every name, and the number that has answered.
+/// Applies to the inviter. Also returns its addresses that are worth keeping: every host name, and the IP address that
+/// has answered.
 async fn apply(ticket: &Ticket, identity: &Identity) -> anyhow::Result<(Welcome, Vec<String>)> {
     let guest = Identity::from_seed(ticket.guest_seed);
     let endpoint = Endpoint::bind(ticket::local_address(&ticket.addresses), &guest).map_err(failure)?;

@@ -1,4 +1,4 @@
-//! One module for each command, or few that belong together.
+//! One module for each command, or for a few that belong together.
 
 pub(crate) mod cast;
 pub(crate) mod check;

@@ -121,7 +121,7 @@ fn is_same(a: &Path, b: &Path) -> bool {
     a == b || a.canonicalize().is_ok_and(|a| b.canonicalize().is_ok_and(|b| a == b))
 }
 
-/// As the configuration takes it.
+/// The path as the configuration takes it.
 pub(super) fn text_of(path: &Path) -> anyhow::Result<String> {
     let text =
         path.to_str().ok_or_else(|| usage("a configuration cannot name a folder whose path is not UTF-8"))?;

@@ -27,7 +27,7 @@ fn day(word: &str) -> Result<u32, String> {
     })
 }
 
-/// Each as days since Monday. A range may run past Sunday.
+/// Reads a list of days and ranges, as days since Monday. A range may run past Sunday.
 pub(super) fn days(text: &str) -> Result<Vec<u32>, String> {
     if ["*", "all", "daily", "every day"].contains(&text.to_lowercase().as_str()) {
         return Ok((0..7).collect());

@@ -34,7 +34,7 @@ const RULE_KEYS: Keys = Keys {
 const FRAMING_HEADERS: [&str; 6] =
     ["connection", "content-length", "transfer-encoding", "te", "upgrade", "range"];
 
-/// With the ids of its peers.
+/// Also returns the ids of the peers that it trusts.
 pub(super) fn read(
     top: &Table<'_>,
     hosts: Option<Field<'_>>,

@@ -1,3 +1,5 @@
+//! Whole configuration files: what they mean, and how their mistakes are reported.
+
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::time::Duration;

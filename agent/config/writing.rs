@@ -115,7 +115,7 @@ fn rules(table: &Table<'_>, site: Site<'_>) -> Result<WriteRules, Problem> {
     Ok(WriteRules { through, windows, zone: site.zone.clone(), local })
 }
 
-/// In the order of their names.
+/// The sites that may write to a share, in the order of their names.
 pub(crate) fn writer_names(settings: &PublishSettings) -> Vec<String> {
     let own = Some(&settings.writers.own_name).filter(|_| settings.writers.includes_origin);
     std::collections::BTreeSet::from_iter(settings.writers.peers.keys().chain(own))

@@ -112,7 +112,7 @@ impl Edge {
         &self.http.proxy
     }
 
-    /// With what the last reload could not do.
+    /// Where it listens, and what the last reload could not do.
     pub(crate) fn status(&self) -> (Addresses, Vec<String>) {
         self.status.lock().clone()
     }

@@ -146,7 +146,7 @@ impl<'a> Picture<'a> {
         Self { own_id, policy, groups: policy.groups(), revoked, ids, heard, names, bearers, links, hops }
     }
 
-    /// Of the sites that have one name, only the one that this agent calls so is shown by it alone.
+    /// A name that several sites have is made [`distinct`], except for the site to which this agent has given it.
     fn name(&self, id: PeerId) -> String {
         match self.names.get(&id) {
             Some(&name) if self.bearers.get(name) <= Some(&1) || self.policy.names.get(name) == Some(&id) => {
@@ -209,7 +209,7 @@ impl<'a> Picture<'a> {
     }
 }
 
-/// For a site whose name is another's too.
+/// The name with the start of the id, for a site whose name is another's too.
 pub(super) fn distinct(name: &str, id: PeerId) -> String {
     format!("{name}~{:.8}", id.to_string())
 }

@@ -74,7 +74,7 @@ impl Fleet {
     }
 }
 
-/// In the order of the reports.
+/// What the new policy does at each site, in the order of the reports.
 fn effects(old: &Policy, new: &Policy, reports: &[(PeerId, Report)], own_id: PeerId) -> Vec<Effect> {
     let sites = Vec::from_iter(reports.iter().map(|(id, report)| {
         (Addressee { id: *id, name: &report.name, is_signer: *id == own_id }, &report.outline)

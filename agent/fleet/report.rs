@@ -255,7 +255,7 @@ impl Report {
         serde_json::from_value(clean(serde_json::from_slice(bytes)?))
     }
 
-    /// For one that is too large to send.
+    /// Shrinks a report that is too large to send.
     pub(super) fn drop_paths(&mut self) {
         self.facts.shares.iter_mut().for_each(|share| shorten(&mut share.status, 0));
         (self.facts.jobs, self.facts.conflicts) = Default::default();

@@ -83,7 +83,7 @@ impl Roster {
         std::mem::take(&mut self.is_changed).then_some(self)
     }
 
-    /// By the name that each gives itself.
+    /// The sites, by the name that each gives itself.
     pub(super) fn names(&self) -> Vec<(String, PeerId)> {
         self.sites.iter().map(|(id, entry)| (entry.report.name.clone(), *id)).collect()
     }

@@ -1,3 +1,5 @@
+//! Drives the ledger in virtual time.
+
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use longhaul_engine::{Class, JobProgress};

@@ -61,7 +61,7 @@ impl Order {
         self.filter().map(drop)
     }
 
-    /// Without the list.
+    /// What it selects, leaving out the paths in its list file.
     pub(crate) fn selection(&self) -> Result<Selection, String> {
         let mut paths: Vec<Vec<u8>> = self.paths.iter().cloned().map(SharePath::into_bytes).collect();
         paths.sort_unstable();

@@ -18,7 +18,7 @@ pub(crate) struct Stretch {
     pub(crate) allowance: Allowance,
 }
 
-/// Monday's first. Each day's cover the whole of it.
+/// Each day's stretches, from Monday on. They cover the whole day.
 pub(crate) fn stretches(schedule: &Schedule) -> [Vec<Stretch>; 7] {
     std::array::from_fn(|day| {
         let mut stretches = Vec::<Stretch>::new();
@@ -67,7 +67,7 @@ fn strictness(allowance: &Allowance) -> (Limit, Limit, u32) {
     (up.min(down), up.max(down), streams.map_or(u32::MAX, u32::from))
 }
 
-/// From the strictest.
+/// A symbol for each allowance of the week, from the strictest.
 fn legend(week: &[Vec<Stretch>]) -> Vec<(char, Allowance)> {
     let mut allowances: Vec<Allowance> = week.iter().flatten().map(|stretch| stretch.allowance).collect();
     allowances.sort_by_key(|allowance| (strictness(allowance), allowance.up));

@@ -63,7 +63,7 @@ fn agent(home: &Home, config: &Config, status: Option<&AgentStatus>) -> Finding 
     finding("agent", level, format!("it is not running{rest}"))
 }
 
-/// It stops at twice the limit.
+/// Counts the folders that have to be watched, up to twice the limit.
 fn count_folders(config: &Config, limit: usize) -> usize {
     let watched = config
         .publish

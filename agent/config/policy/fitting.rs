@@ -165,7 +165,7 @@ impl Fitting<'_> {
         Ok(tables.into_iter().map(|(name, keys)| entry(&name, 0..0, DeValue::Table(keys))).collect())
     }
 
-    /// Less those for a share that begins here, and those for a proxy that the site does not have.
+    /// The policy's jobs, less those for a share that the site publishes or a proxy that it does not have.
     fn jobs<'a>(&self, jobs: &Spanned<DeValue<'a>>, layer: &DeTable<'a>, has_proxy: bool) -> DeValue<'a> {
         let origin = |share: &str| {
             let from = layers::text_of(layer.get("subscribe")?.get_ref().get(share)?.get_ref(), "from")?;

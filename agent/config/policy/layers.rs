@@ -56,7 +56,7 @@ fn overlay_at<'a>(path: &[&str], base: &mut DeTable<'a>, top: &DeTable<'a>) {
     }
 }
 
-/// Those of a list. Any other value is a list of one, and is given the place of `near`.
+/// The items of a list. Any other value is a list of one, and is given the place of `near`.
 pub(super) fn items<'a>(value: &DeValue<'a>, near: &Spanned<DeValue<'a>>) -> Vec<Spanned<DeValue<'a>>> {
     match value {
         DeValue::Array(items) => items.to_vec(),
@@ -68,13 +68,13 @@ pub(super) fn text_of<'a>(table: &'a DeValue<'_>, key: &str) -> Option<&'a str> 
     table.get(key)?.get_ref().as_str().map(str::trim)
 }
 
-/// Of a job or a rule.
+/// What a job or a rule is known by: its name or its prefix.
 fn identity(item: &Spanned<DeValue<'_>>) -> Option<String> {
     let prefix = || Some(Url::parse(text_of(item.get_ref(), "prefix")?).ok()?.to_string());
     text_of(item.get_ref(), "name").map(String::from).or_else(prefix)
 }
 
-/// By dotted keys. A subscription is listed even if it has no key.
+/// Every value as TOML, by its dotted key. A subscription is listed even if it has no key.
 pub(super) fn flatten(layer: &DeTable<'_>) -> BTreeMap<String, String> {
     fn walk(path: &str, value: &Spanned<DeValue<'_>>, found: &mut BTreeMap<String, String>) {
         match value.get_ref() {
@@ -101,7 +101,7 @@ fn join(path: &str, key: &str) -> String {
     if key.contains('.') { format!("{path}.{key:?}") } else { format!("{path}.{key}") }
 }
 
-/// On one line.
+/// The value as TOML, on one line.
 fn show(value: &DeValue<'_>) -> String {
     match value {
         DeValue::String(text) => format!("{text:?}"),

@@ -152,7 +152,7 @@ pub(super) fn vet(scope: &Table<'_>) -> Result<(), Problem> {
     Config::read(&document, &Home::elsewhere(), None).map(drop)
 }
 
-/// Of every URL in a value.
+/// Collects the host of every URL in a value.
 fn hosts(value: &DeValue<'_>, found: &mut Vec<String>) {
     match value {
         DeValue::String(text) => found.extend(Url::parse(text.trim()).ok().and_then(|url| url.host())),

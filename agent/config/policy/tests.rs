@@ -1,3 +1,5 @@
+//! Policies, as a manager vets them and as sites take them.
+
 use std::fs;
 use std::path::PathBuf;
 

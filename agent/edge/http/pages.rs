@@ -19,7 +19,7 @@ const STYLE: &str = ":root{color-scheme:light dark}body{font:15px system-ui,sans
     h1{font-size:1.3em}table{border-collapse:collapse}td,th{padding:.25em 2em .25em 0;text-align:left}\
     td:nth-child(2),th:nth-child(2){text-align:right}a{text-decoration:none;white-space:pre-wrap}";
 
-/// To a name in the present folder.
+/// The relative URL of a name in the present folder.
 pub(super) fn link(name: &[u8]) -> String {
     format!("./{}", percent_encode(name, ENCODED))
 }

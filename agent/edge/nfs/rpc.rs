@@ -80,7 +80,7 @@ pub(super) struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    /// With its xid. `None` if it is no call at all.
+    /// The xid, and the call or why it is refused. `None` if it is no call at all.
     pub(super) fn parse(record: &'a [u8]) -> Option<(u32, Result<Self, Refusal>)> {
         let mut arguments = Arguments(record);
         let [xid, kind, rpc, program, version, procedure] = [(); 6].map(|()| arguments.u32().ok());

@@ -119,7 +119,7 @@ impl Server {
         Ok(Self { server, user, password, idle: Idle::default() })
     }
 
-    /// One that has failed is not used again.
+    /// A session in which something has failed is not used again.
     async fn with_session<T>(&self, work: impl AsyncFnOnce(&mut Session) -> io::Result<T>) -> io::Result<T> {
         let mut session = self.session().await?;
         work(&mut session).await.inspect(|_| self.idle.keep(session))
@@ -139,7 +139,7 @@ impl Server {
         (self.server.scheme_str() == Some("ftps")).then(|| Arc::new(web::tls()).into())
     }
 
-    /// To the server's own address, whichever it names.
+    /// Connects to the server's own address, whichever one its answer names.
     async fn data_connection(&self, session: &mut Session) -> io::Result<TcpStream> {
         let address = session.get_ref().peer_addr()?.ip();
         let (verb, status) = if address.is_ipv6() {

@@ -37,7 +37,7 @@ const LEAST_BYTES_PER_SECOND: u64 = 32 << 10;
 /// The kind of a failure that is worth another try.
 const PASSING: ErrorKind = ErrorKind::ResourceBusy;
 
-/// Of its own, so that signing and decrypting never hold up the peers' threads.
+/// A runtime of its own, so that signing and decrypting never hold up the peers' threads.
 static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
     Builder::new_multi_thread().worker_threads(2).thread_name("remote").enable_all().build()
 });
@@ -53,7 +53,7 @@ trait Backend: Send + Sync + 'static {
 
     async fn list(&self, folder: &str) -> io::Result<Vec<(String, Object)>>;
 
-    /// With `Unsupported`, a listing has to do.
+    /// If it fails with `Unsupported`, the folder is listed instead.
     async fn stat(&self, path: &str) -> io::Result<Option<Object>>;
 
     async fn is_unlisted(&self, _path: &str) -> io::Result<bool> {
@@ -79,7 +79,7 @@ trait Backend: Send + Sync + 'static {
         replaces: Option<&Object>,
     ) -> io::Result<()>;
 
-    /// For where the service takes no conditions. Call it just before the change.
+    /// Checks that the path is as `expected`, since a service may take no conditions. Call it just before a change.
     async fn expect(&self, path: &str, expected: Option<&Object>) -> io::Result<()> {
         let found = match self.stat(path).await {
             Err(error) if error.kind() == ErrorKind::Unsupported => {
@@ -92,7 +92,7 @@ trait Backend: Send + Sync + 'static {
     }
 }
 
-/// Its own failure is not a passing one.
+/// Tries again after each passing failure. When it gives up, the error is no longer a passing one.
 async fn retrying<T>(work: impl AsyncFn() -> io::Result<T>) -> io::Result<T> {
     let mut rests = RESTS.into_iter();
     loop {
@@ -112,7 +112,7 @@ fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or(("", path))
 }
 
-/// Beside a path, and never published. An attempt that is repeated finds its own.
+/// A temporary name beside a path, which is never published. An attempt that is repeated finds its own.
 fn temporary(path: &str) -> String {
     let name = format!("{}{:.16}", longhaul_lar::TEMPORARY_PREFIX, Hash::of(path.as_bytes()).to_string());
     format!("{}/{name}", split(path).0).trim_start_matches('/').into()

@@ -24,7 +24,7 @@ pub(super) struct Bucket {
     operator: Operator,
     /// Some services give no ETags in listings. Those from elsewhere would then make every file look changed.
     lacks_tags: AtomicBool,
-    /// It has answered one with "not implemented".
+    /// The service has answered a conditional request with "not implemented".
     lacks_conditions: AtomicBool,
 }
 
@@ -103,7 +103,7 @@ impl Bucket {
         .await
     }
 
-    /// Before a folder loses what may be its last key.
+    /// Marks the path's folder, before that loses what may be its last key.
     async fn keep_folder_of(&self, path: &str) -> io::Result<()> {
         match split(path).0 {
             "" => Ok(()),

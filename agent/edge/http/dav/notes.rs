@@ -60,7 +60,7 @@ impl Notes {
             || self.properties.range(place..).next().is_some_and(|(first, _)| first.is_within(place))
     }
 
-    /// For something that has gone. With `keeps_lock`, something else has taken its place.
+    /// Drops the notes on something that has gone. With `keeps_lock`, something else has taken its place.
     pub(super) fn forget(&mut self, place: &Place, keeps_lock: bool) {
         self.locks.retain(|lock| !lock.place.is_within(place) || (keeps_lock && lock.place == *place));
         self.properties.retain(|other, _| !other.is_within(place));

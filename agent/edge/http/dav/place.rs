@@ -24,7 +24,7 @@ impl Place {
         names.iter().all(is_name).then_some(Self(names))
     }
 
-    /// From a header, with the server if it names one. Some clients encode less than they should.
+    /// Reads a header's URL, and gives its host too if it has one. Some clients encode less than they should.
     pub(super) fn in_url(url: &[u8]) -> Option<(Option<String>, Self)> {
         const LAX: &percent_encoding::AsciiSet =
             &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'#');

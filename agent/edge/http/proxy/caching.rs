@@ -274,7 +274,7 @@ impl Stored {
         }
     }
 
-    /// With the headers of a 304. `None` if that is of something else.
+    /// The same, updated by the headers of a 304. `None` if that is about another version.
     pub(super) fn refreshed(&self, mut news: HeaderMap, [requested, received]: [u64; 2]) -> Option<Self> {
         let opaque = |headers: &HeaderMap| {
             Some(headers.get(header::ETAG)?.to_str().ok()?.trim_start_matches("W/").to_owned())

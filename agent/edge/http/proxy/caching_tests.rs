@@ -1,3 +1,5 @@
+//! What may be kept and for how long, header by header.
+
 use super::*;
 
 /// Fri, 15 Jan 2027 08:00:00 GMT.

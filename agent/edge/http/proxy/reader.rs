@@ -52,7 +52,7 @@ impl Reader {
         Self { exchange: exchange.clone(), stored: stored.clone(), download, bypass: None, resumptions: 0 }
     }
 
-    /// Of a response that is not kept.
+    /// Reads a response that is not kept.
     pub(super) fn bypassing(exchange: &Exchange, stored: &Stored, feed: Feed) -> Self {
         let mut reader = Self::new(exchange, stored, None);
         reader.bypass = Some((feed, 0));

@@ -141,7 +141,7 @@ impl Host {
         is_named && self.port.is_none_or(|own| own == web::port(uri))
     }
 
-    /// In the language of a PAC file.
+    /// A PAC file's condition for this host.
     fn test(&self) -> String {
         let name = match self.name.starts_with('.') {
             true => format!("dnsDomainIs(host, \"{}\")", self.name),
