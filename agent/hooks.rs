@@ -146,7 +146,9 @@ struct Group(Option<Pid>);
 
 impl Drop for Group {
     fn drop(&mut self) {
-        self.0.map(|group| kill_process_group(group, Signal::KILL));
+        if let Some(group) = self.0 {
+            kill_process_group(group, Signal::KILL).ok();
+        }
     }
 }
 

@@ -45,10 +45,9 @@ impl Pins {
     /// Call it whenever shares may have started.
     pub(crate) fn tell_engine(&self) {
         let Inner { engine, pinned, .. } = &*self.0;
-        engine
-            .volumes()
-            .iter()
-            .for_each(|it| engine.keep_pinned(it.name(), pinned.lock().selections(it.name())));
+        for volume in engine.volumes() {
+            engine.keep_pinned(volume.name(), pinned.lock().selections(volume.name()));
+        }
     }
 
     /// The pins in force. Those of a share that is no longer cached lie idle until it is again.
@@ -63,7 +62,9 @@ impl Pins {
     /// It does nothing for a mirror, which keeps what it fetches anyway.
     pub(crate) async fn add(&self, order: &Order) -> anyhow::Result<()> {
         let mut pin = Order { priority: Default::default(), bits_per_second: None, ..order.clone() };
-        pin.paths.extend(pin.paths.is_empty().then(SharePath::default));
+        if pin.paths.is_empty() {
+            pin.paths.push(SharePath::default());
+        }
         let _alone = self.0.changing.lock().await;
         let mut pinned = self.0.pinned.lock().clone();
         pinned.pins.retain(|other| *other != pin);
@@ -99,7 +100,7 @@ impl Pins {
     }
 
     async fn store(&self, pinned: Pinned) -> anyhow::Result<()> {
-        let stored = saved::store(self.0.file.clone(), saved::encode(&pinned)?).await;
+        let stored = saved::save(self.0.file.clone(), &pinned).await;
         let result = stored.map(|()| *self.0.pinned.lock() = pinned);
         self.tell_engine();
         result

@@ -45,10 +45,12 @@ impl Draft {
             table.set_position(Some(self.next_position));
             self.next_position += 1;
             let comments = self.document.trailing().as_str().unwrap_or_default().trim_end();
-            let gap = match () {
-                () if !comments.is_empty() => "\n\n",
-                () if before.trim().is_empty() => "",
-                () => "\n",
+            let gap = if !comments.is_empty() {
+                "\n\n"
+            } else if before.trim().is_empty() {
+                ""
+            } else {
+                "\n"
             };
             table.decor_mut().set_prefix(format!("{comments}{gap}"));
             let nest = |inner: Table, key: &&str| {
@@ -100,7 +102,9 @@ fn append(list: &mut Array, word: &str) {
     let end = format!("{after}{}", list.trailing().as_str().unwrap_or(""));
     let Some((comments, rest)) = end.rsplit_once('\n') else { return list.push(word) };
     let indent = before.rsplit_once('\n').map_or("    ", |(_, indent)| indent);
-    list.iter_mut().last().into_iter().for_each(|last| last.decor_mut().set_suffix(""));
+    if let Some(last) = list.iter_mut().last() {
+        last.decor_mut().set_suffix("");
+    }
     list.push_formatted(Value::from(word).decorated(format!("{comments}\n{indent}"), ""));
     list.set_trailing_comma(true);
     list.set_trailing(format!("\n{rest}"));

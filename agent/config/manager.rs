@@ -34,7 +34,6 @@ pub(crate) struct Manager {
 pub(super) fn read(top: &Table<'_>, peers: &Peers, home: &Home) -> Result<Option<Manager>, Problem> {
     let Some(table) = top.table("manager", &KEYS)? else { return Ok(None) };
     let peer = table.require("peer", "the peer whose policy this site follows")?;
-
     Ok(Some(Manager {
         id: peers::find(peers, &peer)?,
         peer: peer.parse(values::name)?,

@@ -103,7 +103,9 @@ pub(crate) fn with_week(text: &str, scope: &str, week: &Week) -> Result<String, 
         let zone = week.timezone.is_none().then_some("timezone");
         LIMIT_KEYS.into_iter().chain(zone).for_each(|key| drop(table.remove(key)));
     }
-    week.timezone.iter().for_each(|zone| draft.set(&path, "timezone", zone));
+    if let Some(zone) = &week.timezone {
+        draft.set(&path, "timezone", zone);
+    }
     if week.is_set {
         write(draft.table(&path), &week.minutes().map_err(Mistake)?);
     }

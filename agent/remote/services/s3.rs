@@ -139,7 +139,11 @@ impl Backend for Bucket {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             found => Some(describe(&found?)),
         };
-        file.iter_mut().for_each(|file| drop(file.tag.take_if(|_| self.lacks_tags.load(Relaxed))));
+        if let Some(file) = &mut file
+            && self.lacks_tags.load(Relaxed)
+        {
+            file.tag = None;
+        }
         // Some programs mark a folder with an empty file of its name.
         let is_folder = file.as_ref().is_none_or(|file| file.size == 0) && self.has_keys(path).await?;
         Ok(if is_folder { Some(Object::folder()) } else { file })

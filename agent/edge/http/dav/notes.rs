@@ -101,8 +101,7 @@ impl Notebook {
                 MAX_PROPERTY_BYTES >> 20
             )));
         }
-        let bytes = saved::encode(&notes).map_err(|error| unkept(error.to_string()))?;
-        saved::store(self.file.clone(), bytes).await.map_err(|error| unkept(format!("{error:#}")))?;
+        saved::save(self.file.clone(), &notes).await.map_err(|error| unkept(format!("{error:#}")))?;
         *self.notes.write() = notes;
         Ok(())
     }

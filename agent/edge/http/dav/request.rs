@@ -127,7 +127,9 @@ impl Request {
     ) -> Result<Vec<Node>, Fault> {
         let page =
             self.volume(place)?.list(&self.caller, folder, After::Name(after.clone()), PAGE_ENTRIES).await?;
-        page.last().inspect(|last| after.clone_from(&last.inode.name));
+        if let Some(last) = page.last() {
+            after.clone_from(&last.inode.name);
+        }
         Ok(page)
     }
 
