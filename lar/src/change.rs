@@ -19,11 +19,19 @@ pub(crate) const FIRST_MINTED: u64 = 1 << 61;
 pub const BROOD_SIZE: u64 = 1 << 16;
 pub(crate) const NOBODY: u32 = 65534;
 
+/// Permission bits, as they are for others.
 pub(crate) const WRITE: u32 = 2;
 pub(crate) const ENTER: u32 = 1;
-pub(crate) const STICKY: u32 = 0o1000;
+const STICKY: u32 = 0o1000;
 pub(crate) const SETGID: u32 = 0o2000;
+pub(crate) const SETUID_AND_SETGID: u32 = 0o6000;
 
+/// A file from a branch never runs as somebody else.
+pub(crate) fn mode_for(is_folder: bool, mode: u32) -> u32 {
+    mode & if is_folder { 0o3777 } else { 0o1777 }
+}
+
+/// Picks a *brood* at random: a run of ids that one site gives out in turn, and that one lease can cover.
 pub fn mint_brood() -> u64 {
     FIRST_MINTED + rand::random_range(0..FIRST_MINTED / BROOD_SIZE) * BROOD_SIZE
 }
@@ -53,7 +61,7 @@ impl Author {
         self.uid == 0 || mode >> shift & bits == bits
     }
 
-    /// By the sticky bit alone.
+    /// Whether the sticky bit lets something of `owner` be taken out of a folder.
     pub(crate) fn may_unlink(&self, folder: &Attributes, owner: u32) -> bool {
         folder.mode & STICKY == 0 || self.owns(owner) || self.owns(folder.uid)
     }
@@ -237,6 +245,7 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// Whether its names and numbers are possible, and none of them could lead out of the folder.
     pub fn is_sound(&self) -> bool {
         let ids = HashSet::<u64>::from_iter(self.names.iter().map(|name| name.id));
         // Only files share numbers, and only they have bytes.
@@ -253,7 +262,7 @@ impl Batch {
 /// What has become of one name of a batch.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Fate {
-    /// The entry that stands for it now, if that is another or is known by other numbers.
+    /// The entry that stands for it now, if that is another or is known by other numbers. Otherwise these three are 0.
     #[prost(uint64, tag = "1")]
     pub(crate) id: u64,
     #[prost(uint64, tag = "2")]

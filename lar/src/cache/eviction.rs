@@ -11,6 +11,7 @@ use rustix::fs::{FallocateFlags, OFlags};
 use super::{Cache, Evicted, SPAN_OVERHEAD_BYTES, name};
 use crate::content::{Content, Hash};
 use crate::error::{Doing, Result};
+use crate::folder::available_bytes;
 use crate::state::Index;
 
 /// What has come last is likely to be read-ahead that has not been read yet. This much of it goes last of all, up
@@ -44,7 +45,7 @@ pub(super) struct Ledger {
     space: Space,
     /// The worth of what was evicted last.
     inflation: f64,
-    /// The clock and the bytes of the last puts, and their sum.
+    /// The clock and the bytes of each of the last puts, and the sum of those bytes.
     young: VecDeque<(u64, u64)>,
     young_bytes: u64,
 }
@@ -62,8 +63,8 @@ impl Ledger {
         Ok(Self { space, inflation: least.unwrap_or(0.0), young: VecDeque::new(), young_bytes: 0 })
     }
 
-    /// Of a span that is used now for the first time, and what each earlier use adds. Of equals, the one that was
-    /// used longest ago goes first.
+    /// What a span is worth at its first use, and what each further use adds. Of spans with equal worth, the one
+    /// that was used longest ago goes first.
     pub(super) fn worth(&self, content: Content) -> (f64, f64) {
         match self.space.eviction {
             Eviction::Lru => (0.0, 0.0),
@@ -96,16 +97,11 @@ impl Cache {
 
     /// The most that it may use now, by its size and by what is free on its disk.
     pub fn capacity(&self) -> Result<u64> {
-        let disk = rustix::fs::fstatvfs(&self.lock)
-            .map_err(std::io::Error::from)
-            .doing("measure the cache's disk")?;
-        // Some file systems give no figures.
-        if disk.f_blocks == 0 {
-            return Ok(self.size_bytes);
-        }
+        let disk = rustix::fs::fstatvfs(&self.lock).doing("measure the cache's disk")?;
+        let Some(free_bytes) = available_bytes(&disk) else { return Ok(self.size_bytes) };
         let usual =
             MAX_DEFAULT_RESERVE_BYTES.min(disk.f_blocks.saturating_mul(disk.f_frsize) / RESERVE_DIVISOR);
-        let within_reach = self.used_bytes.saturating_add(disk.f_bavail.saturating_mul(disk.f_frsize));
+        let within_reach = self.used_bytes.saturating_add(free_bytes);
         Ok(self.size_bytes.min(within_reach.saturating_sub(self.ledger.space.reserve_bytes.unwrap_or(usual))))
     }
 

@@ -61,11 +61,10 @@ impl History {
             )?;
             index.run("DELETE FROM runs WHERE rowid <= last_insert_rowid() - ?", [MAX_REMEMBERED_RUNS])?;
         }
+        let (last, now) = (after.max(history.head.run), microseconds());
         // With the clock behind, chance keeps two runs from one backup apart.
-        let least = after.max(history.head.run) + rand::random_range(1..1 << 20);
-        let now = microseconds();
-        (history.head.run, history.scanned) =
-            (if now > after.max(history.head.run) { now } else { least }, false);
+        history.head.run = if now > last { now } else { last + rand::random_range(1..1 << 20) };
+        history.scanned = false;
         Ok(history)
     }
 
@@ -142,6 +141,13 @@ impl History {
     }
 }
 
+/// At an origin, the record of what is on the disk is the catalog, and its keys are the ids.
+impl From<Held> for Entry {
+    fn from(Held { key, parent, name, node, .. }: Held) -> Self {
+        Self { id: EntryId(key.0 as u64), parent: EntryId(parent.0 as u64), name, node }
+    }
+}
+
 fn microseconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(1, |time| time.as_micros() as u64)
 }
@@ -152,6 +158,7 @@ pub fn is_outrun(head: &Cursor, by: &Cursor) -> bool {
     head.run < by.run && by.run < microseconds() + MAX_CLOCK_ERROR
 }
 
+/// The origin's version, if a subscriber at `cursor` can get there.
 pub(crate) fn head_for(index: &Index, cursor: Option<Cursor>) -> Result<Option<Cursor>> {
     let history = History::load(index)?;
     let reachable = history.scanned || cursor.map_or(Ok(true), |cursor| history.continues(index, &cursor))?;
@@ -195,12 +202,6 @@ pub(crate) fn page_after(
     changed.retain(|held| held.version <= end);
     removed.retain(|(version, _)| *version <= end);
 
-    let entry = |held: Held| Entry {
-        id: EntryId(held.key.0 as u64),
-        parent: EntryId(held.parent.0 as u64),
-        name: held.name,
-        node: held.node,
-    };
     let more = end < history.head.version;
     let has_notes = (start + 1..=end).contains(&history.notes_version);
     let charter: Charter = index.setting("charter")?;
@@ -220,7 +221,7 @@ pub(crate) fn page_after(
         span: Span { from, to, ancestors },
         charter: has_charter.then_some(charter),
         settled: history.settled && !more,
-        entries: changed.into_iter().map(entry).collect(),
+        entries: changed.into_iter().map(Entry::from).collect(),
         removed: removed.into_iter().map(|(_, id)| id).collect(),
         notes: has_notes.then(|| index.setting("notes")).transpose()?,
     };

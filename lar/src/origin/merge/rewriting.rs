@@ -27,6 +27,7 @@ const STEP_BYTES: u64 = 64 << 10;
 const LEAST_TIME: Duration = Duration::from_secs(10);
 const LEAST_BYTES_PER_SECOND: u64 = 10 << 20;
 
+/// Which file is being rewritten, and its stamp before that.
 #[derive(Clone, PartialEq, Message)]
 struct Intent {
     #[prost(bytes = "vec", tag = "1")]
@@ -126,9 +127,14 @@ impl Origin {
     }
 
     pub(in crate::origin) fn finish_rewriting(&mut self) -> Result<()> {
-        self.torn.clone().map(|inbox| self.finish(&inbox, true)).transpose().map(|_| self.torn = None)
+        if let Some(inbox) = &self.torn {
+            self.finish(inbox, true)?;
+            self.torn = None;
+        }
+        Ok(())
     }
 
+    /// Unless the file `is_known` to be torn, its stamp has to show that.
     fn finish(&self, inbox: &Inbox, is_known: bool) -> Result<()> {
         let intent = Intent::decode(&inbox.note(INTENT)[..]).unwrap_or_default();
         let Some(top) = self.settings.source.folder().filter(|_| !intent.path.is_empty()) else {
@@ -162,6 +168,7 @@ mod tests {
 
     use super::*;
     use crate::origin::{OriginSettings, Scan};
+    use crate::source::Source;
 
     #[test]
     fn a_hole_takes_neither_room_nor_time_and_still_replaces_old_bytes() {
@@ -190,23 +197,13 @@ mod tests {
             .and_then(|()| inbox.keep_note(INTENT, &intent.encode_to_vec()))
             .unwrap();
         fs::write(path.join("file"), "new old").unwrap();
-        let (filter, charter, confirm_command) = Default::default();
-        let (source, rescan) = (path.clone(), Duration::from_secs(60));
-        let settings = OriginSettings {
-            source: crate::Source::Folder(path),
-            filter,
-            rescan,
-            watch: false,
-            max_deletion_percent: 100,
-            confirm_command,
-            charter,
-        };
+        let settings = OriginSettings::for_tests(Source::Folder(path.clone()));
         let (mut origin, _) =
             Origin::open(&scratch.path().join("index"), settings, Default::default()).unwrap();
         origin.recover(&inbox).and_then(|()| origin.scan(Scan::Full, drop)).unwrap();
-        assert_eq!(fs::read(source.join("file")).unwrap(), b"new new");
-        fs::write(source.join("file"), "later").unwrap();
+        assert_eq!(fs::read(path.join("file")).unwrap(), b"new new");
+        fs::write(path.join("file"), "later").unwrap();
         origin.recover(&inbox).unwrap();
-        assert_eq!(fs::read(source.join("file")).unwrap(), b"later");
+        assert_eq!(fs::read(path.join("file")).unwrap(), b"later");
     }
 }
