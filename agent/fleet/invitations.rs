@@ -13,14 +13,14 @@ use longhaul_transport::{Address, Connection, Identity, PeerId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::enrolment::{Application, Contact, MAX_MESSAGE_BYTES, PATIENCE, Welcome};
 use super::register::Register;
 use super::{Fleet, InForce};
 use crate::clock;
 use crate::config::{Config, edit, values};
-use crate::exit::usage;
+use crate::exit::{failure, usage};
 use crate::ticket::{self, Purpose, Ticket};
 
 const DEFAULT_LIFE: Duration = Duration::from_secs(24 * 3600);
@@ -28,6 +28,9 @@ const MAX_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
 const MAX_INVITATIONS: usize = 1000;
 /// Further guests wait.
 const MAX_GUESTS: usize = 16;
+/// Enough for an agent that has just started to reach its upstream, even if it has to fall back to TCP.
+const CATALOG_PATIENCE: Duration = Duration::from_secs(5);
+const CATALOG_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -61,6 +64,7 @@ pub(super) struct Invitation {
 impl Fleet {
     /// The invitation takes the place of an earlier one for the same name.
     pub(super) async fn invite(&self, order: Inviting) -> anyhow::Result<Invited> {
+        self.await_catalogs(order.shares.as_deref()).await?;
         let mut register = self.register.lock().await;
         let name = values::name(&order.name).map_err(usage)?;
         let in_force = self.in_force();
@@ -99,6 +103,30 @@ impl Fleet {
         let token =
             Ticket { sender: self.id, guest_seed: guest.seed(), addresses }.spell(Purpose::Invitation);
         Ok(Invited { token, expires, shares, addresses: shown })
+    }
+
+    /// Only its catalog says who may read a share that is relayed. With no shares `asked` for, all of those count.
+    async fn await_catalogs(&self, asked: Option<&[String]>) -> anyhow::Result<()> {
+        let (in_force, deadline) = (self.in_force(), Instant::now() + CATALOG_PATIENCE);
+        let counts = |name: &String| {
+            in_force.config.subscribe.get(name).is_some_and(|share| share.settings.relay)
+                && asked.is_none_or(|asked| asked.contains(name))
+        };
+        loop {
+            let shares = self.view.engine.status().shares;
+            let Some(share) = shares.iter().find(|share| share.version == 0 && counts(&share.name)) else {
+                return Ok(());
+            };
+            if Instant::now() >= deadline {
+                return Err(failure(format_args!(
+                    "the catalog of {0} has not arrived, so it is not known who may read it; wait for it with `{1}`, \
+                     or name other shares with --share",
+                    share.name,
+                    self.home.command(&format!("sync {}", share.name))
+                )));
+            }
+            sleep(CATALOG_POLL_INTERVAL).await;
+        }
     }
 
     /// Whether a site that has not been revoked has that name.

@@ -3,8 +3,9 @@
 use std::fs;
 
 use jiff::{SignedDuration, Timestamp};
+use rustix::process::Signal;
 
-use crate::harness::{Agent, Finished, Folder, MIB, Network, SHARE, World, until};
+use crate::harness::{Agent, Finished, Folder, MIB, Network, SHARE, World, eventually, until};
 
 fn configuration(agent: &Agent) -> String {
     String::from_utf8(agent.home.read("longhaul.toml")).unwrap()
@@ -108,6 +109,25 @@ fn a_site_invited_by_a_regional_office_is_served_through_it_and_managed_by_headq
     Folder::at(branch.home.path("shares/data")).assert_copy_of(&source);
     assert_eq!(hq.await_site("branch", |site| site["state"] == "current")["hops"], 2);
     hq.run(&["invite", "branch"]).exits(2).complains("there is a site called branch");
+}
+
+#[test]
+fn an_office_that_lacks_a_catalog_waits_for_it_before_it_invites_or_says_that_it_lacks_it() {
+    let world = World::new();
+    let ((mut hq, _), office) = (headquarters(&world, &["*"]), world.agent("office"));
+    office.write_configuration();
+    office.run(&["join", &invite(&hq, &["office"])]).exits(0);
+    hq.process().pause();
+    let _running = office.spawn(&["run"]);
+    until("the office answers", || office.run(&["status"]).code == Some(0));
+    let refusal = office.run(&["invite", "haifa"]).exits(1).complains("the catalog of data has not arrived");
+    assert_eq!(refusal.stdout, "");
+    hq.process().signal(Signal::CONT);
+    let invited = eventually("the office invites", || {
+        let attempt = office.run(&["invite", "haifa"]);
+        if attempt.code == Some(0) { Ok(attempt) } else { Err(attempt) }
+    });
+    invited.complains("It subscribes to data.");
 }
 
 #[test]
