@@ -22,10 +22,12 @@ use crate::overrides::Change;
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 /// How long a command waits for an agent to appear, so that a script can start one and use it at once.
 const START_UP_TIME: Duration = Duration::from_secs(1);
+/// The same for the status, which is also how commands find out that no agent runs.
+const STATUS_START_UP_TIME: Duration = Duration::from_millis(500);
 const CONNECT_RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
 pub(crate) async fn status(home: &Home) -> anyhow::Result<AgentStatus> {
-    match exchange(home, &Request::Status, Duration::ZERO).await? {
+    match exchange(home, &Request::Status, STATUS_START_UP_TIME).await? {
         Reply::Status(status) => Ok(status),
         _ => Err(unexpected()),
     }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::harness::{Folder, MIB, Pair, Process, SHARE, State, TIMEOUT, World};
+use crate::harness::{Folder, MIB, Pair, Process, SHARE, State, TIMEOUT, World, until};
 
 #[test]
 fn init_makes_a_home_whose_commented_configuration_is_valid() {
@@ -138,6 +138,19 @@ fn commands_that_need_an_agent_exit_1_without_one_and_say_how_to_start_it() {
     for arguments in commands {
         agent.run(arguments).exits(1).complains(&format!("{} run", agent.home));
     }
+}
+
+#[test]
+fn status_waits_for_an_agent_that_is_starting() {
+    let mut agent = World::new().agent("hq");
+    // On a busy machine, an agent may take longer to start than `status` waits.
+    until("a status that began before its agent is answered", || {
+        let status = agent.spawn(&["status"]);
+        agent.start();
+        let code = status.finish().code;
+        agent.kill();
+        code == Some(0)
+    });
 }
 
 #[test]
