@@ -55,11 +55,15 @@ pub(crate) async fn revoke(home: &Home, args: RevokeArgs) -> anyhow::Result<Done
 
 pub(crate) async fn join(home: &Home, args: JoinArgs) -> anyhow::Result<Done> {
     let ticket = ticket::from_argument(&args.token, Purpose::Invitation)?;
-    let into = sharing::text_of(&args.into.as_deref().map_or_else(|| Ok(home.shares()), home::absolute)?)?;
+    let folder = args.into.clone().unwrap_or_else(|| home.shares());
+    let into = sharing::text_of(&home::absolute(&folder)?)?;
     // All that can be refused here is refused before the token is spent.
     let (identity, _) = init::key(home)?;
     if home.config().exists() {
         Config::load(home, Some(identity.id())).map_err(usage)?;
+    }
+    if args.into.is_some() || !args.cache {
+        sharing::check_writable(&folder)?;
     }
     let (welcome, addresses) = apply(&ticket, &identity).await?;
     init::configuration(home, &welcome.name)?;

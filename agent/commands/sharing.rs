@@ -1,6 +1,9 @@
 //! `publish` and `subscribe`, which edit the configuration, and `reload`. Run again, they add to what is there.
 
+use std::io::{self, ErrorKind};
 use std::path::Path;
+
+use rustix::fs::Access;
 
 use crate::cli::{Patterns, PublishArgs, SubscribeArgs};
 use crate::config::Config;
@@ -11,6 +14,15 @@ use crate::home::{self, Home};
 use crate::{control, report};
 
 pub(crate) async fn publish(home: &Home, args: PublishArgs) -> anyhow::Result<Done> {
+    if args.path.as_deref().is_some_and(is_url) {
+        // The URL is not repeated, since it may hold a password.
+        return Err(usage(format_args!(
+            "`publish` takes only a folder; to publish a bucket or a server, give [publish.{}] a `url` in {} (see \
+             docs/services.md)",
+            args.share,
+            home.config().display()
+        )));
+    }
     let (name, folder) = (&args.share, args.path.as_deref().map(home::absolute).transpose()?);
     if let Some(Err(error)) = folder.as_deref().map(std::fs::read_dir) {
         return Err(usage(format_args!("cannot publish {}: {error}", folder.unwrap_or_default().display())));
@@ -49,6 +61,10 @@ pub(crate) async fn subscribe(home: &Home, args: SubscribeArgs) -> anyhow::Resul
     // One that policy has made becomes the site's own, just as it is.
     let in_force = Steward::look(home)?;
     let old = in_force.config.subscribe.get(name);
+    if let Some(folder) = args.mirror.as_deref().filter(|_| old.is_none_or(|it| it.settings.mirror.is_none()))
+    {
+        check_writable(folder)?;
+    }
     let ((), config) = edit::amend(home, home.identity()?.id(), |draft, config| {
         let (table, own) = (["subscribe", name], config.subscribe.get(name));
         let only = config.peers.keys().next().filter(|_| config.peers.len() == 1);
@@ -115,6 +131,34 @@ async fn conclude(home: &Home, config: &Config) -> anyhow::Result<Done> {
 fn add_patterns(draft: &mut Draft, table: &[&str], Patterns { include, exclude }: &Patterns) {
     include.iter().for_each(|pattern| draft.add(table, "include", pattern));
     exclude.iter().for_each(|pattern| draft.add(table, "exclude", pattern));
+}
+
+fn is_url(path: &Path) -> bool {
+    let is_scheme = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    path.to_string_lossy().split_once("://").is_some_and(|(scheme, _)| is_scheme(scheme))
+}
+
+/// Refuses a folder for mirrors that this user can neither write in nor make.
+pub(super) fn check_writable(folder: &Path) -> anyhow::Result<()> {
+    if is_url(folder) {
+        return Err(usage("a mirror is kept in a local folder, not at a URL"));
+    }
+    let folder = home::absolute(folder)?;
+    for nearest in folder.ancestors() {
+        // With the dot, what is not a folder fails too.
+        let access = rustix::fs::access(nearest.join("."), Access::WRITE_OK | Access::EXEC_OK);
+        match access.map_err(io::Error::from) {
+            Ok(()) => break,
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => {
+                return Err(usage(format_args!(
+                    "cannot write in {}: {error}; choose another folder, or give this one to the agent's user",
+                    folder.display()
+                )));
+            }
+        }
+    }
+    Ok(())
 }
 
 fn is_same(a: &Path, b: &Path) -> bool {

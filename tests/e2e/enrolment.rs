@@ -131,6 +131,24 @@ fn an_office_that_lacks_a_catalog_waits_for_it_before_it_invites_or_says_that_it
 }
 
 #[test]
+fn a_folder_that_cannot_be_written_is_refused_before_the_token_is_spent() {
+    let (world, branch) = (World::new(), World::unprivileged());
+    let (hq, _) = headquarters(&world, &["*"]);
+    let token = invite(&hq, &["haifa"]);
+    branch.folder("shut").chmod("", 0o555);
+    branch.place("").write("file", "");
+    for folder in ["shut", "shut/new/deeper", "file"] {
+        branch
+            .run(&["--home", "first", "join", &token, "--into", folder])
+            .exits(2)
+            .complains("cannot write in");
+    }
+    branch.run(&["--home", "second", "join", &token, "--into", "new/deeper"]).exits(0);
+    let subscribe = ["--home", "second", "subscribe", "other", "--mirror", "shut/other"];
+    branch.run(&subscribe).exits(2).complains("cannot write in");
+}
+
+#[test]
 fn a_join_that_meets_a_broken_configuration_changes_nothing_and_can_be_repeated() {
     let world = World::new();
     let (hq, _) = headquarters(&world, &["*"]);
@@ -183,7 +201,9 @@ fn an_edit_that_would_be_wrong_is_refused_and_leaves_the_file_alone() {
         (&["publish", "new", "tmp", "--to", "nobody"], "there is no peer"),
         (&["publish", "new", ".", "--to", "*"], "private key"),
         (&["publish", SHARE, "tmp"], "to move it"),
+        (&["publish", "new", "s3://archive/video", "--to", "*"], "give [publish.new] a `url`"),
         (&["subscribe", "other"], "--from"),
+        (&["subscribe", "other", "--mirror", "s3://archive/video"], "a local folder"),
     ] {
         hq.run(arguments).exits(2).complains(words);
     }
