@@ -86,6 +86,15 @@ fn the_example_means_what_it_says_however_it_is_saved() {
 }
 
 #[test]
+fn during_a_pause_another_number_of_streams_is_no_change() {
+    let mut agent = site("timezone = 'UTC'\nwindow = [{ from = '08:00', to = '18:00', streams = 4 }]");
+    agent.start();
+    agent.run(&["pause"]).exits(0).prints("no change is scheduled");
+    assert_eq!(agent.run(&["schedule", "--json"]).exits(0).json::<Value>()["next_change"], Value::Null);
+    agent.run(&["pause", "--for", "10h"]).exits(0).prints("next change: unlimited from Mon 2026-01-05 19:00");
+}
+
+#[test]
 fn a_window_crosses_midnight_and_the_weeks_end_and_keeps_to_the_wall_clock() {
     let agent = site(
         "timezone = 'europe/berlin'\nwindow = [
