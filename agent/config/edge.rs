@@ -188,8 +188,12 @@ fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) ->
             ));
         }
         Some(allow) if listen.ip().is_loopback() && allow.iter().any(|it| !it.addr().is_loopback()) => {
+            let admits_this_host =
+                allow.iter().any(|it| it.addr().is_loopback() || it.contains(&listen.ip()));
+            let outcome =
+                if admits_this_host { "" } else { ", which `allow` leaves out, so nobody may use it" };
             warnings.push(format!(
-                "[{name}] listens only on loopback; for other hosts, set `listen = \"0.0.0.0:{}\"`",
+                "[{name}] listens only on loopback{outcome}; for other hosts, set `listen = \"0.0.0.0:{}\"`",
                 listen.port()
             ));
         }

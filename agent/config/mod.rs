@@ -31,7 +31,7 @@ mod timetable;
 pub(crate) mod values;
 pub(crate) mod writing;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -175,7 +175,7 @@ impl Config {
         warnings.extend(shares.warnings);
         let cache = cache::read(&top, &shares.folders, home, &mut warnings)?;
         let admin = edge::admin(&top, &mut ports, home, &mut warnings)?;
-        Ok(Self {
+        let mut config = Self {
             name,
             listen,
             manager: manager::read(&top, &peers, home)?,
@@ -194,7 +194,21 @@ impl Config {
             jobs,
             journals: home.journals(),
             warnings,
-        })
+        };
+        config.warnings.extend(config.hook_warnings());
+        Ok(config)
+    }
+
+    /// One for each share that a hook names and that is not here. It is no error, since a policy may add the share.
+    pub(crate) fn hook_warnings(&self) -> Vec<String> {
+        let named = BTreeSet::from_iter(self.hooks.iter().flat_map(|hook| hook.shares.iter().flatten()));
+        named
+            .into_iter()
+            .filter(|name| !self.publish.contains_key(*name) && !self.subscribe.contains_key(*name))
+            .map(|name| {
+                format!("a [[hook]] names `{name}`, but there is no such share here unless a policy adds it")
+            })
+            .collect()
     }
 
     /// Cuts those keys off from this agent, and from its shares wherever they are held.

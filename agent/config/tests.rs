@@ -343,7 +343,13 @@ fn what_could_never_be_of_use_is_a_warning() {
         (format!("source = 'never'\n{}", subscribe("a", "a")), "cannot be fetched"),
         ("[subscribe.a]\nfrom = 'hq'\nlend = false".to_owned(), "nothing of share"),
         ("[nfs]\nlisten = '0.0.0.0:2049'".to_owned(), "only this host may"),
-        ("[http]\nallow = '192.0.2.0/24'".to_owned(), "only on loopback"),
+        ("[http]\nallow = '192.0.2.0/24'".to_owned(), "so nobody may use it"),
+        ("[nfs]\nlisten = '127.0.0.1:2049'\nallow = '192.0.2.0/24'".to_owned(), "so nobody may use it"),
+        ("[http]\nallow = '0.0.0.0/0'".to_owned(), "only on loopback; for other hosts"),
+        (
+            "[subscribe.a]\nfrom = 'hq'\n[[hook]]\ncommand = 'true'\nshares = ['a', 'b']".to_owned(),
+            "names `b`",
+        ),
         ("[nfs]\nallow = []".to_owned(), "nobody may"),
     ] {
         let warnings = site.load(&format!("{START}{rest}\n")).unwrap().warnings;

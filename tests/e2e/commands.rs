@@ -56,6 +56,15 @@ fn check_prints_the_configuration_as_understood_with_no_agent_running() {
 }
 
 #[test]
+fn check_warns_of_a_door_that_admits_nobody_and_of_a_hook_for_no_share() {
+    let mut agent = World::new().agent("hq");
+    agent.set("http", "allow = ['192.0.2.0/24']");
+    agent.set("[hook]", "command = 'true'\nshares = ['dta']");
+    agent.write_configuration();
+    agent.run(&["check"]).exits(0).complains("nobody may use it").complains("[[hook]] names `dta`");
+}
+
+#[test]
 fn config_reads_another_file_even_one_saved_on_windows() {
     let world = World::new();
     let (agent, elsewhere) = (world.agent("hq"), world.folder("elsewhere"));

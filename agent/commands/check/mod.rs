@@ -27,7 +27,11 @@ pub(crate) fn run(home: &Home, format: Format) -> anyhow::Result<Done> {
     let id = home.find_identity()?.map(|identity| identity.id());
     let mut config = Config::load(home, id).map_err(usage)?;
     config.warnings.extend(if id.is_some() { home.exposure() } else { Some(home.no_key()) });
-    config.warnings.extend(Steward::look(home)?.policy.refusal());
+    let in_force = Steward::look(home)?;
+    // The policy in force may have added the share that a hook names.
+    let (own, remaining) = (config.hook_warnings(), in_force.config.hook_warnings());
+    config.warnings.retain(|warning| !own.contains(warning) || remaining.contains(warning));
+    config.warnings.extend(in_force.policy.refusal());
     config.warnings.iter().for_each(report::warn);
     if format.json {
         report::print_json(&as_json(&config, home, id))?;
