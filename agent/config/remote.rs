@@ -44,13 +44,7 @@ pub(super) fn read(
         Credentials::find(share, settings.location.protocol, settings.credentials_file.as_deref());
     let credentials =
         credentials.map_err(|why| table.get("credentials").as_ref().unwrap_or(&url).problem(why))?;
-    let address = settings.location.to_string();
-    let is_local =
-        ["://127.", "://localhost:", "://localhost/", "://[::1]"].iter().any(|host| address.contains(host));
-    if !credentials.is_anonymous()
-        && !is_local
-        && (address.starts_with("http:") || address.starts_with("ftp:"))
-    {
+    if !credentials.is_anonymous() && settings.location.exposes_password() {
         warnings.push(format!(
             "the password of share `{share}` crosses the network in the clear; use https:// or ftps://"
         ));

@@ -1,6 +1,7 @@
 //! A share's `url`.
 
 use std::fmt;
+use std::net::IpAddr;
 
 use hyper::Uri;
 use percent_encoding::percent_decode_str;
@@ -48,6 +49,20 @@ impl Location {
         }
         Ok(Self { protocol, server, prefix: names.iter().map(|name| format!("{name}/")).collect() })
     }
+
+    /// Whether a password would leave this host unencrypted.
+    pub(crate) fn exposes_password(&self) -> bool {
+        let is_local = |host: &str| {
+            host.eq_ignore_ascii_case("localhost")
+                || host
+                    .trim_matches(['[', ']'])
+                    .parse::<IpAddr>()
+                    .is_ok_and(|ip| ip.to_canonical().is_loopback())
+        };
+        self.server.parse::<Uri>().is_ok_and(|uri| {
+            matches!(uri.scheme_str(), Some("http" | "ftp")) && !uri.host().is_some_and(is_local)
+        })
+    }
 }
 
 /// No error repeats the text, which may hold a password.
@@ -81,5 +96,24 @@ impl fmt::Display for Location {
             _ => self.prefix.replace('%', "%25").replace('?', "%3F").replace('#', "%23"),
         };
         write!(f, "{}/{prefix}", self.server)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_or_encryption_keeps_a_password_off_the_network() {
+        let exposes = |url| Location::parse(url).unwrap().exposes_password();
+        for url in ["http://127.example.com", "ftp://127.0.0.1.example.com/a", "dav://localhost.example.com"]
+        {
+            assert!(exposes(url), "{url}");
+        }
+        for url in
+            ["http://127.1.2.3:80/a", "ftp://LocalHost", "http://[::1]:8/", "ftps://example.com", "s3://b"]
+        {
+            assert!(!exposes(url), "{url}");
+        }
     }
 }
