@@ -1,11 +1,12 @@
 //! A running agent: an engine that holds a home and answers on its control socket.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use longhaul_engine::{Engine, Settings};
+use longhaul_engine::{Engine, Settings, ShareStatus, Status};
 use longhaul_transport::{Identity, PeerId};
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -46,6 +47,8 @@ pub(crate) struct Notes {
     pub(crate) manager: Option<String>,
     pub(crate) policy: PolicyState,
     pub(crate) report_error: Option<String>,
+    /// By share, the origins that have no address here.
+    pub(crate) undialled_origins: BTreeMap<String, String>,
 }
 
 /// The agent as those who answer questions about it see it.
@@ -157,8 +160,18 @@ impl View {
     }
 
     pub(crate) fn status(&self) -> AgentStatus {
-        let Notes { name, timezone, config_error, warnings, problems, admin, manager, policy, report_error } =
-            self.notes.lock().clone();
+        let Notes {
+            name,
+            timezone,
+            config_error,
+            warnings,
+            problems,
+            admin,
+            manager,
+            policy,
+            report_error,
+            undialled_origins,
+        } = self.notes.lock().clone();
         let (edge, of_edge) = self.edge.status();
         let mut engine = self.engine.status();
         engine
@@ -183,9 +196,21 @@ impl View {
             policy,
             proxy: self.edge.proxy().status(),
             pins: self.pins.list(&engine.shares),
+            reached_through: relays(&engine, &undialled_origins),
             engine,
         }
     }
+}
+
+/// The upstream that leads to each of those origins. One that has had a link of its own is left out: that link is down.
+fn relays(status: &Status, origins: &BTreeMap<String, String>) -> BTreeMap<String, String> {
+    let relay = |share: &ShareStatus| {
+        let origin = origins.get(&share.name)?;
+        let peer = status.peers.iter().find(|peer| peer.name == *origin)?;
+        let upstream = share.upstream.clone().filter(|it| it != origin && share.stale_seconds.is_none())?;
+        (!peer.connected && !peer.is_revoked && peer.received_bytes == 0).then(|| (origin.clone(), upstream))
+    };
+    status.shares.iter().filter_map(relay).collect()
 }
 
 /// Starts an engine, in a process prepared for it.

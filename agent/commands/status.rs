@@ -36,7 +36,8 @@ fn lines(status: &AgentStatus) -> Vec<String> {
         lines.push("no peers are configured".to_owned());
     }
     for one in &status.engine.peers {
-        lines.extend([peer(one), as_source(one), peer_limits(one, &zone)].concat());
+        let relay = status.reached_through.get(&one.name);
+        lines.extend([peer(one, relay), as_source(one), peer_limits(one, &zone)].concat());
     }
     if status.engine.shares.is_empty() {
         lines.push("no shares are configured".to_owned());
@@ -154,7 +155,10 @@ fn as_source(peer: &PeerStatus) -> Vec<String> {
     lines.into_iter().flatten().collect()
 }
 
-fn peer(peer: &PeerStatus) -> Vec<String> {
+fn peer(peer: &PeerStatus, relay: Option<&String>) -> Vec<String> {
+    if let Some(relay) = relay {
+        return vec![format!("peer {}: reached through {relay}", peer.name)];
+    }
     if !peer.connected {
         let why = peer.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
         return vec![format!("peer {}: not connected{why}", peer.name)];
@@ -334,6 +338,7 @@ mod tests {
             report_error: Some("REPORT".into()),
             proxy: None,
             pins: Vec::new(),
+            reached_through: Default::default(),
             engine: Status {
                 peers: vec![peer],
                 shares: vec![share],

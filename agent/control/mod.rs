@@ -9,6 +9,7 @@ mod holdings;
 mod server;
 mod socket;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -139,6 +140,9 @@ pub(crate) struct AgentStatus {
     pub(crate) proxy: Option<ProxyStatus>,
     /// The paths that are pinned in the cache.
     pub(crate) pins: Vec<String>,
+    /// For each origin that needs no link of its own, the relay that leads to it.
+    #[serde(default)]
+    pub(crate) reached_through: BTreeMap<String, String>,
     #[serde(flatten)]
     pub(crate) engine: Status,
 }

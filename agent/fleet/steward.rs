@@ -94,6 +94,10 @@ impl InForce {
         notes.warnings.clone_from(&self.warnings);
         notes.manager = self.config.manager.as_ref().map(|manager| manager.peer.clone());
         notes.policy = self.policy.clone();
+        let is_undialled =
+            |name: &str| self.config.peers.get(name).is_some_and(|peer| peer.addresses.is_empty());
+        let shares = self.config.subscribe.iter().filter(|(_, share)| is_undialled(&share.from));
+        notes.undialled_origins = shares.map(|(name, share)| (name.clone(), share.from.clone())).collect();
     }
 
     pub(crate) fn log_warnings(&self) {

@@ -108,6 +108,11 @@ fn a_site_invited_by_a_regional_office_is_served_through_it_and_managed_by_headq
     branch.sync();
     Folder::at(branch.home.path("shares/data")).assert_copy_of(&source);
     assert_eq!(hq.await_site("branch", |site| site["state"] == "current")["hops"], 2);
+    until("hq is not missed", || {
+        branch.run(&["status"]).stdout.contains("peer hq: reached through regional")
+    });
+    let report = branch.run(&["doctor", "hq"]).exits(0).prints("it is reached through regional");
+    assert!(!report.stdout.contains("warning"), "{report}");
     hq.run(&["invite", "branch"]).exits(2).complains("there is a site called branch");
 }
 

@@ -66,7 +66,10 @@ pub(crate) async fn run(home: &Home, args: DoctorArgs) -> anyhow::Result<Done> {
     let peers = config.peers.iter().filter(|(name, _)| args.peer.as_ref().is_none_or(|only| only == *name));
     let examine = async |(name, settings): (&String, _)| {
         let live = status.iter().flat_map(|status| &status.engine.peers).find(|peer| peer.name == *name);
-        let findings = peer::examine(home, &endpoint, settings, live).await;
+        let findings = match status.as_ref().and_then(|status| status.reached_through.get(name)) {
+            Some(relay) => vec![finding("link", Level::Ok, format!("it is reached through {relay}"))],
+            None => peer::examine(home, &endpoint, settings, live).await,
+        };
         findings.into_iter().map(|finding| Finding { peer: Some(name.clone()), ..finding }).collect()
     };
     let of_peers: Vec<Vec<_>> = stream::iter(peers).map(examine).buffered(PEERS_AT_ONCE).collect().await;
