@@ -277,6 +277,6 @@ fn refusal(error: anyhow::Error) -> Reply {
 fn no_such_share(engine: &Engine, name: &str) -> String {
     let known = units::all_of(engine.status().shares.iter().map(|share| &share.name));
     format!(
-        "the agent has no share {name:?} (it has: {known}); after adding one to the configuration, reload with SIGHUP"
+        "the agent has no share {name:?} (it has: {known}); after adding one to the configuration, run `longhaul reload`"
     )
 }

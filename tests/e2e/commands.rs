@@ -140,6 +140,21 @@ fn wrong_usage_exits_2_and_help_exits_0() {
 }
 
 #[test]
+fn help_and_the_reference_call_times_and_durations_by_the_same_names() {
+    let (world, reference) = (World::new(), include_str!("../../docs/commands.md"));
+    for (command, option, value) in [
+        ("sync", "--timeout", "DURATION"),
+        ("pause", "--for", "DURATION"),
+        ("invite", "--expires", "DURATION"),
+        ("schedule", "--at", "TIME"),
+    ] {
+        world.run(&[command, "--help"]).exits(0).prints(&format!("{option} <{value}>"));
+        let count = |text: String| reference.matches(&text).count();
+        assert_eq!(count(format!("[{option} ")), count(format!("[{option} {value}]")), "{option}");
+    }
+}
+
+#[test]
 fn commands_that_need_an_agent_exit_1_without_one_and_say_how_to_start_it() {
     let agent = World::new().agent("hq");
     let commands: [&[&str]; 6] =
