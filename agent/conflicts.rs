@@ -1,6 +1,8 @@
 //! Lists conflict copies and resolves them. The list is also the JSON of `longhaul conflicts`.
 
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use longhaul_engine::{Caller, ConflictCopy, Engine, Fault, Node, Volume};
@@ -12,6 +14,8 @@ use crate::exit::{failure, usage};
 /// A copy's name is cut to 255 bytes, between characters, so one that is longer than this may have been cut.
 const SHORTENED_FROM_BYTES: usize = 251;
 const RETRY: Duration = Duration::from_millis(100);
+/// For a share that is busy.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Conflict {
@@ -61,11 +65,13 @@ pub(crate) async fn find(volume: &Volume, listed: &str) -> anyhow::Result<Option
     Ok(copies(volume).await?.into_iter().map(|copy| copy.path).find(|path| escape(path) == listed))
 }
 
+/// No change is begun once `is_wanted` says no. A change cannot be cancelled, so one that has begun is seen through.
 pub(crate) async fn resolve(
     engine: &Engine,
     volume: &Volume,
     path: Vec<u8>,
     keep: Keep,
+    is_wanted: impl Fn() -> bool + Sync,
 ) -> anyhow::Result<()> {
     let label = format!("{}/{}", volume.name(), escape(&path));
     let (folder, name) =
@@ -76,7 +82,9 @@ pub(crate) async fn resolve(
     if keep == Keep::Copy && name.len() > SHORTENED_FROM_BYTES {
         return Err(failure(format!("{label}: its name may have been shortened, so rename it by hand")));
     }
-    let attempt = async || {
+    let has_begun = AtomicBool::new(false);
+    let goes_on = || has_begun.load(Relaxed) || is_wanted();
+    let attempt = || async {
         let (volume, caller) = (engine.volume(volume.name())?, &Caller::Trusted);
         let above = volume.resolve(caller, folder, false).await?;
         let is_folder = |node: Node| node.inode.form == Form::Folder;
@@ -92,21 +100,55 @@ pub(crate) async fn resolve(
             (Keep::Copy, Ok(current)) if current != copy => vec![remove(&original, current), rename],
             (Keep::Copy, _) => vec![rename],
         };
+        // Looking may have taken long.
+        if !goes_on() {
+            return Err(Fault::Busy);
+        }
         for edit in edits {
             volume.change(caller, &above, edit, true).await?;
+            has_begun.store(true, Relaxed);
         }
         Ok(())
     };
-    let why = loop {
-        match attempt().await {
-            Ok(()) => return Ok(()),
-            Err(Fault::Busy) => tokio::time::sleep(RETRY).await,
-            Err(Fault::ReadOnly) => break "the share is read-only here; resolve it at the origin".into(),
-            Err(Fault::Refused(Refusal::NotEmpty)) => {
-                break "the version to be given up is a folder; empty it first".into();
-            }
-            Err(fault) => break fault.to_string(),
+    let deadline = Instant::now() + PATIENCE;
+    let why = match while_busy(attempt, || Instant::now() < deadline && goes_on()).await {
+        Ok(()) => return Ok(()),
+        Err(Fault::ReadOnly) => "the share is read-only here; resolve it at the origin".into(),
+        Err(Fault::Refused(Refusal::NotEmpty)) => {
+            "the version to be given up is a folder; empty it first".into()
         }
+        Err(fault) => fault.to_string(),
     };
     Err(failure(format!("{label}: {why}")))
+}
+
+/// Tries again while the share is busy and `goes_on` says so.
+async fn while_busy<F: Future<Output = Result<(), Fault>>>(
+    attempt: impl Fn() -> F,
+    goes_on: impl Fn() -> bool,
+) -> Result<(), Fault> {
+    loop {
+        match attempt().await {
+            Err(Fault::Busy) if goes_on() => tokio::time::sleep(RETRY).await,
+            result => return result,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_busy_share_is_tried_again_only_while_that_is_wanted() {
+        let attempts = Cell::new(0);
+        let attempt = || async {
+            attempts.set(attempts.get() + 1);
+            Err(Fault::Busy)
+        };
+        assert!(matches!(while_busy(attempt, || attempts.get() < 2).await, Err(Fault::Busy)));
+        assert_eq!(attempts.get(), 2);
+    }
 }

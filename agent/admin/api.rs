@@ -180,7 +180,7 @@ async fn resolve(fleet: &Fleet, Resolution { share, path, keep }: Resolution) ->
     let volume = engine.volume(&share).map_err(|_| missing("share at this agent"))?;
     let path =
         conflicts::find(&volume, &path).await?.ok_or_else(|| missing("conflict copy at this agent"))?;
-    finish(async move { conflicts::resolve(&engine, &volume, path, keep).await }).await?;
+    finish(async move { conflicts::resolve(&engine, &volume, path, keep, || true).await }).await?;
     Ok(json!({}))
 }
 

@@ -102,7 +102,7 @@ async fn perform(
         }
         Request::Evict { share, path } => evict(engine, &share, path).await,
         Request::Conflicts(share) => list_conflicts(engine, share).await,
-        Request::Resolve { share, path, keep } => resolve(engine, &share, path, keep).await,
+        Request::Resolve { share, path, keep } => resolve(stream, engine, &share, path, keep).await,
         Request::Discard { share, path } => discard(engine, &share, path).await,
         Request::Jobs(instruction) => jobs(view, instruction).await.unwrap_or_else(refusal),
         Request::Limits { peer, change } => {
@@ -131,12 +131,12 @@ async fn list_conflicts(engine: &Engine, share: Option<String>) -> Reply {
     conflicts::list(volumes).await.map_or_else(refusal, Reply::Conflicts)
 }
 
-async fn resolve(engine: &Engine, share: &str, path: SharePath, keep: Keep) -> Reply {
+async fn resolve(stream: &UnixStream, engine: &Engine, share: &str, path: SharePath, keep: Keep) -> Reply {
     let volume = match engine.volume(share) {
         Ok(volume) => volume,
         Err(error) => return setback(engine, error),
     };
-    conflicts::resolve(engine, &volume, path.into_bytes(), keep)
+    conflicts::resolve(engine, &volume, path.into_bytes(), keep, || is_listening(stream))
         .await
         .map_or_else(refusal, |()| Reply::Changed(1))
 }
@@ -243,6 +243,11 @@ async fn hang_up(stream: &mut UnixStream) -> FrameError {
     FrameError::Closed(std::io::ErrorKind::UnexpectedEof.into())
 }
 
+/// For work that cannot be dropped at a [`hang_up`].
+fn is_listening(stream: &UnixStream) -> bool {
+    stream.try_read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+}
+
 async fn jobs(view: &View, instruction: Option<(String, Instruction)>) -> anyhow::Result<Reply> {
     let jobs = match instruction {
         Some((id, instruction)) => vec![view.jobs.instruct(&id, instruction).await?],
@@ -279,4 +284,18 @@ fn no_such_share(engine: &Engine, name: &str) -> String {
     format!(
         "the agent has no share {name:?} (it has: {known}); after adding one to the configuration, run `longhaul reload`"
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_client_listens_until_it_hangs_up() {
+        let (server, client) = UnixStream::pair().unwrap();
+        assert!(is_listening(&server));
+        drop(client);
+        server.readable().await.unwrap();
+        assert!(!is_listening(&server));
+    }
 }
