@@ -8,10 +8,8 @@ use futures_util::{StreamExt, TryStreamExt};
 use longhaul_lar::{Object, ObjectKind};
 use opendal::{Metadata, Operator};
 
-use super::{LISTING_TIME, PASSING, STEP_TIME, changed, denied};
+use super::{LISTING_TIME, MAX_FOLDER_ENTRIES, PASSING, STEP_TIME, changed, denied};
 use crate::web::{Feed, root_cause, within};
-
-const MAX_FOLDER_ENTRIES: usize = 5_000_000;
 
 pub(super) async fn step<T>(
     time: Duration,

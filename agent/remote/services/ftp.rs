@@ -17,17 +17,18 @@ use parking_lot::Mutex;
 use suppaftp::tokio::{AsyncRustlsConnector, AsyncRustlsFtpStream as Session};
 use suppaftp::types::FileType;
 use suppaftp::{FtpError, FtpResult, Mode, Status};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::ftp_listing::{columns, facts};
-use super::{Backend, LISTING_TIME, PASSING, STEP_TIME, Upload, temporary, time_for};
+use super::{Backend, LISTING_TIME, MAX_FOLDER_ENTRIES, PASSING, STEP_TIME, Upload, temporary, time_for};
 use crate::remote::{Credentials, RemoteSettings};
 use crate::web::{self, Feed, within};
 
 const PIECE_BYTES: u64 = 256 << 10;
+const MAX_LISTING_BYTES: u64 = 512 << 20;
 const CLOSING_TIME: Duration = Duration::from_secs(5);
 /// Servers allow a client only a few connections.
 const CONCURRENCY: usize = 4;
@@ -108,6 +109,41 @@ fn as_absent(error: io::Error) -> io::Error {
         io::Error::new(ErrorKind::NotFound, error)
     } else {
         error
+    }
+}
+
+type Parser = fn(&str) -> Option<(String, Object)>;
+
+async fn read_listing(
+    data: impl AsyncRead + Unpin,
+    parse: Parser,
+    max_entries: usize,
+    max_bytes: u64,
+) -> io::Result<Vec<(String, Object)>> {
+    let mut data = BufReader::new(data).take(max_bytes + 1);
+    let (mut entries, mut bytes) = (Vec::new(), Vec::new());
+    loop {
+        bytes.clear();
+        if data.read_until(b'\n', &mut bytes).await.map_err(|error| io::Error::new(PASSING, error))? == 0 {
+            return Ok(entries);
+        }
+        if data.limit() == 0 {
+            return Err(io::Error::other(format!("the listing is longer than {} MiB", max_bytes >> 20)));
+        }
+        let line = String::from_utf8_lossy(&bytes);
+        let line = line.strip_suffix('\n').unwrap_or(&line);
+        let line = line.strip_suffix('\r').unwrap_or(line);
+        if line.is_empty() || line.starts_with("total ") {
+            continue;
+        }
+        match parse(line) {
+            None => return Err(io::Error::other(format!("the listing has the line {line:.100?}"))),
+            Some((name, _)) if name == "." || name == ".." => {}
+            Some(_) if entries.len() == max_entries => {
+                return Err(io::Error::other(format!("the folder has more than {max_entries} entries")));
+            }
+            Some(entry) => entries.push(entry),
+        }
     }
 }
 
@@ -219,16 +255,14 @@ impl Backend for Server {
             // First, since some servers list a folder that is missing or shut as empty.
             command(session.cwd(format!("/{folder}"))).await.map_err(as_absent)?;
             let features = command(session.feat()).await.unwrap_or_default();
-            let (lines, parse): (_, fn(&str) -> _) =
-                match features.keys().any(|name| name.to_ascii_uppercase().starts_with("MLS")) {
-                    true => (command_within(LISTING_TIME, session.mlsd(None)).await?, facts),
-                    false => (command_within(LISTING_TIME, session.list(Some("-a"))).await?, columns),
-                };
-            let lines = lines.iter().filter(|line| !line.starts_with("total "));
-            let entries = lines.map(|line| {
-                parse(line).ok_or_else(|| io::Error::other(format!("the listing has the line {line:.100?}")))
-            });
-            entries.filter(|entry| !matches!(entry, Ok((name, _)) if name == "." || name == "..")).collect()
+            let has_facts = features.keys().any(|name| name.to_ascii_uppercase().starts_with("MLS"));
+            let (verb, parse): (_, Parser) = if has_facts { ("MLSD", facts) } else { ("LIST -a", columns) };
+            // The library's own listings have no bound.
+            let opening = session.custom_data_command(verb, &[Status::AboutToSend, Status::AlreadyOpen]);
+            let (_, mut data) = command_within(LISTING_TIME, opening).await?;
+            let reading = read_listing(&mut data, parse, MAX_FOLDER_ENTRIES, MAX_LISTING_BYTES);
+            let entries = within(LISTING_TIME, reading).await?;
+            command(session.close_data_connection(data)).await.map(|()| entries)
         };
         self.with_session(list).await
     }
@@ -299,5 +333,21 @@ impl Backend for Server {
     ) -> io::Result<()> {
         self.expect(from, Some(object)).await?;
         self.shift(from, to, replaces).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_listing_is_bounded_in_entries_and_in_bytes() {
+        let listing = b"type=cdir; .\r\ntype=dir; a\r\n\r\ntype=dir; b".as_slice();
+        let entries = read_listing(listing, facts, 2, listing.len() as u64).await.unwrap();
+        assert_eq!(Vec::from_iter(entries.into_iter().map(|(name, _)| name)), ["a", "b"]);
+        let crowded = read_listing(listing, facts, 1, 1 << 20).await.unwrap_err();
+        assert!(crowded.to_string().contains("more than 1 entries"), "{crowded}");
+        let endless = read_listing(tokio::io::repeat(b'x'), facts, 2, 1 << 20).await.unwrap_err();
+        assert!(endless.to_string().contains("longer than 1 MiB"), "{endless}");
     }
 }

@@ -30,6 +30,7 @@ const CONCURRENCY: usize = 16;
 const STEP_TIME: Duration = Duration::from_secs(30);
 /// A server may give a whole large folder as one page.
 const LISTING_TIME: Duration = Duration::from_secs(120);
+const MAX_FOLDER_ENTRIES: usize = 5_000_000;
 const RESTS: [Duration; 3] =
     [Duration::from_millis(100), Duration::from_millis(400), Duration::from_millis(1500)];
 /// An upload or a copy that is slower than this has stalled.
