@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 
+use serde_json::Value;
+
 use crate::harness::http::{self, Response, send};
 use crate::harness::rpc::{DENIED, GRANTED, Locker};
 use crate::harness::{Agent, MIB, Offices, noise, until};
@@ -98,6 +100,33 @@ fn an_upload_that_is_cut_short_or_too_large_changes_nothing() {
     offices.settle();
     assert_eq!(offices.source().entries(), ["1", "2", "3", "f"]);
     offices.source().assert_holds("f", "old");
+}
+
+#[test]
+fn a_full_store_drops_the_properties_of_what_has_gone_but_not_of_a_share_that_is_away() {
+    let mut offices = Offices::new(Offices::ONE).open(|source| source.write("f", "old"));
+    let set = |agent: &Agent, name: &str| {
+        let patch = format!(
+            "<propertyupdate xmlns='DAV:'><set><prop><{name} xmlns='urn:x'>v</{name}></prop></set></propertyupdate>"
+        );
+        Client::of(agent).ask("PROPPATCH", "f", &[], patch).status
+    };
+    let saved = |agent: &Agent| serde_json::from_slice::<Value>(&agent.home.read("webdav.json")).unwrap();
+    assert_eq!(set(&offices["north"], "p"), 207);
+    offices["north"].stop();
+    let mut notes = saved(&offices["north"]);
+    let mut large = notes["properties"]["/data/f"].clone();
+    large[0][1] = "x".repeat(2 << 20).into();
+    for place in ["/data/gone", "/away/f"] {
+        notes["properties"][place] = large.clone();
+    }
+    offices["north"].home.write("webdav.json", notes.to_string());
+    offices["north"].start();
+    offices["north"].sync();
+    until("there is room", || set(&offices["north"], "q") == 207);
+    let notes = saved(&offices["north"]);
+    let is_kept = |place: &str| notes["properties"].get(place).is_some();
+    assert_eq!(["/data/f", "/away/f", "/data/gone"].map(is_kept), [true, true, false]);
 }
 
 #[test]

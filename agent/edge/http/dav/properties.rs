@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use hyper::StatusCode;
-use longhaul_engine::{Fault, Node, Permission, Usage};
+use longhaul_engine::{Fault, Node, Permission, ShareState, Usage};
 use longhaul_lar::{Edit, Form, Refusal, Setting};
 use tokio::sync::mpsc::Sender;
 
@@ -192,10 +192,17 @@ impl Request {
             return Ok(());
         }
         // What was removed in other ways, or at other sites, has left its properties behind.
-        let places = Vec::from_iter(self.notes().properties.keys().cloned());
+        // Only a share that is here, with its whole catalog, can say that something has gone.
+        let mut shares = self.dav.engine.status().shares;
+        shares.retain(|it| {
+            matches!(it.state, ShareState::Current | ShareState::Incomplete | ShareState::Deferred)
+        });
+        let is_known =
+            |place: &&Place| place.share().is_some_and(|name| shares.iter().any(|it| it.name == name));
+        let places = Vec::from_iter(self.notes().properties.keys().filter(is_known).cloned());
         let mut gone = Vec::new();
         for place in places {
-            if matches!(self.find(&place, true).await, Ok(None) | Err(Failure::Fault(Fault::NotFound))) {
+            if matches!(self.find(&place, true).await, Ok(None)) {
                 gone.push(place);
             }
         }
