@@ -54,6 +54,28 @@ impl Replays {
 
     /// For a call that has done nothing, and is to be tried again.
     pub(super) fn forget(&self, key: &Key) {
-        self.0.lock().0.remove(key);
+        let (slots, order) = &mut *self.0.lock();
+        slots.remove(key);
+        // Left in the queue, it would take the next try's reply with it. It is among the newest.
+        if let Some(at) = order.iter().rposition(|(_, other)| other == key) {
+            order.remove(at);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_that_is_tried_again_keeps_its_reply_as_long_as_any_other() {
+        let replays = Replays::default();
+        let key = |xid: usize| Key(IpAddr::from([127, 0, 0, 1]), xid as u32, 0, 0, [0; 32]);
+        let is_new = |xid| replays.slot(key(xid)).1;
+        assert!(is_new(0));
+        replays.forget(&key(0));
+        assert!((0..MAX_REPLIES).all(is_new));
+        assert!(!is_new(0));
+        assert!(is_new(MAX_REPLIES) && is_new(0));
     }
 }
