@@ -1,10 +1,12 @@
 //! What an origin does for the sites that hold locks and leases on its files. Who holds which is the caller's concern.
 
+use std::fs::File;
 use std::time::Duration;
 
 use rustix::fs::OFlags;
 
 use super::hashing::Calm;
+use super::locks::is_locked;
 use super::{Origin, number_of};
 use crate::error::{Doing, Result};
 use crate::folder::{Folder, absent_as_none};
@@ -13,29 +15,30 @@ use crate::progress::Summary;
 use crate::ranges::ClaimedFile;
 use crate::state::Key;
 
-const MAX_LOCKED_FILES: usize = 100_000;
-
 impl Origin {
     /// Opens a file to be locked for a site. `None` if there is none with that id. Unless a lock is only being
     /// tested, the file keeps its inode from now on.
     pub fn open_for_locks(&mut self, id: u64, is_test: bool) -> Result<Option<ClaimedFile>> {
         let key = Key(id as i64);
+        let file = self.lockable(key)?;
+        if !is_test && file.is_some() {
+            let mut locked = std::mem::take(&mut self.locked);
+            locked.add(key, |old| self.lockable(old).ok().flatten().is_some_and(is_locked));
+            self.locked = locked;
+        }
+        Ok(file.map(ClaimedFile::new))
+    }
+
+    /// The file that bears the locks of a row.
+    fn lockable(&self, key: Key) -> Result<Option<File>> {
         let Some(path) = self.index.held_path(key)?.filter(|path| !path.is_empty()) else { return Ok(None) };
         let open = || {
             let (folder, name) = split(&path);
-            let Some(top) = self.settings.source.folder() else {
-                std::fs::create_dir_all(&self.stand_ins)?;
-                return Folder::open(&self.stand_ins)?
-                    .open_file(id.to_string().as_bytes(), OFlags::RDWR | OFlags::CREATE);
-            };
+            let Some(top) = self.settings.source.folder() else { return self.stand_ins.open(key) };
             let folder = Folder::open(top)?.descend(folder)?;
             folder.file(name).map(|(file, _)| folder.open_file(name, OFlags::RDWR).unwrap_or(file))
         };
-        let file = absent_as_none(open()).doing("open it")?;
-        if !is_test && self.locked.len() < MAX_LOCKED_FILES {
-            self.locked.insert(key);
-        }
-        Ok(file.map(ClaimedFile::new))
+        absent_as_none(open()).doing("open it")
     }
 
     /// Publishes a file as it is now, even if its writer still has it open. A lock says that it is at rest.

@@ -6,6 +6,7 @@ mod guard;
 mod hashing;
 mod history;
 mod leases;
+mod locks;
 mod merge;
 mod objects;
 mod scanning;
@@ -14,7 +15,7 @@ mod watch;
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -23,6 +24,7 @@ pub(crate) use guard::is_mass_deletion;
 use history::History;
 pub use history::is_outrun;
 pub(crate) use history::{head_for, page_after};
+use locks::{Locked, StandIns};
 pub use merge::{Inbox, Lack, MergeTerms, Policy, Slice};
 pub use scanning::Scan;
 use watch::{Changes, Watcher};
@@ -121,16 +123,15 @@ pub struct Origin {
     guard: Guard,
     /// The threads that wait for a service.
     pool: Option<rayon::ThreadPool>,
-    /// Where the empty files are that are locked in the place of a service's.
-    stand_ins: PathBuf,
+    stand_ins: StandIns,
     watcher: Option<Watcher>,
     /// Why some changes are noticed only by the periodic scan.
     unwatched: Option<String>,
     changes: Changes,
     /// The files that the next scan reads again, whatever their stamps say.
     doubted: BTreeSet<Key>,
-    /// The files that branches have locked in this run. They keep their inodes and their handles.
-    locked: BTreeSet<Key>,
+    /// The files that branches have locked lately, in this run. They keep their inodes and their handles.
+    locked: Locked,
     /// The inbox that has the rest of a file which is half rewritten.
     torn: Option<Inbox>,
     next_full_scan: Instant,
@@ -162,12 +163,12 @@ impl Origin {
             history,
             guard: Guard::default(),
             pool: pool.transpose().map_err(io::Error::other).doing("start threads")?,
-            stand_ins: state.with_extension("locks"),
+            stand_ins: StandIns::new(state.with_extension("locks")),
             watcher: None,
             unwatched: None,
             changes: Changes::default(),
             doubted: BTreeSet::new(),
-            locked: BTreeSet::new(),
+            locked: Locked::default(),
             torn: None,
             next_full_scan: Instant::now(),
             frozen: None,
@@ -184,6 +185,7 @@ impl Origin {
     /// Takes in change events, and says whether it is time for a [`Scan::Due`]. Call it often.
     pub fn is_due(&mut self) -> bool {
         let now = self.drain_events();
+        self.stand_ins.sweep(now);
         now >= self.next_full_scan || (self.frozen.is_none() && self.changes.are_ripe(now))
     }
 
