@@ -2,7 +2,6 @@
 //! socket.
 
 use std::fs::{self, DirBuilder, Permissions};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -12,6 +11,7 @@ use tempfile::TempDir;
 
 use crate::exit::{failure, usage};
 use crate::lock::Lock;
+use crate::shell::quote;
 
 const KEY: &str = "key";
 const CONFIG: &str = "longhaul.toml";
@@ -28,7 +28,7 @@ const MANAGER: &str = "manager.json";
 const OURS: [&str; 12] =
     [KEY, CONFIG, STATE, JOURNALS, SOCKET, LOCK, OVERRIDES, JOBS, PINS, WEBDAV, FLEET, MANAGER];
 
-/// That of the package's service, and where that service keeps mirrors.
+/// The home of the package's service, and where that service keeps mirrors.
 const SYSTEM_HOME: &str = "/var/lib/longhaul";
 const SYSTEM_SHARES: &str = "/srv/longhaul";
 /// Nothing can be beneath it.
@@ -92,7 +92,7 @@ impl Home {
         self.folder.join(STATE)
     }
 
-    /// Apart from the state, all of which can be rebuilt.
+    /// They are kept outside the state folder, since all that is in that can be rebuilt.
     pub(crate) fn journals(&self) -> PathBuf {
         self.folder.join(JOURNALS)
     }
@@ -219,7 +219,7 @@ impl Home {
     }
 }
 
-/// Root and the package's user have that of the package's service, unless they have one of their own.
+/// Root and the package's user have the home of the package's service, unless they have one of their own.
 fn default_folder() -> Option<PathBuf> {
     if let Some(data) = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|it| it.is_absolute()) {
         return Some(data.join("longhaul"));
@@ -238,39 +238,13 @@ pub(crate) fn absolute(path: &Path) -> anyhow::Result<PathBuf> {
     std::path::absolute(path).map_err(|error| usage(format_args!("cannot use the path {path:?}: {error}")))
 }
 
-/// The path as one shell word, on one line.
-pub(crate) fn quote(path: &Path) -> String {
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/._-+:@,".contains(&byte);
-    match path.to_str() {
-        Some(text) if !text.is_empty() && text.bytes().all(plain) => text.to_owned(),
-        Some(text) if !text.contains(char::is_control) => format!("'{}'", text.replace('\'', r"'\''")),
-        _ => {
-            let escape =
-                |&byte| if plain(byte) { char::from(byte).to_string() } else { format!("\\{byte:03o}") };
-            format!("$'{}'", path.as_os_str().as_bytes().iter().map(escape).collect::<String>())
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use std::ffi::OsStr;
-    use std::process::Command;
 
     use super::*;
 
     fn mode(path: &Path) -> u32 {
         fs::metadata(path).unwrap().permissions().mode() & 0o777
-    }
-
-    #[test]
-    fn a_shell_reads_a_quoted_path_back_unchanged() {
-        let paths: [&[u8]; 5] =
-            [b"/srv/a-b", b"/a b/it's $HOME", b"/new\nline", b"/\xff7'\\", "/שלום*".as_bytes()];
-        for path in paths {
-            let script = format!("printf %s {}", quote(Path::new(OsStr::from_bytes(path))));
-            assert_eq!(Command::new("bash").args(["-c", &script]).output().unwrap().stdout, path);
-        }
     }
 
     #[test]

@@ -45,13 +45,12 @@ impl Pins {
     /// Call it whenever shares may have started.
     pub(crate) fn tell_engine(&self) {
         let Inner { engine, pinned, .. } = &*self.0;
-        engine
-            .volumes()
-            .iter()
-            .for_each(|it| engine.keep_pinned(it.name(), pinned.lock().selections(it.name())));
+        for volume in engine.volumes() {
+            engine.keep_pinned(volume.name(), pinned.lock().selections(volume.name()));
+        }
     }
 
-    /// Those of a share that is no longer cached lie idle until it is again.
+    /// The pins in force. Those of a share that is no longer cached lie idle until it is again.
     pub(crate) fn list(&self, shares: &[ShareStatus]) -> Vec<String> {
         let is_in_force =
             |pin: &&Order| shares.iter().any(|it| it.name == pin.share && it.role == Role::Cache);
@@ -60,11 +59,14 @@ impl Pins {
         ))
     }
 
-    /// A mirror keeps what it fetches anyway.
+    /// It does nothing for a mirror, which keeps what it fetches anyway.
     pub(crate) async fn add(&self, order: &Order) -> anyhow::Result<()> {
         let mut pin = Order { priority: Default::default(), bits_per_second: None, ..order.clone() };
-        pin.paths.extend(pin.paths.is_empty().then(SharePath::default));
-        let (_alone, mut pinned) = (self.0.changing.lock().await, self.0.pinned.lock().clone());
+        if pin.paths.is_empty() {
+            pin.paths.push(SharePath::default());
+        }
+        let _alone = self.0.changing.lock().await;
+        let mut pinned = self.0.pinned.lock().clone();
         pinned.pins.retain(|other| *other != pin);
         pinned.pins.push(pin);
         match self.0.engine.pin(&order.share, &pinned.selections(&order.share)).await {
@@ -76,7 +78,8 @@ impl Pins {
 
     /// Drops the pins at and beneath a path. Returns how many they were.
     pub(crate) async fn remove(&self, share: &str, path: &SharePath) -> anyhow::Result<usize> {
-        let (_alone, mut pinned) = (self.0.changing.lock().await, self.0.pinned.lock().clone());
+        let _alone = self.0.changing.lock().await;
+        let mut pinned = self.0.pinned.lock().clone();
         let own = pinned.pins.iter_mut().filter(|pin| pin.share == share);
         let count = own.map(|pin| pin.paths.extract_if(.., |it| it.is_within(path)).count()).sum();
         pinned.pins.retain(|pin| !pin.paths.is_empty());
@@ -97,7 +100,7 @@ impl Pins {
     }
 
     async fn store(&self, pinned: Pinned) -> anyhow::Result<()> {
-        let stored = saved::store(self.0.file.clone(), saved::encode(&pinned)?).await;
+        let stored = saved::save(self.0.file.clone(), &pinned).await;
         let result = stored.map(|()| *self.0.pinned.lock() = pinned);
         self.tell_engine();
         result

@@ -141,7 +141,7 @@ fn span(http: &Http) -> Result<Span, Refusal> {
         .map_err(|_| usage("`span` is hour, day or week"))?)
 }
 
-/// No form can send this type, so no page from elsewhere can without its browser asking first.
+/// Reads JSON, and insists on its media type: no page from elsewhere can send that without its browser asking first.
 async fn body<T: DeserializeOwned>(http: Http) -> Result<T, Refusal> {
     let kind =
         http.headers().get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()?.split(';').next());
@@ -180,7 +180,7 @@ async fn resolve(fleet: &Fleet, Resolution { share, path, keep }: Resolution) ->
     let volume = engine.volume(&share).map_err(|_| missing("share at this agent"))?;
     let path =
         conflicts::find(&volume, &path).await?.ok_or_else(|| missing("conflict copy at this agent"))?;
-    finish(async move { conflicts::resolve(&engine, &volume, path, keep).await }).await?;
+    finish(async move { conflicts::resolve(&engine, &volume, path, keep, || true).await }).await?;
     Ok(json!({}))
 }
 

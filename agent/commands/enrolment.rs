@@ -1,6 +1,6 @@
 //! `invite`, `join` and `revoke`.
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use longhaul_transport::{Address, Endpoint, Error, Identity, PeerId, Priority};
 use tokio::time::timeout;
 
@@ -45,17 +45,25 @@ pub(crate) async fn invite(home: &Home, args: InviteArgs) -> anyhow::Result<Done
 
 pub(crate) async fn revoke(home: &Home, args: RevokeArgs) -> anyhow::Result<Done> {
     let revoked: Revoked = control::fleet(home, Request::Revoke { site: args.site, undo: args.undo }).await?;
-    if args.format.json { report::print_json(&revoked) } else { report::print(revoked.message) }
-        .map(|()| Done::Fully)
+    if args.format.json {
+        report::print_json(&revoked)?;
+    } else {
+        report::print(revoked.message)?;
+    }
+    Ok(Done::Fully)
 }
 
 pub(crate) async fn join(home: &Home, args: JoinArgs) -> anyhow::Result<Done> {
     let ticket = ticket::from_argument(&args.token, Purpose::Invitation)?;
-    let into = sharing::text_of(&args.into.as_deref().map_or_else(|| Ok(home.shares()), home::absolute)?)?;
+    let folder = args.into.clone().unwrap_or_else(|| home.shares());
+    let into = sharing::text_of(&home::absolute(&folder)?)?;
     // All that can be refused here is refused before the token is spent.
     let (identity, _) = init::key(home)?;
     if home.config().exists() {
         Config::load(home, Some(identity.id())).map_err(usage)?;
+    }
+    if args.into.is_some() || !args.cache {
+        sharing::check_writable(&folder)?;
     }
     let (welcome, addresses) = apply(&ticket, &identity).await?;
     init::configuration(home, &welcome.name)?;
@@ -66,7 +74,8 @@ pub(crate) async fn join(home: &Home, args: JoinArgs) -> anyhow::Result<Done> {
     sharing::reload_if_running(home).await
 }
 
-/// With the addresses to go on using: every name, and the number that has answered.
+/// Applies to the inviter. Also returns its addresses that are worth keeping: every host name, and the IP address that
+/// has answered.
 async fn apply(ticket: &Ticket, identity: &Identity) -> anyhow::Result<(Welcome, Vec<String>)> {
     let guest = Identity::from_seed(ticket.guest_seed);
     let endpoint = Endpoint::bind(ticket::local_address(&ticket.addresses), &guest).map_err(failure)?;
@@ -91,13 +100,8 @@ async fn apply(ticket: &Ticket, identity: &Identity) -> anyhow::Result<(Welcome,
     let welcome: Welcome =
         serde_json::from_slice(&bytes).context("the inviter's answer is not understood")?;
     let shares = welcome.shares.iter().flat_map(|(share, origin)| [share, &origin.name]);
-    if let Some(Err(why)) = [&welcome.name, &welcome.inviter, &welcome.manager.name]
-        .into_iter()
-        .chain(shares)
-        .map(|it| values::name(it))
-        .find(Result::is_err)
-    {
-        bail!("the inviter's answer is not understood: {why}");
+    for name in [&welcome.name, &welcome.inviter, &welcome.manager.name].into_iter().chain(shares) {
+        values::name(name).map_err(|why| anyhow!("the inviter's answer is not understood: {why}"))?;
     }
     let is_kept = |address: &&Address| address.literal().is_none_or(|literal| literal == remote);
     let kept = Vec::from_iter(ticket.addresses.iter().filter(is_kept).map(Address::to_string));
@@ -149,8 +153,8 @@ impl Plan {
                 lines.push(format!("{share} is configured here already, and is left as it is."));
                 continue;
             }
-            let (origin, mirror) =
-                (list(draft, origin)?, format!("{}/{share}", self.into.trim_end_matches('/')));
+            let origin = list(draft, origin)?;
+            let mirror = format!("{}/{share}", self.into.trim_end_matches('/'));
             draft.set(&["subscribe", share], "from", origin);
             if self.args.cache {
                 lines.push(format!("{share} is cached on demand."));

@@ -7,7 +7,7 @@ use jiff::tz::{self, TimeZone};
 use super::table::closest;
 
 pub(crate) const DAY_MINUTES: u32 = 24 * 60;
-pub(crate) const DAYS: [&str; 7] =
+pub(super) const DAYS: [&str; 7] =
     ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
 
 /// Days since Monday.
@@ -27,7 +27,7 @@ fn day(word: &str) -> Result<u32, String> {
     })
 }
 
-/// Each as days since Monday. A range may run past Sunday.
+/// Reads a list of days and ranges, as days since Monday. A range may run past Sunday.
 pub(super) fn days(text: &str) -> Result<Vec<u32>, String> {
     if ["*", "all", "daily", "every day"].contains(&text.to_lowercase().as_str()) {
         return Ok((0..7).collect());

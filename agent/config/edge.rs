@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use longhaul_transport::PeerId;
 
 use super::peers::Peers;
-use super::table::{Field, Keys, Problem, Table};
-use super::{proxy, shares, values};
+use super::table::{Keys, Problem, Table};
+use super::{paths, proxy, values};
 use crate::admin::AdminSettings;
 use crate::edge::{Clients, Credentials, DEFAULT_LOCK_EXPIRY, Door, EdgeSettings, HttpSettings, NfsSettings};
 use crate::home::Home;
@@ -18,55 +18,42 @@ const PORTMAPPER_PORT: u16 = 111;
 const HTTP_PORT: u16 = 8080;
 const ADMIN_PORT: u16 = 4780;
 
+const MISTAKEN: &[(&str, &str)] = &[
+    ("port", "listen"),
+    ("bind", "listen"),
+    ("address", "listen"),
+    ("clients", "allow"),
+    ("hosts", "allow"),
+    ("secure", "reserved_ports"),
+    ("rpcbind", "portmapper"),
+    ("proxy", "proxy_hosts"),
+    ("server_name", "host_names"),
+    ("cert", "certificate"),
+    ("tls", "certificate"),
+    ("token", "token_file"),
+    ("tokens", "token_file"),
+    ("password", "token_file"),
+    ("token", "require_token"),
+    ("tokens", "require_token"),
+    ("token_file", "require_token"),
+];
+
 const NFS_KEYS: Keys = Keys {
     known: &["listen", "allow", "reserved_ports", "portmapper", "lock_expiry"],
     reserved: &[],
-    mistaken: &[
-        ("port", "listen"),
-        ("bind", "listen"),
-        ("address", "listen"),
-        ("clients", "allow"),
-        ("hosts", "allow"),
-        ("secure", "reserved_ports"),
-        ("rpcbind", "portmapper"),
-    ],
+    mistaken: MISTAKEN,
 };
 
 const HTTP_KEYS: Keys = Keys {
     known: &["listen", "allow", "certificate", "key", "token_file", "host_names", "proxy_hosts"],
     reserved: &[],
-    mistaken: &[
-        ("port", "listen"),
-        ("bind", "listen"),
-        ("address", "listen"),
-        ("clients", "allow"),
-        ("hosts", "allow"),
-        ("proxy", "proxy_hosts"),
-        ("server_name", "host_names"),
-        ("cert", "certificate"),
-        ("tls", "certificate"),
-        ("token", "token_file"),
-        ("tokens", "token_file"),
-        ("password", "token_file"),
-    ],
+    mistaken: MISTAKEN,
 };
 
 const ADMIN_KEYS: Keys = Keys {
     known: &["listen", "allow", "certificate", "key", "host_names", "require_token"],
     reserved: &[],
-    mistaken: &[
-        ("port", "listen"),
-        ("bind", "listen"),
-        ("address", "listen"),
-        ("clients", "allow"),
-        ("hosts", "allow"),
-        ("server_name", "host_names"),
-        ("cert", "certificate"),
-        ("tls", "certificate"),
-        ("token", "require_token"),
-        ("tokens", "require_token"),
-        ("token_file", "require_token"),
-    ],
+    mistaken: MISTAKEN,
 };
 
 /// The addresses that are listened on, each with what has it.
@@ -100,7 +87,9 @@ pub(super) fn read(
     if let Some(table) = top.table("nfs", &NFS_KEYS)? {
         let nfs = settings.nfs.insert(nfs(&table, warnings)?);
         ports.take(&table, nfs.door.listen, "NFS")?;
-        nfs.portmapper.map(|address| ports.take(&table, address, "the portmapper")).transpose()?;
+        if let Some(address) = nfs.portmapper {
+            ports.take(&table, address, "the portmapper")?;
+        }
     }
     let table = top.table("http", &HTTP_KEYS)?;
     if let Some(table) = &table {
@@ -124,7 +113,7 @@ fn nfs(table: &Table<'_>, warnings: &mut Vec<String>) -> Result<NfsSettings, Pro
         Ok(is_on) => Ok(is_on.then_some(SocketAddr::new(door.listen.ip(), PORTMAPPER_PORT))),
         Err(_) => field.parse(|text| values::listen_address_like(text, PORTMAPPER_PORT)).map(Some),
     })?;
-    let lock_expiry = table.optional("lock_expiry", |field| field.parse(values::duration))?;
+    let lock_expiry = table.parse("lock_expiry", values::duration)?;
     Ok(NfsSettings {
         door,
         portmapper: portmapper.flatten(),
@@ -137,7 +126,7 @@ fn http(table: &Table<'_>, home: &Home, warnings: &mut Vec<String>) -> Result<Ht
         door: door(table, "http", HTTP_PORT, warnings)?,
         tls: tls(table, home)?,
         host_names: host_names(table)?,
-        token_file: table.optional("token_file", |field| shares::path(field, home))?,
+        token_file: table.optional("token_file", |field| paths::path(field, home))?,
     };
     Credentials::load(&settings).map_err(|error| table.problem(format_args!("{error:#}")))?;
     if settings.token_file.is_some() && settings.tls.is_none() && !settings.door.listen.ip().is_loopback() {
@@ -158,7 +147,7 @@ pub(super) fn admin(
         door: door(&table, "admin", ADMIN_PORT, warnings)?,
         tls: tls(&table, home)?,
         host_names: host_names(&table)?,
-        requires_token: table.optional("require_token", Field::boolean)?.unwrap_or(false),
+        requires_token: table.flag("require_token", false)?,
     };
     ports.take(&table, settings.door.listen, "the console")?;
     settings.acceptor().map_err(|error| table.problem(format_args!("{error:#}")))?;
@@ -169,23 +158,22 @@ pub(super) fn admin(
 }
 
 fn tls(table: &Table<'_>, home: &Home) -> Result<Option<[PathBuf; 2]>, Problem> {
-    let file = |key: &str, meaning: &str| shares::path(&table.require(key, meaning)?, home);
+    let file = |key: &str, meaning: &str| paths::path(&table.require(key, meaning)?, home);
     let files = || {
         Ok([
             file("certificate", "a PEM file, for TLS")?,
             file("key", "the certificate's private key, as a PEM file")?,
         ])
     };
-    table.get("certificate").or(table.get("key")).map(|_| files()).transpose()
+    table.first_of(&["certificate", "key"]).map(|_| files()).transpose()
 }
 
 fn host_names(table: &Table<'_>) -> Result<Vec<String>, Problem> {
-    table.get("host_names").iter().flat_map(Field::items).map(|item| item.parse(host_name)).collect()
+    table.items("host_names").map(|item| item.parse(host_name)).collect()
 }
 
 fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) -> Result<Door, Problem> {
-    let listen =
-        table.optional("listen", |field| field.parse(|text| values::listen_address_like(text, port)))?;
+    let listen = table.parse("listen", |text| values::listen_address_like(text, port))?;
     let listen = listen.unwrap_or((Ipv4Addr::LOCALHOST, port).into());
     let allow = table.optional("allow", |field| {
         field.items().iter().map(|item| item.parse(network)).collect::<Result<Vec<_>, _>>()
@@ -200,14 +188,18 @@ fn door(table: &Table<'_>, name: &str, port: u16, warnings: &mut Vec<String>) ->
             ));
         }
         Some(allow) if listen.ip().is_loopback() && allow.iter().any(|it| !it.addr().is_loopback()) => {
+            let admits_this_host =
+                allow.iter().any(|it| it.addr().is_loopback() || it.contains(&listen.ip()));
+            let outcome =
+                if admits_this_host { "" } else { ", which `allow` leaves out, so nobody may use it" };
             warnings.push(format!(
-                "[{name}] listens only on loopback; for other hosts, set `listen = \"0.0.0.0:{}\"`",
+                "[{name}] listens only on loopback{outcome}; for other hosts, set `listen = \"0.0.0.0:{}\"`",
                 listen.port()
             ));
         }
         _ => {}
     }
-    let reserved_ports = table.optional("reserved_ports", |field| field.boolean())?.unwrap_or(false);
+    let reserved_ports = table.flag("reserved_ports", false)?;
     Ok(Door { listen, clients: allow.map_or_else(Clients::loopback, Clients), reserved_ports })
 }
 

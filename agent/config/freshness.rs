@@ -4,7 +4,7 @@ use longhaul_engine::{Freshness, FreshnessRules};
 use longhaul_lar::Filter;
 
 use super::table::{Keys, Problem, Table};
-use super::{shares, values};
+use super::{paths, values};
 
 const ALL: [Freshness; 3] = [Freshness::Strict, Freshness::Lease, Freshness::Relaxed];
 const KEYS: Keys = Keys { known: &["strict", "lease", "relaxed"], reserved: &[], mistaken: &[] };
@@ -12,7 +12,11 @@ const KEYS: Keys = Keys { known: &["strict", "lease", "relaxed"], reserved: &[],
 type Patterns = Vec<(Freshness, Vec<String>)>;
 
 pub(crate) fn word(freshness: Freshness) -> &'static str {
-    KEYS.known[freshness as usize]
+    match freshness {
+        Freshness::Strict => "strict",
+        Freshness::Lease => "lease",
+        Freshness::Relaxed => "relaxed",
+    }
 }
 
 /// Also returns the patterns as they were written.
@@ -24,14 +28,14 @@ pub(super) fn read(share: &Table<'_>) -> Result<(FreshnessRules, Patterns), Prob
         })
     };
     let mut rules = FreshnessRules {
-        default: share.optional("freshness", |field| field.parse(parse))?.unwrap_or_default(),
+        default: share.parse("freshness", parse)?.unwrap_or_default(),
         patterns: Vec::new(),
-        max_age: share.optional("max_age", |field| field.parse(values::duration))?,
+        max_age: share.parse("max_age", values::duration)?,
     };
     let mut written = Patterns::new();
     if let Some(table) = share.table("freshness_patterns", &KEYS)? {
         for freshness in ALL {
-            let patterns = shares::patterns(&table, word(freshness))?;
+            let patterns = paths::patterns(&table, word(freshness))?;
             if !patterns.is_empty() {
                 rules
                     .patterns

@@ -15,6 +15,7 @@ mod jobs;
 mod manager;
 mod monitoring;
 mod multicast;
+mod paths;
 mod peers;
 pub(crate) mod policy;
 pub(crate) mod priorities;
@@ -30,7 +31,7 @@ mod timetable;
 pub(crate) mod values;
 pub(crate) mod writing;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -118,7 +119,11 @@ pub(crate) struct ConfigError {
 
 impl ConfigError {
     fn of_text(home: &Home, error: &text::TextError) -> Self {
-        Self { file: home.config().to_owned(), line: error.line(), message: error.to_string() }
+        let message = match error {
+            text::TextError::Missing => format!("{error}; `longhaul init --name NAME` writes one"),
+            _ => error.to_string(),
+        };
+        Self { file: home.config().to_owned(), line: error.line(), message }
     }
 }
 
@@ -158,7 +163,7 @@ impl Config {
     fn read(document: &DeTable<'_>, home: &Home, own_id: Option<PeerId>) -> Result<Self, Problem> {
         let top = Table::top(document, &KEYS)?;
         let name = top.require("name", "what this site is called, such as \"haifa\"")?.parse(values::name)?;
-        let listen = top.optional("listen", |field| field.parse(values::listen_address))?;
+        let listen = top.parse("listen", values::listen_address)?;
         let listen = listen.unwrap_or_else(|| values::every_interface(DEFAULT_PORT));
         let mut warnings = Vec::new();
         let (bandwidth, exempt_lan) = bandwidth::of_agent(&top, &mut warnings)?;
@@ -170,7 +175,7 @@ impl Config {
         warnings.extend(shares.warnings);
         let cache = cache::read(&top, &shares.folders, home, &mut warnings)?;
         let admin = edge::admin(&top, &mut ports, home, &mut warnings)?;
-        Ok(Self {
+        let mut config = Self {
             name,
             listen,
             manager: manager::read(&top, &peers, home)?,
@@ -189,7 +194,21 @@ impl Config {
             jobs,
             journals: home.journals(),
             warnings,
-        })
+        };
+        config.warnings.extend(config.hook_warnings());
+        Ok(config)
+    }
+
+    /// One for each share that a hook names and that is not here. It is no error, since a policy may add the share.
+    pub(crate) fn hook_warnings(&self) -> Vec<String> {
+        let named = BTreeSet::from_iter(self.hooks.iter().flat_map(|hook| hook.shares.iter().flatten()));
+        named
+            .into_iter()
+            .filter(|name| !self.publish.contains_key(*name) && !self.subscribe.contains_key(*name))
+            .map(|name| {
+                format!("a [[hook]] names `{name}`, but there is no such share here unless a policy adds it")
+            })
+            .collect()
     }
 
     /// Cuts those keys off from this agent, and from its shares wherever they are held.

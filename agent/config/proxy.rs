@@ -34,7 +34,7 @@ const RULE_KEYS: Keys = Keys {
 const FRAMING_HEADERS: [&str; 6] =
     ["connection", "content-length", "transfer-encoding", "te", "upgrade", "range"];
 
-/// With the ids of its peers.
+/// Also returns the ids of the peers that it trusts.
 pub(super) fn read(
     top: &Table<'_>,
     hosts: Option<Field<'_>>,
@@ -43,18 +43,17 @@ pub(super) fn read(
 ) -> Result<(ProxySettings, Vec<PeerId>), Problem> {
     let hosts =
         hosts.iter().flat_map(Field::items).map(|item| item.parse(Host::parse)).collect::<Result<_, _>>()?;
-    let (mut settings, mut ids) =
-        (ProxySettings { hosts, not_found: DEFAULT_NOT_FOUND, ..ProxySettings::default() }, Vec::new());
+    let mut settings = ProxySettings { hosts, not_found: DEFAULT_NOT_FOUND, ..ProxySettings::default() };
+    let mut ids = Vec::new();
     let Some(table) = top.table("proxy", &KEYS)? else { return Ok((settings, ids)) };
     if settings.hosts.is_empty() {
         return Err(table.problem("does nothing without `proxy_hosts` in [http], the hosts to cache"));
     }
-    for item in table.get("peers").iter().flat_map(Field::items) {
+    for item in table.items("peers") {
         ids.push(peers::find(peers, &item)?);
         settings.peers.push(item.parse(values::name)?);
     }
-    settings.not_found =
-        table.optional("not_found", |field| field.parse(lifetime))?.unwrap_or(DEFAULT_NOT_FOUND);
+    settings.not_found = table.parse("not_found", lifetime)?.unwrap_or(DEFAULT_NOT_FOUND);
     for table in table.tables("rule", &RULE_KEYS)? {
         let rule = rule(&table, &settings)?;
         if settings.rules.iter().any(|other| other.prefix == rule.prefix) {
@@ -92,6 +91,6 @@ fn rule(table: &Table<'_>, settings: &ProxySettings) -> Result<Rule, Problem> {
         prefix: url(&table.require("prefix", "the start of the URLs that it applies to")?, settings)?,
         rewrite: table.optional("rewrite", |field| url(field, settings))?,
         headers: headers.into_iter().flatten().map(header).collect::<Result<_, _>>()?,
-        lifetime: table.optional("lifetime", |field| field.parse(lifetime))?,
+        lifetime: table.parse("lifetime", lifetime)?,
     })
 }

@@ -2,7 +2,7 @@
 
 use longhaul_lar::{Ownership, Source};
 
-use super::shares;
+use super::paths;
 use super::table::{Problem, Table};
 use crate::home::Home;
 use crate::remote::{self, Credentials, Location, Protocol, RemoteSettings};
@@ -18,9 +18,8 @@ pub(super) fn read(
     home: &Home,
     warnings: &mut Vec<String>,
 ) -> Result<Option<(RemoteSettings, Source)>, Problem> {
-    let refuse = |keys: &[&str], why: &str| {
-        keys.iter().find_map(|key| table.get(key)).map_or(Ok(()), |field| Err(field.problem(why)))
-    };
+    let refuse =
+        |keys: &[&str], why: &str| table.first_of(keys).map_or(Ok(()), |field| Err(field.problem(why)));
     let Some(url) = table.get("url") else {
         return refuse(
             &["endpoint", "region", "credentials", "owner", "umask"],
@@ -33,31 +32,19 @@ pub(super) fn read(
     if location.protocol != Protocol::S3 {
         refuse(&["endpoint", "region"], "it applies only to an s3:// URL")?;
     }
-    let (uid, gid) = table.optional("owner", |field| field.parse(owner))?.unwrap_or((NOBODY, NOBODY));
+    let (uid, gid) = table.parse("owner", owner)?.unwrap_or((NOBODY, NOBODY));
     let settings = RemoteSettings {
         location,
-        endpoint: table.optional("endpoint", |field| field.parse(remote::endpoint))?,
-        region: table
-            .optional("region", |field| field.parse(super::values::name))?
-            .unwrap_or(DEFAULT_REGION.into()),
-        credentials_file: table.optional("credentials", |field| shares::path(field, home))?,
-        ownership: Ownership {
-            uid,
-            gid,
-            umask: table.optional("umask", |field| field.parse(umask))?.unwrap_or(DEFAULT_UMASK),
-        },
+        endpoint: table.parse("endpoint", remote::endpoint)?,
+        region: table.parse("region", super::values::name)?.unwrap_or(DEFAULT_REGION.into()),
+        credentials_file: table.optional("credentials", |field| paths::path(field, home))?,
+        ownership: Ownership { uid, gid, umask: table.parse("umask", umask)?.unwrap_or(DEFAULT_UMASK) },
     };
     let credentials =
         Credentials::find(share, settings.location.protocol, settings.credentials_file.as_deref());
     let credentials =
         credentials.map_err(|why| table.get("credentials").as_ref().unwrap_or(&url).problem(why))?;
-    let address = settings.location.to_string();
-    let is_local =
-        ["://127.", "://localhost:", "://localhost/", "://[::1]"].iter().any(|host| address.contains(host));
-    if !credentials.is_anonymous()
-        && !is_local
-        && (address.starts_with("http:") || address.starts_with("ftp:"))
-    {
+    if !credentials.is_anonymous() && settings.location.exposes_password() {
         warnings.push(format!(
             "the password of share `{share}` crosses the network in the clear; use https:// or ftps://"
         ));

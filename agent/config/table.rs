@@ -23,7 +23,8 @@ pub(super) struct Keys {
     pub(super) known: &'static [&'static str],
     /// In a policy: keys that only a site's own configuration may have.
     pub(super) reserved: &'static [&'static str],
-    /// Words that people try, each with the key that they are after.
+    /// Words that people try, each with the key that they are after. Only a known key is offered, so tables that are
+    /// alike can share a list.
     pub(super) mistaken: &'static [(&'static str, &'static str)],
 }
 
@@ -62,7 +63,10 @@ impl<'a> Table<'a> {
             return format!("`{key}`{place} cannot be set by policy, but only in a site's own configuration");
         }
         let lower = key.to_lowercase();
-        let mistaken = keys.mistaken.iter().find(|(wrong, _)| *wrong == lower).map(|(_, right)| *right);
+        let is_known =
+            |path: &&str| keys.known.contains(&path.split_once('.').map_or(*path, |(first, _)| first));
+        let mistaken =
+            keys.mistaken.iter().filter(|(wrong, _)| *wrong == lower).map(|(_, right)| *right).find(is_known);
         let advice = match mistaken.or_else(|| closest(key, keys.known.iter().copied())) {
             _ if !self.path.is_empty() && ["name", "listen"].contains(&key) => {
                 "this agent's own belongs at the top of the file, before the first table".to_owned()
@@ -107,6 +111,29 @@ impl<'a> Table<'a> {
         self.get(key).as_ref().map(read).transpose()
     }
 
+    /// The key's text as `parse` reads it, if the table has that key.
+    pub(super) fn parse<T, E: Display>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<Option<T>, Problem> {
+        self.optional(key, |field| field.parse(parse))
+    }
+
+    pub(super) fn flag(&self, key: &str, default: bool) -> Result<bool, Problem> {
+        Ok(self.optional(key, Field::boolean)?.unwrap_or(default))
+    }
+
+    /// The [items](Field::items) of a list, which has none if the key is missing.
+    pub(super) fn items(&self, key: &str) -> std::vec::IntoIter<Field<'a>> {
+        self.get(key).as_ref().map(Field::items).unwrap_or_default().into_iter()
+    }
+
+    /// The first of `keys` that the table has.
+    pub(super) fn first_of(&self, keys: &[&str]) -> Option<Field<'a>> {
+        keys.iter().find_map(|key| self.get(key))
+    }
+
     /// The table `[KEY]`, if there is one.
     pub(super) fn table(&self, key: &str, keys: &Keys) -> Result<Option<Table<'a>>, Problem> {
         self.optional(key, |field| field.table(keys, &format!("one table, headed [{}]", field.path)))
@@ -114,8 +141,9 @@ impl<'a> Table<'a> {
 
     /// Each `[[KEY]]`, in the order of the file.
     pub(super) fn tables(&self, key: &str, keys: &Keys) -> Result<Vec<Table<'a>>, Problem> {
-        let items = self.get(key).iter().flat_map(Field::items).collect::<Vec<_>>();
-        items.iter().map(|item| item.table(keys, &format!("tables, each headed [[{}]]", item.path))).collect()
+        self.items(key)
+            .map(|item| item.table(keys, &format!("tables, each headed [[{}]]", item.path)))
+            .collect()
     }
 
     /// Each `[KEY.NAME]` with its name, in the order of the file.
@@ -190,7 +218,7 @@ impl<'a> Field<'a> {
         Table { entries, path: self.path.clone(), offset: Some(self.value.span().start) }.with_only(keys)
     }
 
-    /// Of a table whose keys are the user's own.
+    /// The keys and values of a table whose keys are the user's own.
     pub(super) fn entries(&self, expected: &str) -> Result<Vec<(String, Field<'a>)>, Problem> {
         let entries = self.value.get_ref().as_table().ok_or_else(|| self.mismatch(expected))?.iter();
         Ok(entries

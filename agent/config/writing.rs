@@ -8,21 +8,17 @@ use longhaul_lar::Policy;
 
 use super::peers::{self, Peers};
 use super::table::{Field, Keys, Problem, Table};
-use super::{bandwidth, quantities, shares, values};
+use super::{bandwidth, paths, quantities, values};
 
 /// A shorter one would run out on any long link, and a longer one stops a share for that long when a site fails.
 const TERMS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(600);
 const MIN_JOURNAL_BYTES: u64 = 1 << 20;
-const POLICIES: [(Policy, &str); 3] =
-    [(Policy::Origin, "origin"), (Policy::Branch, "branch"), (Policy::Newest, "newest")];
+const POLICIES: [Policy; 3] = [Policy::Origin, Policy::Branch, Policy::Newest];
 /// They mean nothing without `writers`.
 const WRITER_KEYS: [&str; 5] = ["conflicts", "lease", "write_through", "write_through_window", "keep_local"];
 
-const WINDOW_KEYS: Keys = Keys {
-    known: &["days", "from", "to"],
-    reserved: &[],
-    mistaken: &[("start", "from"), ("begin", "from"), ("end", "to"), ("until", "to"), ("weekdays", "days")],
-};
+const WINDOW_KEYS: Keys =
+    Keys { known: &["days", "from", "to"], reserved: &[], mistaken: bandwidth::MISTAKEN };
 
 /// This agent, as far as writing concerns it.
 #[derive(Clone, Copy)]
@@ -32,7 +28,11 @@ pub(super) struct Site<'a> {
 }
 
 pub(crate) fn policy_word(policy: Policy) -> &'static str {
-    POLICIES[policy as usize].1
+    match policy {
+        Policy::Origin => "origin",
+        Policy::Branch => "branch",
+        Policy::Newest => "newest",
+    }
 }
 
 pub(super) fn of_origin(
@@ -47,7 +47,7 @@ pub(super) fn of_origin(
         ..WriterSettings::default()
     };
     let Some(writers) = table.get("writers") else {
-        let stray = WRITER_KEYS.iter().find_map(|key| table.get(key));
+        let stray = table.first_of(&WRITER_KEYS);
         return stray
             .map_or(Ok(settings), |it| Err(it.problem("it applies only to a share that has `writers`")));
     };
@@ -66,7 +66,7 @@ pub(super) fn of_origin(
         settings.peers.insert(name.into(), id);
     }
     let policy = |text: &str| {
-        let found = POLICIES.into_iter().find(|it| it.1.eq_ignore_ascii_case(text)).map(|it| it.0);
+        let found = POLICIES.into_iter().find(|&policy| policy_word(policy).eq_ignore_ascii_case(text));
         found.ok_or_else(|| {
             format!("{text:?} is not \"origin\", \"branch\" or \"newest\", which say who keeps the name")
         })
@@ -76,8 +76,8 @@ pub(super) fn of_origin(
             .filter(|it| TERMS.contains(it))
             .ok_or_else(|| format!("{text:?} is not from 1 s to 10 minutes"))
     };
-    settings.policy = table.optional("conflicts", |field| field.parse(policy))?.unwrap_or_default();
-    settings.term = table.optional("lease", |field| field.parse(term))?.unwrap_or(settings.term);
+    settings.policy = table.parse("conflicts", policy)?.unwrap_or_default();
+    settings.term = table.parse("lease", term)?.unwrap_or(settings.term);
     Ok(settings)
 }
 
@@ -97,19 +97,11 @@ pub(super) fn of_subscriber(table: &Table<'_>, site: Site<'_>) -> Result<Writing
         size.ok_or_else(|| "it would hold next to nothing; give it a unit, as in \"20 GiB\"".to_owned())
     };
     Ok(WritingSettings {
-        when_disconnected: table
-            .optional("disconnected", |field| field.parse(disconnected))?
-            .unwrap_or(usual.when_disconnected),
+        when_disconnected: table.parse("disconnected", disconnected)?.unwrap_or(usual.when_disconnected),
         weak: table.optional("weak", weak)?.flatten(),
-        weak_rtt: table
-            .optional("weak_rtt", |field| field.parse(values::duration))?
-            .unwrap_or(usual.weak_rtt),
-        weak_loss_percent: table
-            .optional("weak_loss", |field| field.parse(values::percentage))?
-            .unwrap_or(usual.weak_loss_percent),
-        journal_bytes: table
-            .optional("journal_size", |field| field.parse(journal))?
-            .unwrap_or(usual.journal_bytes),
+        weak_rtt: table.parse("weak_rtt", values::duration)?.unwrap_or(usual.weak_rtt),
+        weak_loss_percent: table.parse("weak_loss", values::percentage)?.unwrap_or(usual.weak_loss_percent),
+        journal_bytes: table.parse("journal_size", journal)?.unwrap_or(usual.journal_bytes),
         rules: rules(table, site)?,
     })
 }
@@ -119,12 +111,11 @@ fn rules(table: &Table<'_>, site: Site<'_>) -> Result<WriteRules, Problem> {
     for window in table.tables("write_through_window", &WINDOW_KEYS)? {
         windows.extend(bandwidth::stretches(&window)?);
     }
-    let (through, local) =
-        (shares::patterns(table, "write_through")?, shares::patterns(table, "keep_local")?);
+    let (through, local) = (paths::patterns(table, "write_through")?, paths::patterns(table, "keep_local")?);
     Ok(WriteRules { through, windows, zone: site.zone.clone(), local })
 }
 
-/// In the order of their names.
+/// The sites that may write to a share, in the order of their names.
 pub(crate) fn writer_names(settings: &PublishSettings) -> Vec<String> {
     let own = Some(&settings.writers.own_name).filter(|_| settings.writers.includes_origin);
     std::collections::BTreeSet::from_iter(settings.writers.peers.keys().chain(own))

@@ -13,13 +13,14 @@ use longhaul_transport::{Address, Connection, Identity, PeerId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::enrolment::{Application, Contact, MAX_MESSAGE_BYTES, PATIENCE, Welcome};
 use super::register::Register;
 use super::{Fleet, InForce};
+use crate::clock;
 use crate::config::{Config, edit, values};
-use crate::exit::usage;
+use crate::exit::{failure, usage};
 use crate::ticket::{self, Purpose, Ticket};
 
 const DEFAULT_LIFE: Duration = Duration::from_secs(24 * 3600);
@@ -27,6 +28,9 @@ const MAX_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
 const MAX_INVITATIONS: usize = 1000;
 /// Further guests wait.
 const MAX_GUESTS: usize = 16;
+/// Enough for an agent that has just started to reach its upstream, even if it has to fall back to TCP.
+const CATALOG_PATIENCE: Duration = Duration::from_secs(5);
+const CATALOG_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -58,17 +62,14 @@ pub(super) struct Invitation {
 }
 
 impl Fleet {
-    /// It takes the place of an earlier one for the same name.
+    /// The invitation takes the place of an earlier one for the same name.
     pub(super) async fn invite(&self, order: Inviting) -> anyhow::Result<Invited> {
+        self.await_catalogs(order.shares.as_deref()).await?;
         let mut register = self.register.lock().await;
-        let (name, config) = (values::name(&order.name).map_err(usage)?, &self.in_force().config);
-        let InForce { received, revoked, .. } = &*self.in_force();
-        let mut others = received.names.clone().into_iter().chain(self.roster.lock().names());
-        let is_taken = match config.peers.get(&name) {
-            Some(peer) => !peer.is_revoked,
-            None => others.any(|(other, id)| other == name && revoked.iter().all(|it| it.id != id)),
-        };
-        if name == config.name || is_taken {
+        let name = values::name(&order.name).map_err(usage)?;
+        let in_force = self.in_force();
+        let config = &in_force.config;
+        if self.is_taken(&name, &in_force) {
             return Err(usage(format_args!(
                 "there is a site called {name} already; to give it a new key, revoke it first"
             )));
@@ -79,7 +80,7 @@ impl Fleet {
         }
         let given = order.addresses.iter().flatten().map(|text| text.parse().map_err(usage));
         let addresses = ticket::addresses(given.collect::<Result<_, _>>()?, self.view.engine.local_addr())?;
-        let (guest, now) = (Identity::generate(), config.settings().clock.now());
+        let (guest, now) = (Identity::generate(), clock::from_environment().now());
         let (shares, expires) = (self.offer(config, order.shares, order.may_write, guest.id())?, now + life);
         let mut new = register.clone();
         new.invitations.retain(|other| other.name != name && now < other.expires);
@@ -104,7 +105,42 @@ impl Fleet {
         Ok(Invited { token, expires, shares, addresses: shown })
     }
 
-    /// `anybody` is a key that no share names.
+    /// Only its catalog says who may read a share that is relayed. With no shares `asked` for, all of those count.
+    async fn await_catalogs(&self, asked: Option<&[String]>) -> anyhow::Result<()> {
+        let (in_force, deadline) = (self.in_force(), Instant::now() + CATALOG_PATIENCE);
+        let counts = |name: &String| {
+            in_force.config.subscribe.get(name).is_some_and(|share| share.settings.relay)
+                && asked.is_none_or(|asked| asked.contains(name))
+        };
+        loop {
+            let shares = self.view.engine.status().shares;
+            let Some(share) = shares.iter().find(|share| share.version == 0 && counts(&share.name)) else {
+                return Ok(());
+            };
+            if Instant::now() >= deadline {
+                return Err(failure(format_args!(
+                    "the catalog of {0} has not arrived, so it is not known who may read it; wait for it with `{1}`, \
+                     or name other shares with --share",
+                    share.name,
+                    self.home.command(&format!("sync {}", share.name))
+                )));
+            }
+            sleep(CATALOG_POLL_INTERVAL).await;
+        }
+    }
+
+    /// Whether a site that has not been revoked has that name.
+    fn is_taken(&self, name: &str, in_force: &InForce) -> bool {
+        let mut others = in_force.received.names.clone().into_iter().chain(self.roster.lock().names());
+        match in_force.config.peers.get(name) {
+            _ if name == in_force.config.name => true,
+            Some(peer) => !peer.is_revoked,
+            None => others.any(|(other, id)| other == name && !in_force.is_revoked(id)),
+        }
+    }
+
+    /// The shares for a new site: those `asked` for, or else those that are open to every peer. `anybody` is a key that
+    /// no share names.
     fn offer(
         &self,
         config: &Config,
@@ -146,7 +182,7 @@ impl Fleet {
     }
 
     async fn receive(self: Arc<Self>, connection: Connection) {
-        // They outlive a refusal, which the guest would otherwise take for a broken stream.
+        // The streams outlive a refusal, which the guest would otherwise take for a broken stream.
         let Ok(Ok((mut send, mut receive))) = timeout(PATIENCE, connection.accept()).await else { return };
         let talk = async {
             let bytes = timeout(PATIENCE, receive.read_to_end(MAX_MESSAGE_BYTES)).await??;
@@ -162,7 +198,7 @@ impl Fleet {
         };
         if let Err(error) = talk.await {
             tracing::warn!("refused a site that wanted to join from {}: {error:#}", connection.remote());
-            // Its causes may quote the configuration.
+            // Without the error's causes, which may quote the configuration.
             connection.refuse(&error.to_string());
         }
     }
@@ -176,11 +212,11 @@ impl Fleet {
             .find(|it| it.guest == guest)
             .context("the invitation has been withdrawn")?;
         let twin = in_force.config.peers.iter().find(|(name, peer)| peer.id == site && **name != found.name);
-        if in_force.config.settings().clock.now() >= found.expires {
+        if clock::from_environment().now() >= found.expires {
             bail!("the invitation has expired; ask for a new one");
         } else if found.used_by.replace(site).is_some_and(|first| first != site) {
             bail!("the invitation has been used already; ask for a new one");
-        } else if in_force.revoked.iter().any(|it| it.id == site) {
+        } else if in_force.is_revoked(site) {
             bail!("that key has been revoked; join from a new home, or have the revocation undone");
         } else if let Some(name) = twin.map(|it| it.0).or((site == self.id).then_some(&in_force.config.name))
         {
@@ -188,9 +224,11 @@ impl Fleet {
         }
         let invitation = found.clone();
         self.decide(&mut register, new).await?;
-        let (home, id, name, shares) =
-            (self.home.clone(), self.id, invitation.name.clone(), invitation.shares.clone());
-        let revoked = Vec::from_iter(in_force.revoked.iter().map(|it| it.id));
+        let home = self.home.clone();
+        let id = self.id;
+        let name = invitation.name.clone();
+        let shares = invitation.shares.clone();
+        let revoked = in_force.revoked_ids();
         let list =
             move || edit::amend(&home, id, |draft, config| list(draft, config, &invitation, site, &revoked));
         tokio::task::spawn_blocking(list)
@@ -220,6 +258,7 @@ impl Fleet {
     }
 }
 
+/// Puts the new site in the configuration, as a peer and in the shares that it was invited to.
 fn list(
     draft: &mut edit::Draft,
     config: &Config,

@@ -33,7 +33,7 @@ use tokio::task::JoinSet;
 pub(crate) use self::governing::PolicyRecord;
 pub(crate) use self::history::Span;
 pub(crate) use self::invitations::{Invited, Inviting};
-pub(crate) use self::overview::{Overview, Presence, Site};
+pub(crate) use self::overview::{Overview, Presence, Site, SiteState};
 pub(crate) use self::preview::Preview;
 use self::register::Register;
 pub(crate) use self::requests::{Missing, Outdated, Request};
@@ -53,7 +53,7 @@ pub(crate) struct Fleet {
     id: PeerId,
     courier: Courier,
     register: Mutex<Register>,
-    /// Those of the register, where a request need not wait for them.
+    /// A copy of the register's, so that a request need not wait for its lock.
     tokens: parking_lot::RwLock<Vec<tokens::Token>>,
     steward: Mutex<Steward>,
     in_force: watch::Sender<Arc<InForce>>,

@@ -13,6 +13,7 @@ use super::{Fleet, PolicyState};
 use crate::config::policy::{Outline, Stretch};
 use crate::conflicts::Conflict;
 use crate::control::AgentStatus;
+use crate::jobs::JobStatus;
 
 const MAX_PATHS: usize = 10;
 const MAX_JOBS: usize = 50;
@@ -26,7 +27,7 @@ const BUSY_BITS_PER_SECOND: u64 = 100_000;
 pub(super) struct Report {
     pub(super) name: String,
     pub(super) config_error: Option<String>,
-    /// Of changes that no subscription is left to send.
+    /// Warnings about changes that no subscription is left to send.
     pub(super) stranded: Vec<String>,
     /// The agents that the report passes, the manager last.
     pub(super) way: Vec<PeerId>,
@@ -161,7 +162,8 @@ impl Observer {
 
 impl Fleet {
     pub(super) fn observe(&self) -> Report {
-        let (in_force, mut observer) = (self.in_force(), self.observer.lock());
+        let in_force = self.in_force();
+        let mut observer = self.observer.lock();
         let (status, config) = (self.view.status(), &in_force.config);
         observer.count(&status);
         let (usage, peers) = (observer.usage(&status.engine.shares), &status.engine.peers);
@@ -175,7 +177,7 @@ impl Fleet {
             let origin = config.subscribe.get(&status.name).map_or(self.id, |share| share.settings.from);
             Share { origin: Some(origin), status, ..Share::default() }
         };
-        let job = |mut job: crate::jobs::JobStatus| {
+        let job = |mut job: JobStatus| {
             job.last.iter_mut().for_each(|last| last.outstanding.truncate(MAX_PATHS));
             job.progress.iter_mut().for_each(|progress| progress.outstanding.truncate(MAX_PATHS));
             json!(job)
@@ -253,7 +255,7 @@ impl Report {
         serde_json::from_value(clean(serde_json::from_slice(bytes)?))
     }
 
-    /// For one that is too large to send.
+    /// Shrinks a report that is too large to send.
     pub(super) fn drop_paths(&mut self) {
         self.facts.shares.iter_mut().for_each(|share| shorten(&mut share.status, 0));
         (self.facts.jobs, self.facts.conflicts) = Default::default();

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::harness::{Folder, MIB, Pair, Process, SHARE, State, TIMEOUT, World};
+use crate::harness::{Folder, MIB, Pair, Process, SHARE, State, TIMEOUT, World, until};
 
 #[test]
 fn init_makes_a_home_whose_commented_configuration_is_valid() {
@@ -53,6 +53,15 @@ fn check_prints_the_configuration_as_understood_with_no_agent_running() {
     let understood: Value = pair.hq.run(&["check", "--json"]).exits(0).json();
     assert_eq!(understood["publish"][SHARE]["path"], pair.source.to_string());
     assert_eq!(understood["peers"]["branch"]["id"], pair.branch.id);
+}
+
+#[test]
+fn check_warns_of_a_door_that_admits_nobody_and_of_a_hook_for_no_share() {
+    let mut agent = World::new().agent("hq");
+    agent.set("http", "allow = ['192.0.2.0/24']");
+    agent.set("[hook]", "command = 'true'\nshares = ['dta']");
+    agent.write_configuration();
+    agent.run(&["check"]).exits(0).complains("nobody may use it").complains("[[hook]] names `dta`");
 }
 
 #[test]
@@ -131,6 +140,21 @@ fn wrong_usage_exits_2_and_help_exits_0() {
 }
 
 #[test]
+fn help_and_the_reference_call_times_and_durations_by_the_same_names() {
+    let (world, reference) = (World::new(), include_str!("../../docs/commands.md"));
+    for (command, option, value) in [
+        ("sync", "--timeout", "DURATION"),
+        ("pause", "--for", "DURATION"),
+        ("invite", "--expires", "DURATION"),
+        ("schedule", "--at", "TIME"),
+    ] {
+        world.run(&[command, "--help"]).exits(0).prints(&format!("{option} <{value}>"));
+        let count = |text: String| reference.matches(&text).count();
+        assert_eq!(count(format!("[{option} ")), count(format!("[{option} {value}]")), "{option}");
+    }
+}
+
+#[test]
 fn commands_that_need_an_agent_exit_1_without_one_and_say_how_to_start_it() {
     let agent = World::new().agent("hq");
     let commands: [&[&str]; 6] =
@@ -138,6 +162,19 @@ fn commands_that_need_an_agent_exit_1_without_one_and_say_how_to_start_it() {
     for arguments in commands {
         agent.run(arguments).exits(1).complains(&format!("{} run", agent.home));
     }
+}
+
+#[test]
+fn status_waits_for_an_agent_that_is_starting() {
+    let mut agent = World::new().agent("hq");
+    // On a busy machine, an agent may take longer to start than `status` waits.
+    until("a status that began before its agent is answered", || {
+        let status = agent.spawn(&["status"]);
+        agent.start();
+        let code = status.finish().code;
+        agent.kill();
+        code == Some(0)
+    });
 }
 
 #[test]

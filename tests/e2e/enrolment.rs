@@ -3,8 +3,9 @@
 use std::fs;
 
 use jiff::{SignedDuration, Timestamp};
+use rustix::process::Signal;
 
-use crate::harness::{Agent, Finished, Folder, MIB, Network, SHARE, World, until};
+use crate::harness::{Agent, Finished, Folder, MIB, Network, SHARE, World, eventually, until};
 
 fn configuration(agent: &Agent) -> String {
     String::from_utf8(agent.home.read("longhaul.toml")).unwrap()
@@ -107,7 +108,49 @@ fn a_site_invited_by_a_regional_office_is_served_through_it_and_managed_by_headq
     branch.sync();
     Folder::at(branch.home.path("shares/data")).assert_copy_of(&source);
     assert_eq!(hq.await_site("branch", |site| site["state"] == "current")["hops"], 2);
+    until("hq is not missed", || {
+        branch.run(&["status"]).stdout.contains("peer hq: reached through regional")
+    });
+    let report = branch.run(&["doctor", "hq"]).exits(0).prints("it is reached through regional");
+    assert!(!report.stdout.contains("warning"), "{report}");
     hq.run(&["invite", "branch"]).exits(2).complains("there is a site called branch");
+}
+
+#[test]
+fn an_office_that_lacks_a_catalog_waits_for_it_before_it_invites_or_says_that_it_lacks_it() {
+    let world = World::new();
+    let ((mut hq, _), office) = (headquarters(&world, &["*"]), world.agent("office"));
+    office.write_configuration();
+    office.run(&["join", &invite(&hq, &["office"])]).exits(0);
+    hq.process().pause();
+    let _running = office.spawn(&["run"]);
+    until("the office answers", || office.run(&["status"]).code == Some(0));
+    let refusal = office.run(&["invite", "haifa"]).exits(1).complains("the catalog of data has not arrived");
+    assert_eq!(refusal.stdout, "");
+    hq.process().signal(Signal::CONT);
+    let invited = eventually("the office invites", || {
+        let attempt = office.run(&["invite", "haifa"]);
+        if attempt.code == Some(0) { Ok(attempt) } else { Err(attempt) }
+    });
+    invited.complains("It subscribes to data.");
+}
+
+#[test]
+fn a_folder_that_cannot_be_written_is_refused_before_the_token_is_spent() {
+    let (world, branch) = (World::new(), World::unprivileged());
+    let (hq, _) = headquarters(&world, &["*"]);
+    let token = invite(&hq, &["haifa"]);
+    branch.folder("shut").chmod("", 0o555);
+    branch.place("").write("file", "");
+    for folder in ["shut", "shut/new/deeper", "file"] {
+        branch
+            .run(&["--home", "first", "join", &token, "--into", folder])
+            .exits(2)
+            .complains("cannot write in");
+    }
+    branch.run(&["--home", "second", "join", &token, "--into", "new/deeper"]).exits(0);
+    let subscribe = ["--home", "second", "subscribe", "other", "--mirror", "shut/other"];
+    branch.run(&subscribe).exits(2).complains("cannot write in");
 }
 
 #[test]
@@ -163,7 +206,9 @@ fn an_edit_that_would_be_wrong_is_refused_and_leaves_the_file_alone() {
         (&["publish", "new", "tmp", "--to", "nobody"], "there is no peer"),
         (&["publish", "new", ".", "--to", "*"], "private key"),
         (&["publish", SHARE, "tmp"], "to move it"),
+        (&["publish", "new", "s3://archive/video", "--to", "*"], "give [publish.new] a `url`"),
         (&["subscribe", "other"], "--from"),
+        (&["subscribe", "other", "--mirror", "s3://archive/video"], "a local folder"),
     ] {
         hq.run(arguments).exits(2).complains(words);
     }

@@ -27,6 +27,16 @@ enum Level {
     Problem,
 }
 
+impl Level {
+    fn word(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Warning => "warning",
+            Self::Problem => "PROBLEM",
+        }
+    }
+}
+
 #[derive(Serialize)]
 struct Finding {
     /// `None` for this host.
@@ -42,7 +52,8 @@ fn finding(check: &'static str, level: Level, text: impl Into<String>) -> Findin
 
 pub(crate) async fn run(home: &Home, args: DoctorArgs) -> anyhow::Result<Done> {
     let (identity, in_force) = (home.identity()?, Steward::look(home)?);
-    let (config, status) = (&in_force.config, control::status(home).await.ok());
+    let config = &in_force.config;
+    let status = control::status(home).await.ok();
     if let Some(name) = args.peer.as_ref().filter(|name| !config.peers.contains_key(*name)) {
         return Err(limits::no_such_peer(name, &config.settings()));
     }
@@ -55,18 +66,14 @@ pub(crate) async fn run(home: &Home, args: DoctorArgs) -> anyhow::Result<Done> {
     let peers = config.peers.iter().filter(|(name, _)| args.peer.as_ref().is_none_or(|only| only == *name));
     let examine = async |(name, settings): (&String, _)| {
         let live = status.iter().flat_map(|status| &status.engine.peers).find(|peer| peer.name == *name);
-        let findings = peer::examine(home, &endpoint, settings, live).await;
+        let findings = match status.as_ref().and_then(|status| status.reached_through.get(name)) {
+            Some(relay) => vec![finding("link", Level::Ok, format!("it is reached through {relay}"))],
+            None => peer::examine(home, &endpoint, settings, live).await,
+        };
         findings.into_iter().map(|finding| Finding { peer: Some(name.clone()), ..finding }).collect()
     };
-    findings.extend(
-        stream::iter(peers)
-            .map(examine)
-            .buffered(PEERS_AT_ONCE)
-            .collect::<Vec<Vec<_>>>()
-            .await
-            .into_iter()
-            .flatten(),
-    );
+    let of_peers: Vec<Vec<_>> = stream::iter(peers).map(examine).buffered(PEERS_AT_ONCE).collect().await;
+    findings.extend(of_peers.into_iter().flatten());
     endpoint.close().await;
     if args.format.json {
         report::print_json(&json!({ "findings": findings }))
@@ -82,9 +89,7 @@ pub(crate) async fn run(home: &Home, args: DoctorArgs) -> anyhow::Result<Done> {
 fn text(findings: &[Finding]) -> String {
     let section = |findings: &[Finding]| {
         let heading = findings[0].peer.as_ref().map_or("this host".into(), |name| format!("peer {name}"));
-        let line = |it: &Finding| {
-            format!("\n  {:8} {:8} {}", ["ok", "warning", "PROBLEM"][it.level as usize], it.check, it.text)
-        };
+        let line = |it: &Finding| format!("\n  {:8} {:8} {}", it.level.word(), it.check, it.text);
         heading + &String::from_iter(findings.iter().map(line))
     };
     Vec::from_iter(findings.chunk_by(|a, b| a.peer == b.peer).map(section)).join("\n\n")

@@ -1,4 +1,6 @@
-//! The shape of a policy, and the keys that it may have. A key that is not listed here stays each site's own.
+//! The shape of a policy, and the keys that it may have.
+//!
+//! The lists repeat those of a site's configuration on purpose: a new key stays each site's own until it is added here.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Component, Path};
@@ -181,7 +183,7 @@ pub(super) fn check_size(scope: &Table<'_>) -> Result<(), Problem> {
 
 fn check(scope: &Table<'_>) -> Result<(), Problem> {
     for (_, share) in scope.named_tables("subscribe", &SUBSCRIBE_KEYS)? {
-        share.optional("from", |field| field.parse(values::name))?;
+        share.parse("from", values::name)?;
         share.optional("mirror", check_mirror)?;
     }
     for (_, peer) in scope.named_tables("peers", &PEER_KEYS)? {

@@ -19,7 +19,7 @@ const STYLE: &str = ":root{color-scheme:light dark}body{font:15px system-ui,sans
     h1{font-size:1.3em}table{border-collapse:collapse}td,th{padding:.25em 2em .25em 0;text-align:left}\
     td:nth-child(2),th:nth-child(2){text-align:right}a{text-decoration:none;white-space:pre-wrap}";
 
-/// To a name in the present folder.
+/// The relative URL of a name in the present folder.
 pub(super) fn link(name: &[u8]) -> String {
     format!("./{}", percent_encode(name, ENCODED))
 }
@@ -97,7 +97,8 @@ fn row(listed: &Listed) -> String {
     let entry = Entry::from(listed);
     let size = entry.size();
     let time = entry.modified.map(|time| time.strftime("%F %R").to_string()).unwrap_or_default();
-    let (link, name, end) =
-        (link(&listed.node.inode.name), html(&entry.name), if entry.kind == Kind::Folder { "/" } else { "" });
+    let link = link(&listed.node.inode.name);
+    let name = html(&entry.name);
+    let end = if entry.kind == Kind::Folder { "/" } else { "" };
     format!("<tr><td><a href=\"{link}{end}\">{name}{end}</a><td>{size}<td>{time}<td>{}\n", entry.holding())
 }

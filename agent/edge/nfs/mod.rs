@@ -36,7 +36,7 @@ pub(super) struct Server {
     budget: Budget,
     /// Of NFS, and of the portmapper.
     ports: Mutex<[u16; 2]>,
-    /// Another tells a client to send again what it has not had committed.
+    /// New at each start, which tells a client to send again what it has not had committed.
     verifier: u64,
     replays: replays::Replays,
     waiters: locks::Waiters,
@@ -47,8 +47,9 @@ pub(super) struct Server {
 impl Server {
     pub(super) fn start(engine: Engine) -> Arc<Self> {
         let (ports, replays, waiters, presence) = Default::default();
-        let (budget, verifier, lock_expiry) =
-            (Budget::new(BUDGET_BYTES), rand::random(), super::DEFAULT_LOCK_EXPIRY.into());
+        let budget = Budget::new(BUDGET_BYTES);
+        let verifier = rand::random();
+        let lock_expiry = super::DEFAULT_LOCK_EXPIRY.into();
         let server =
             Arc::new(Self { engine, budget, ports, verifier, replays, waiters, presence, lock_expiry });
         tokio::spawn(monitor::watch(Arc::downgrade(&server)));

@@ -8,10 +8,8 @@ use futures_util::{StreamExt, TryStreamExt};
 use longhaul_lar::{Object, ObjectKind};
 use opendal::{Metadata, Operator};
 
-use super::{LISTING_TIME, PASSING, STEP_TIME, changed, denied, within};
-use crate::web::{Feed, root_cause};
-
-const MAX_FOLDER_ENTRIES: usize = 5_000_000;
+use super::{LISTING_TIME, MAX_FOLDER_ENTRIES, PASSING, STEP_TIME, changed, denied};
+use crate::web::{Feed, root_cause, within};
 
 pub(super) async fn step<T>(
     time: Duration,
@@ -56,8 +54,8 @@ pub(super) fn describe(metadata: &Metadata) -> Object {
 
 /// Every page of a folder's listing, with the paths as the service gives them.
 pub(super) async fn entries(operator: &Operator, folder: &str) -> io::Result<Vec<(String, Object)>> {
-    let (mut lister, mut entries) =
-        (step(STEP_TIME, operator.lister(&format!("/{folder}/"))).await?, Vec::new());
+    let mut lister = step(STEP_TIME, operator.lister(&format!("/{folder}/"))).await?;
+    let mut entries = Vec::new();
     while let Some(entry) = step(LISTING_TIME, lister.try_next()).await? {
         if entries.len() == MAX_FOLDER_ENTRIES {
             return Err(io::Error::other(format!("the folder has more than {MAX_FOLDER_ENTRIES} entries")));

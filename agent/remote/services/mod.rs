@@ -23,13 +23,14 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
 use crate::remote::{Credentials, Protocol, RemoteSettings};
-use crate::web::Feed;
+use crate::web::{Feed, within};
 
 const CONCURRENCY: usize = 16;
 /// For an answer, or the next bytes of a file.
 const STEP_TIME: Duration = Duration::from_secs(30);
 /// A server may give a whole large folder as one page.
 const LISTING_TIME: Duration = Duration::from_secs(120);
+const MAX_FOLDER_ENTRIES: usize = 5_000_000;
 const RESTS: [Duration; 3] =
     [Duration::from_millis(100), Duration::from_millis(400), Duration::from_millis(1500)];
 /// An upload or a copy that is slower than this has stalled.
@@ -37,7 +38,7 @@ const LEAST_BYTES_PER_SECOND: u64 = 32 << 10;
 /// The kind of a failure that is worth another try.
 const PASSING: ErrorKind = ErrorKind::ResourceBusy;
 
-/// Of its own, so that signing and decrypting never hold up the peers' threads.
+/// A runtime of its own, so that signing and decrypting never hold up the peers' threads.
 static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
     Builder::new_multi_thread().worker_threads(2).thread_name("remote").enable_all().build()
 });
@@ -53,7 +54,7 @@ trait Backend: Send + Sync + 'static {
 
     async fn list(&self, folder: &str) -> io::Result<Vec<(String, Object)>>;
 
-    /// With `Unsupported`, a listing has to do.
+    /// If it fails with `Unsupported`, the folder is listed instead.
     async fn stat(&self, path: &str) -> io::Result<Option<Object>>;
 
     async fn is_unlisted(&self, _path: &str) -> io::Result<bool> {
@@ -79,7 +80,7 @@ trait Backend: Send + Sync + 'static {
         replaces: Option<&Object>,
     ) -> io::Result<()>;
 
-    /// For where the service takes no conditions. Call it just before the change.
+    /// Checks that the path is as `expected`, since a service may take no conditions. Call it just before a change.
     async fn expect(&self, path: &str, expected: Option<&Object>) -> io::Result<()> {
         let found = match self.stat(path).await {
             Err(error) if error.kind() == ErrorKind::Unsupported => {
@@ -92,7 +93,7 @@ trait Backend: Send + Sync + 'static {
     }
 }
 
-/// Its own failure is not a passing one.
+/// Tries again after each passing failure. When it gives up, the error is no longer a passing one.
 async fn retrying<T>(work: impl AsyncFn() -> io::Result<T>) -> io::Result<T> {
     let mut rests = RESTS.into_iter();
     loop {
@@ -112,7 +113,7 @@ fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or(("", path))
 }
 
-/// Beside a path, and never published. An attempt that is repeated finds its own.
+/// A temporary name beside a path, which is never published. An attempt that is repeated finds its own.
 fn temporary(path: &str) -> String {
     let name = format!("{}{:.16}", longhaul_lar::TEMPORARY_PREFIX, Hash::of(path.as_bytes()).to_string());
     format!("{}/{name}", split(path).0).trim_start_matches('/').into()
@@ -120,11 +121,6 @@ fn temporary(path: &str) -> String {
 
 fn time_for(bytes: u64) -> Duration {
     STEP_TIME + Duration::from_secs(bytes / LEAST_BYTES_PER_SECOND)
-}
-
-async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    let late = || io::Error::new(ErrorKind::TimedOut, format!("no answer within {} s", time.as_secs()));
-    tokio::time::timeout(time, work).await.unwrap_or_else(|_| Err(late()))
 }
 
 fn denied() -> io::Error {

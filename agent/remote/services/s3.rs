@@ -24,7 +24,7 @@ pub(super) struct Bucket {
     operator: Operator,
     /// Some services give no ETags in listings. Those from elsewhere would then make every file look changed.
     lacks_tags: AtomicBool,
-    /// It has answered one with "not implemented".
+    /// The service has answered a conditional request with "not implemented".
     lacks_conditions: AtomicBool,
 }
 
@@ -103,7 +103,7 @@ impl Bucket {
         .await
     }
 
-    /// Before a folder loses what may be its last key.
+    /// Marks the path's folder, before that loses what may be its last key.
     async fn keep_folder_of(&self, path: &str) -> io::Result<()> {
         match split(path).0 {
             "" => Ok(()),
@@ -118,8 +118,8 @@ impl Backend for Bucket {
     }
 
     async fn list(&self, folder: &str) -> io::Result<Vec<(String, Object)>> {
-        let (prefix, mut names) =
-            (if folder.is_empty() { String::new() } else { format!("{folder}/") }, Vec::new());
+        let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
+        let mut names = Vec::new();
         let found = entries(&self.operator, folder).await?;
         if found.is_empty() && !folder.is_empty() && !self.has_keys(folder).await? {
             return Err(io::Error::new(ErrorKind::NotFound, "the bucket has no key with that prefix"));
@@ -139,7 +139,11 @@ impl Backend for Bucket {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             found => Some(describe(&found?)),
         };
-        file.iter_mut().for_each(|file| drop(file.tag.take_if(|_| self.lacks_tags.load(Relaxed))));
+        if let Some(file) = &mut file
+            && self.lacks_tags.load(Relaxed)
+        {
+            file.tag = None;
+        }
         // Some programs mark a folder with an empty file of its name.
         let is_folder = file.as_ref().is_none_or(|file| file.size == 0) && self.has_keys(path).await?;
         Ok(if is_folder { Some(Object::folder()) } else { file })

@@ -60,7 +60,7 @@ impl Notes {
             || self.properties.range(place..).next().is_some_and(|(first, _)| first.is_within(place))
     }
 
-    /// For something that has gone. With `keeps_lock`, something else has taken its place.
+    /// Drops the notes on something that has gone. With `keeps_lock`, something else has taken its place.
     pub(super) fn forget(&mut self, place: &Place, keeps_lock: bool) {
         self.locks.retain(|lock| !lock.place.is_within(place) || (keeps_lock && lock.place == *place));
         self.properties.retain(|other, _| !other.is_within(place));
@@ -101,8 +101,7 @@ impl Notebook {
                 MAX_PROPERTY_BYTES >> 20
             )));
         }
-        let bytes = saved::encode(&notes).map_err(|error| unkept(error.to_string()))?;
-        saved::store(self.file.clone(), bytes).await.map_err(|error| unkept(format!("{error:#}")))?;
+        saved::save(self.file.clone(), &notes).await.map_err(|error| unkept(format!("{error:#}")))?;
         *self.notes.write() = notes;
         Ok(())
     }

@@ -29,17 +29,13 @@ impl Request {
         if is_move {
             self.check_writable(from)?;
         }
-        let flag = |name| header(&self.headers, name).map(str::to_ascii_lowercase);
-        let (is_deep, overwrites) = match (flag("depth").as_deref(), flag("overwrite").as_deref()) {
-            (depth @ (None | Some("infinity" | "0")), overwrite @ (None | Some("t" | "f"))) => {
-                (is_move || depth != Some("0"), overwrite != Some("f"))
-            }
-            _ => return said(StatusCode::BAD_REQUEST, "Depth must be 0 or infinity, and Overwrite T or F"),
-        };
+        let (is_deep, overwrites) = self.depth_and_overwrite(is_move)?;
         let _turn = self.turn(&[to, from][..if is_move { 2 } else { 1 }]).await?;
         let node = self.find(from, !is_move).await?.ok_or(Fault::NotFound)?;
-        let (folder, old) = (self.folder_of(to).await?, self.find(to, false).await?);
-        let (tokens, is_new) = (self.check_conditions(Some(&node)).await?, old.is_none());
+        let folder = self.folder_of(to).await?;
+        let old = self.find(to, false).await?;
+        let tokens = self.check_conditions(Some(&node)).await?;
+        let is_new = old.is_none();
         if !is_new && !overwrites {
             return said(StatusCode::PRECONDITION_FAILED, "the destination exists");
         }
@@ -84,10 +80,22 @@ impl Request {
         Ok(done(is_new))
     }
 
+    /// Whether a folder's members go too, and whether what is at the destination may be replaced.
+    fn depth_and_overwrite(&self, is_move: bool) -> Result<(bool, bool)> {
+        let flag = |name| header(&self.headers, name).map(str::to_ascii_lowercase);
+        match (flag("depth").as_deref(), flag("overwrite").as_deref()) {
+            (depth @ (None | Some("infinity" | "0")), overwrite @ (None | Some("t" | "f"))) => {
+                Ok((is_move || depth != Some("0"), overwrite != Some("f")))
+            }
+            _ => said(StatusCode::BAD_REQUEST, "Depth must be 0 or infinity, and Overwrite T or F"),
+        }
+    }
+
     /// `old` is a file. Returns what a move has yet to remove.
     async fn deliver(&self, transfer: &Transfer<'_>, old: Option<&Node>) -> Result<Vec<(Place, Node)>> {
-        let (from, Transfer { node, to, folder, is_move, is_deep, tokens }, mut copied) =
-            (&self.place, transfer, Vec::new());
+        let from = &self.place;
+        let Transfer { node, to, folder, is_move, is_deep, tokens } = transfer;
+        let mut copied = Vec::new();
         if *is_move {
             let source = self.folder_of(from).await?;
             if from.share() == to.share() {
@@ -146,7 +154,7 @@ impl Request {
         }
     }
 
-    /// Or is it. Paths cannot tell, because of symlinks.
+    /// Whether `node` is `other`, or beneath it. Paths cannot tell, because of symlinks.
     async fn is_within(&self, place: &Place, node: &Node, other: &Node) -> Result<bool> {
         let (volume, mut node) = (self.volume(place)?, node.clone());
         if node.handle.volume_id() != other.handle.volume_id() {
@@ -170,8 +178,8 @@ impl Request {
     ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             // No more people can read a copy than its original.
-            let (modified, mask) =
-                (i64::try_from(node.inode.modified).ok(), (node.inode.mode | 0o722) & 0o777);
+            let modified = i64::try_from(node.inode.modified).ok();
+            let mask = (node.inode.mode | 0o722) & 0o777;
             match &node.inode.form {
                 Form::Folder => drop(self.make(to, Making::Folder, None, mask).await?),
                 Form::Symlink(target) => {
