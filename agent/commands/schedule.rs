@@ -73,7 +73,7 @@ fn as_json(schedule: &Schedule, time: Timestamp) -> Value {
             week.push(json);
         }
     }
-    let next = week::next_change(schedule, time);
+    let next = schedule.next_change(time);
     let direction =
         |limit: Option<Limit>| limit.map(|limit| json!({ "bits_per_second": limit.bits_per_second() }));
     let overridden = schedule.override_at(time);

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 use longhaul_engine::Settings;
-use longhaul_transport::{Allowance, Limit, Schedule, WEEK_MINUTES};
+use longhaul_transport::{Allowance, Limit, Schedule};
 
 use super::{columns, units};
 use crate::config::calendar::DAY_MINUTES;
@@ -118,21 +118,6 @@ pub(crate) fn in_force(settings: &Settings, peer: Option<&str>, now: Timestamp) 
     lines
 }
 
-/// When something else comes into force, and what. During a pause, another number of streams is no change.
-pub(crate) fn next_change(schedule: &Schedule, now: Timestamp) -> Option<(Timestamp, Allowance)> {
-    let is_paused = |it: Allowance| it.up == Limit::Paused && it.down == Limit::Paused;
-    if !is_paused(schedule.at(now)) {
-        return schedule.changes(now).next();
-    }
-    // Two weeks, since a change of the clocks may skip a window in one.
-    let repeats_from = schedule.override_at(now).and_then(|it| it.until).unwrap_or(now);
-    let horizon = repeats_from.as_second() + 2 * i64::from(WEEK_MINUTES) * 60;
-    schedule
-        .changes(now)
-        .take_while(|(time, _)| time.as_second() <= horizon)
-        .find(|(_, next)| !is_paused(*next))
-}
-
 fn moment(whom: &str, schedule: &Schedule, now: Timestamp) -> Vec<String> {
     let time = |time| units::moment(time, &schedule.zone);
     let mut lines = vec![format!("{whom}: {}", units::allowance(schedule.at(now)))];
@@ -141,7 +126,7 @@ fn moment(whom: &str, schedule: &Schedule, now: Timestamp) -> Vec<String> {
         let scheduled = Schedule { overridden: None, ..schedule.clone() }.at(now);
         lines.push(format!("  overridden until {until}; the schedule says {}", units::allowance(scheduled)));
     }
-    lines.push(match next_change(schedule, now) {
+    lines.push(match schedule.next_change(now) {
         Some((then, next)) => format!(
             "  next change: {} from {}, in {}",
             units::allowance(next),

@@ -207,7 +207,7 @@ impl Policy {
             down_bits_per_second: allowance.down.bits_per_second(),
             streams: allowance.streams.map(NonZeroU32::get),
             overridden: schedule.override_at(self.now).is_some(),
-            next_change: schedule.changes(self.now).next().map(|(time, _)| time),
+            next_change: schedule.next_change(self.now).map(|(time, _)| time),
         }
     }
 

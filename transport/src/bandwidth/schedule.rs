@@ -84,10 +84,22 @@ impl Schedule {
 
     /// Each moment after `time` at which something else comes into force, with what that is.
     pub fn changes(&self, time: Timestamp) -> impl Iterator<Item = (Timestamp, Allowance)> {
-        std::iter::successors(self.next_change(time), |&(time, _)| self.next_change(time))
+        std::iter::successors(self.change_after(time), |&(time, _)| self.change_after(time))
     }
 
-    fn next_change(&self, from: Timestamp) -> Option<(Timestamp, Allowance)> {
+    /// The first of those that a user would notice: during a pause, another number of streams is no change.
+    pub fn next_change(&self, time: Timestamp) -> Option<(Timestamp, Allowance)> {
+        let is_paused = |it: Allowance| it.up == Limit::Paused && it.down == Limit::Paused;
+        if !is_paused(self.at(time)) {
+            return self.change_after(time);
+        }
+        // Two weeks, since a change of the clocks may skip a window in one.
+        let repeats_from = self.override_at(time).and_then(|it| it.until).unwrap_or(time);
+        let horizon = repeats_from.as_second() + 2 * i64::from(WEEK_MINUTES) * 60;
+        self.changes(time).take_while(|(time, _)| time.as_second() <= horizon).find(|(_, it)| !is_paused(*it))
+    }
+
+    fn change_after(&self, from: Timestamp) -> Option<(Timestamp, Allowance)> {
         let (now, mut time) = (self.at(from), from);
         let mut patience = from.as_second() + SEARCH_SECONDS;
         while time.as_second() < patience {
