@@ -292,6 +292,17 @@ fn no_copy_or_move_destroys_its_own_source_and_trees_go_between_shares() {
 }
 
 #[test]
+fn a_tree_of_nearly_the_greatest_depth_is_copied_and_deleted() {
+    let deep = format!("{}f", "d/".repeat(250));
+    let offices = Offices::new(Offices::ONE).open(|source| source.write(format!("old/{deep}"), "deep"));
+    let north = Client::of(&offices["north"]);
+    assert_eq!(north.transfer("COPY", "old", "/data/new"), 201);
+    assert_eq!(north.ask("DELETE", "old", &[], "").status, 204);
+    offices.settle();
+    assert_eq!(offices.source().names(), [format!("new/{deep}")]);
+}
+
+#[test]
 fn what_a_transfer_would_replace_stays_if_that_fails() {
     let offices = Offices::new(Offices::ONE).subscribing("journal_size = '1 MiB'").open(|source| {
         [("new/a", 10), ("new/z", 2 * MIB), ("old/kept", 10)]

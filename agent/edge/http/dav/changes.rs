@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use bytes::BytesMut;
-use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::BodyExt;
 use hyper::StatusCode;
@@ -15,7 +14,8 @@ use tokio::time::timeout;
 
 use super::notes::Notes;
 use super::place::Place;
-use super::request::{Request, is_folder};
+use super::request::{PAGE_ENTRIES, Request, is_folder};
+use super::tree::{Tree, Visit};
 use super::{Failure, Result, header, said};
 use crate::edge::http::conditions::Validators;
 use crate::edge::http::{Response, STALL_TIME, whole, with_any};
@@ -178,56 +178,37 @@ impl Request {
     }
 
     /// Checks that the caller may read all of it, and that none of its files is locked elsewhere.
-    pub(super) fn check_tree<'a>(
-        &'a self,
-        place: &'a Place,
-        node: &'a Node,
-        tokens: &'a [String],
-    ) -> BoxFuture<'a, Result<()>> {
-        Box::pin(async move {
-            self.check_foreign_locks(place, &self.readable(node.clone())?, tokens).await?;
-            let mut after = Vec::new();
-            while is_folder(node)
-                && let members = self.members(place, node, &mut after).await?
-                && !members.is_empty()
-            {
-                let check = |member: Node| async move {
-                    let place = place.join(&member.inode.name);
-                    self.check_tree(&place, &member, tokens)
-                        .await
-                        .map_err(|failure| failure.of_member(&place))
-                };
-                let (folders, files): (Vec<_>, Vec<_>) = members.into_iter().partition(is_folder);
-                for (nodes, at_once) in [(files, LOCK_TESTS_AT_ONCE), (folders, 1)] {
-                    stream::iter(nodes).map(check).buffered(at_once).try_collect::<()>().await?;
+    pub(super) async fn check_tree(&self, top: &Place, node: &Node, tokens: &[String]) -> Result<()> {
+        let check = |(place, node): (Place, Node)| async move {
+            let checked = async { self.check_foreign_locks(&place, &self.readable(node)?, tokens).await };
+            checked.await.map_err(|failure| failure.at(&place, top))
+        };
+        let (mut tree, mut files) = (Tree::new(self, top, node, true), Vec::new());
+        while let Some(visit) = tree.next().await? {
+            match visit {
+                Visit::Enter(place, node) if is_folder(&node) => check((place, node)).await?,
+                Visit::Enter(place, node) => files.push((place, node)),
+                Visit::Leave(place, _) if place == *top || files.len() >= PAGE_ENTRIES => {
+                    let checks = stream::iter(std::mem::take(&mut files)).map(check);
+                    checks.buffered(LOCK_TESTS_AT_ONCE).try_collect::<()>().await?;
                 }
+                Visit::Leave(..) => {}
             }
-            Ok(())
-        })
+        }
+        Ok(())
     }
 
     /// Removes it with all that is beneath it.
-    pub(super) fn remove<'a>(
-        &'a self,
-        folder: &'a Node,
-        place: &'a Place,
-        node: &'a Node,
-    ) -> BoxFuture<'a, Result<()>> {
-        Box::pin(async move {
-            let mut after = Vec::new();
-            while is_folder(node)
-                && let members = self.members(place, node, &mut after).await?
-                && !members.is_empty()
-            {
-                for member in members {
-                    let place = place.join(&member.inode.name);
-                    self.remove(node, &place, &member).await.map_err(|failure| failure.of_member(&place))?;
-                }
-            }
+    pub(super) async fn remove(&self, folder: &Node, top: &Place, node: &Node) -> Result<()> {
+        let mut tree = Tree::new(self, top, node, true);
+        while let Some(visit) = tree.next().await? {
+            let Visit::Leave(place, node) = visit else { continue };
+            let folder = tree.folder().unwrap_or(folder);
             let edit =
-                Edit::Remove { folder: folder.inode.id, name: place.name(), is_folder: is_folder(node) };
-            self.change(place, folder, edit).await.map(drop)
-        })
+                Edit::Remove { folder: folder.inode.id, name: place.name(), is_folder: is_folder(&node) };
+            self.change(&place, folder, edit).await.map_err(|failure| failure.at(&place, top))?;
+        }
+        Ok(())
     }
 
     /// Brings locks and properties into line after a change to those places, if they have any.
@@ -237,11 +218,5 @@ impl Request {
             self.dav.free_claims().await;
         }
         Ok(())
-    }
-}
-
-impl Failure {
-    pub(super) fn of_member(self, place: &Place) -> Self {
-        if matches!(self, Self::Member(..)) { self } else { Self::Member(place.clone(), self.into()) }
     }
 }

@@ -13,6 +13,7 @@ mod place;
 mod properties;
 mod request;
 mod transfers;
+mod tree;
 mod xml;
 
 use std::sync::Arc;

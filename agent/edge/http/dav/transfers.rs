@@ -1,6 +1,5 @@
 //! COPY and MOVE. A file takes another's place in one step, and nothing leaves a share before all of it is in the other.
 
-use futures_util::future::BoxFuture;
 use hyper::StatusCode;
 use longhaul_engine::{Caller, Fault, Node, Volume};
 use longhaul_lar::{Draft, Edit, Form, Making, TOP_INODE};
@@ -9,6 +8,7 @@ use super::changes::done;
 use super::notes::Notes;
 use super::place::Place;
 use super::request::{Request, is_folder};
+use super::tree::{Tree, Visit};
 use super::{Failure, Result, header, said};
 use crate::edge::http::{Response, writers};
 
@@ -94,20 +94,19 @@ impl Request {
     /// `old` is a file. Returns what a move has yet to remove.
     async fn deliver(&self, transfer: &Transfer<'_>, old: Option<&Node>) -> Result<Vec<(Place, Node)>> {
         let from = &self.place;
-        let Transfer { node, to, folder, is_move, is_deep, tokens } = transfer;
-        let mut copied = Vec::new();
+        let Transfer { node, to, folder, is_move, tokens, .. } = transfer;
         if *is_move {
             let source = self.folder_of(from).await?;
             if from.share() == to.share() {
                 match self.rename(from, &source, to, folder).await {
                     // Each owner can do a half of it.
                     Err(Failure::Said(StatusCode::FORBIDDEN, _)) if source.inode.uid != folder.inode.uid => {}
-                    renamed => return renamed.map(|()| copied),
+                    renamed => return renamed.map(|()| Vec::new()),
                 }
             }
             self.check_tree(from, node, tokens).await?;
         }
-        self.copy(from, node, to, old, *is_deep, &mut copied).await?;
+        let copied = self.copy(transfer, old).await?;
         Ok(if *is_move { copied } else { Vec::new() })
     }
 
@@ -166,50 +165,48 @@ impl Request {
         Ok(node.inode.number == other.inode.number)
     }
 
-    /// `old` is a file. What it has `copied` has each folder after its members.
-    fn copy<'a>(
-        &'a self,
-        from: &'a Place,
-        node: &'a Node,
-        to: &'a Place,
-        old: Option<&'a Node>,
-        is_deep: bool,
-        copied: &'a mut Vec<(Place, Node)>,
-    ) -> BoxFuture<'a, Result<()>> {
-        Box::pin(async move {
-            // No more people can read a copy than its original.
-            let modified = i64::try_from(node.inode.modified).ok();
-            let mask = (node.inode.mode | 0o722) & 0o777;
-            match &node.inode.form {
-                Form::Folder => drop(self.make(to, Making::Folder, None, mask).await?),
-                Form::Symlink(target) => {
-                    drop(self.make(to, Making::Symlink(target.clone()), None, mask).await?)
+    /// `old` is a file. Returns what it has copied, each folder after its members.
+    async fn copy(&self, transfer: &Transfer<'_>, old: Option<&Node>) -> Result<Vec<(Place, Node)>> {
+        let mut tree = Tree::new(self, &self.place, &transfer.node, transfer.is_deep);
+        let (mut destinations, mut copied) = (Vec::<Place>::new(), Vec::new());
+        while let Some(visit) = tree.next().await? {
+            match (visit, destinations.last()) {
+                (Visit::Enter(from, node), None) => {
+                    self.copy_one(&from, &node, transfer.to, old).await?;
+                    destinations.push(transfer.to.clone());
                 }
-                _ if old.is_some() => {
-                    drop(self.fill(to, old, self.draft_of(from, node, to).await?, modified).await?)
-                }
-                _ => {
-                    let mask = node.inode.mode & 0o777 | 0o600;
-                    self.make(to, Making::Filled(self.draft_of(from, node, to).await?), modified, mask)
-                        .await?;
-                }
-            }
-            let mut after = Vec::new();
-            while is_deep
-                && is_folder(node)
-                && let members = self.members(from, node, &mut after).await?
-                && !members.is_empty()
-            {
-                for member in members {
-                    let (from, to) = (from.join(&member.inode.name), to.join(&member.inode.name));
-                    let copy =
-                        async { self.copy(&from, &self.readable(member)?, &to, None, true, copied).await };
+                (Visit::Enter(from, node), Some(folder)) => {
+                    let to = folder.join(&node.inode.name);
+                    let copy = async { self.copy_one(&from, &self.readable(node)?, &to, None).await };
                     copy.await.map_err(|failure| failure.of_member(&from))?;
+                    destinations.push(to);
+                }
+                (Visit::Leave(from, node), _) => {
+                    destinations.pop();
+                    copied.push((from, node));
                 }
             }
-            copied.push((from.clone(), node.clone()));
-            Ok(())
-        })
+        }
+        Ok(copied)
+    }
+
+    /// Of a folder, it copies no member.
+    async fn copy_one(&self, from: &Place, node: &Node, to: &Place, old: Option<&Node>) -> Result<()> {
+        // No more people can read a copy than its original.
+        let mask = (node.inode.mode | 0o722) & 0o777;
+        let modified = i64::try_from(node.inode.modified).ok();
+        match &node.inode.form {
+            Form::Folder => drop(self.make(to, Making::Folder, None, mask).await?),
+            Form::Symlink(target) => drop(self.make(to, Making::Symlink(target.clone()), None, mask).await?),
+            _ if old.is_some() => {
+                drop(self.fill(to, old, self.draft_of(from, node, to).await?, modified).await?)
+            }
+            _ => {
+                let mask = node.inode.mode & 0o777 | 0o600;
+                self.make(to, Making::Filled(self.draft_of(from, node, to).await?), modified, mask).await?;
+            }
+        }
+        Ok(())
     }
 
     async fn draft_of(&self, from: &Place, node: &Node, to: &Place) -> Result<Draft> {
