@@ -62,12 +62,12 @@ async fn dispatch(cli: Cli) -> anyhow::Result<Done> {
     let home = || Home::locate(cli.home.as_deref(), cli.config.as_deref());
     match cli.command {
         Command::Demo(args) => commands::demo::run(args).await,
-        Command::Send(args) => commands::send::run(args).await,
+        Command::Send(args) => Box::pin(commands::send::run(args)).await,
         Command::Get(args) => commands::get::run(args).await,
         Command::Init(args) => commands::init::run(&home()?, &args.name),
         Command::Id => commands::init::print_id(&home()?),
         Command::Check(format) => commands::check::run(&home()?, format),
-        Command::Run(args) => commands::run::run(home()?, args).await,
+        Command::Run(args) => Box::pin(commands::run::run(home()?, args)).await,
         Command::Reload => commands::sharing::reload(&home()?).await,
         Command::Publish(args) => commands::sharing::publish(&home()?, args).await,
         Command::Subscribe(args) => commands::sharing::subscribe(&home()?, args).await,

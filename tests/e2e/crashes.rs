@@ -124,7 +124,8 @@ fn survive_kills(seed: u64, kill_and_restart: impl Fn(&mut Pair, &mut Churn, &dy
         });
         // In between, the next changes come on top of whatever was left half done.
         if kill % 2 == 0 {
-            assert_eq!(pair.converge().noticed_paths(), [""; 0]);
+            let notices = pair.converge().notices;
+            assert!(notices.is_empty(), "after kill {kill}: {notices:?}");
             pair.mirror.assert_tidy();
         }
     }

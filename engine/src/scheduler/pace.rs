@@ -11,7 +11,7 @@ const MAX_BLOCK_WIRE_BYTES: f64 = (1 << 20) as f64;
 /// However short the path, a block has an average chunk, or as much of one as comes in this many seconds. A sender
 /// reads and hashes a whole chunk for each slice, and the more peers share its uplink, the smaller theirs would get.
 const WORTHWHILE_WIRE_BYTES: f64 = (64 << 10) as f64;
-const WORTHWHILE_TIME: f64 = 0.05;
+const WORTHWHILE_TIME: f64 = 0.025;
 /// Until the rate has stopped growing, it says nothing of the link.
 const FIRST_BLOCK_WIRE_BYTES: f64 = (128 << 10) as f64;
 /// The first requests must outlast the sender's first flights, which grow severalfold each round
@@ -221,7 +221,7 @@ mod tests {
             (0..20).for_each(|second| pace.on_path(start + Duration::from_secs(second), rtt, second * rate));
             (pace.block_wire_bytes(None) / 1000, pace.window_bytes() / pace.block_wire_bytes(None))
         };
-        assert_eq!([sizes(1, 400_100), sizes(1, 2_000_000)], [(20, 6), (65, 4)]);
+        assert_eq!([sizes(1, 800_100), sizes(1, 4_000_000)], [(20, 6), (65, 4)]);
         assert_eq!(sizes(196, 2_000_100).0, 400);
     }
 }

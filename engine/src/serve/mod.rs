@@ -153,7 +153,7 @@ impl Server {
                 // What the background is going to need must not hold up more urgent content.
                 let class = Class::from_number(wanted.class);
                 stream.set_priority(wire::priority(Class::from_number(wanted.class.saturating_sub(1))));
-                let pages = while_wanted(stream, exchange(None)?.manifest(wanted)).await?;
+                let pages = while_wanted(stream, Box::pin(exchange(None)?.manifest(wanted))).await?;
                 if class == Class::Interactive {
                     self.protect(link, class, pages.encoded_len());
                 }
@@ -171,7 +171,7 @@ impl Server {
             Some(Question::Order(order)) => {
                 Answer::Receipt(match self.find(&name, link.peer(), Some(&order.origin)) {
                     Ok(Running::Subscription(share)) => {
-                        while_wanted(stream, share.obey(link.peer(), order.path)).await?
+                        while_wanted(stream, Box::pin(share.obey(link.peer(), order.path))).await?
                     }
                     _ => Receipt::default(),
                 })
@@ -180,7 +180,8 @@ impl Server {
                 let (share, is_awaited) = (exchange(Some(&letter.origin))?.share, letter.is_awaited);
                 stream.set_priority(letter.priority());
                 let response =
-                    while_wanted(stream, writing::deliver(self, &share, letter.passed_on()?)).await?;
+                    while_wanted(stream, Box::pin(writing::deliver(self, &share, letter.passed_on()?)))
+                        .await?;
                 if is_awaited {
                     self.protect(link, Class::Interactive, response.encoded_len());
                 }

@@ -60,7 +60,7 @@ impl Session {
             }
             self.run_errands(None, parts.iter_mut().filter(is_lacking).collect(), class).await
         };
-        self.while_open(work).await?;
+        self.while_open(Box::pin(work)).await?;
         Ok(parts.into_iter().map(|part| part.bytes).collect())
     }
 

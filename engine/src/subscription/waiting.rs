@@ -71,7 +71,7 @@ impl Subscription {
                 None => Ok(paths(mismatched)),
             }
         };
-        let mismatched = self.share.while_running(work).await?;
+        let mismatched = self.share.while_running(Box::pin(work)).await?;
         Ok(Outcome { share: self.status(), mismatched })
     }
 

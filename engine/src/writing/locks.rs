@@ -68,7 +68,7 @@ impl Scribe {
                 self.reach(ruling.cursor).await;
                 Ok::<_, Error>(ruling.obstacle)
             };
-            let Some(Ok(answer)) = self.while_connected(timeout(PATIENCE, asking)).await else {
+            let Some(Ok(answer)) = self.while_connected(timeout(PATIENCE, Box::pin(asking))).await else {
                 return Err(Fault::Busy);
             };
             match answer {
@@ -111,7 +111,7 @@ impl Scribe {
             let is_contested = file.is_contested();
             self.store_locks(file).await?;
             if is_contested {
-                self.while_connected(self.bring_locks_in_line(number)).await;
+                self.while_connected(Box::pin(self.bring_locks_in_line(number))).await;
             }
         }
         Ok(())
@@ -249,7 +249,7 @@ impl Scribe {
                     let own = self.clone();
                     self.spawn(async move {
                         let _turn = turn;
-                        own.while_connected(own.bring_locks_in_line(number)).await
+                        own.while_connected(Box::pin(own.bring_locks_in_line(number))).await
                     });
                 }
             }
