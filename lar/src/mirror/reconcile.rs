@@ -134,6 +134,8 @@ impl Mirror {
         } else if let Some(own) = elsewhere
             && self.find(&own)?.is_some()
         {
+            // A hard link that was made there just before a crash is the same file, and is not to be moved aside.
+            self.learn_occupant(entry, parent)?;
             let replace = self.make_room(parent, &entry.name, Some(entry))?;
             // Making room has moved it, if it was inside what was in the way.
             if let Some(own) = self.index.held_for(entry.id)? {
@@ -141,6 +143,16 @@ impl Mirror {
             }
         }
         self.occupant(parent, &entry.name)
+    }
+
+    /// Finds out what has a file's name and no record, if that could be of use to it.
+    fn learn_occupant(&mut self, entry: &Entry, parent: Key) -> Result<()> {
+        match self.occupant(parent, &entry.name)? {
+            Some(Occupant { held: None, stat }) if may_be_of_use(entry, &stat) => {
+                self.learn(parent, &entry.name, &stat).map(drop)
+            }
+            _ => Ok(()),
+        }
     }
 
     fn settle_folder(&mut self, entry: &Entry, parent: Key) -> Result<Key> {

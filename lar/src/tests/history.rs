@@ -155,3 +155,25 @@ fn what_was_placed_before_a_power_cut_is_recovered_though_nothing_says_that_it_w
     pair.sync();
     pair.assert_equal();
 }
+
+#[test]
+fn a_file_that_was_moved_and_linked_just_before_a_crash_is_known_by_both_its_names() {
+    for names in [["p/one", "p/other"], ["p/one", "q/other"]] {
+        let mut pair = Pair::new();
+        ["source/p", "source/q"].iter().for_each(|folder| fs::create_dir(pair.path(folder)).unwrap());
+        fs::write(pair.path("source/old"), "text").unwrap();
+        pair.scan(Scan::Full);
+        pair.sync();
+        let relink = |top: PathBuf| {
+            names.iter().for_each(|name| fs::hard_link(top.join("old"), top.join(name)).unwrap());
+            fs::remove_file(top.join("old")).unwrap();
+        };
+        relink(pair.path("source"));
+        pair.scan(Scan::Full);
+        while pair.pass_page(1000).unwrap().1 {}
+        (pair.mirror, pair.mirror_store) = (None, None);
+        relink(pair.path("mirror"));
+        assert_eq!(pair.sync().notes.notices, Reports::default(), "{names:?}");
+        pair.assert_equal();
+    }
+}
