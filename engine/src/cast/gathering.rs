@@ -1,7 +1,7 @@
 //! Collects members' wishes, and decides which are cast. A pure state machine.
 //!
 //! A chunk is cast once enough members wish for it, and either all who may read the share do or it has waited a
-//! second. One that finds no company is settled, so that its wisher fetches it by unicast.
+//! second, and longer while new members keep coming. One that finds no company is settled, so that its wisher fetches it by unicast.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
@@ -13,6 +13,10 @@ use super::parcel::MAX_CHUNKS;
 use crate::class::Class;
 
 const GATHERING_TIME: Duration = Duration::from_secs(1);
+/// Up to that age, a chunk also waits until no member has come for this long. What one misses goes by unicast, on the
+/// same uplink.
+const LONGEST_GATHERING_TIME: Duration = Duration::from_secs(3);
+const NEWCOMER_TIME: Duration = Duration::from_millis(700);
 /// While a cast is under way, a member that is ahead of the others waits this long for them.
 const BUSY_GATHERING_TIME: Duration = Duration::from_secs(5);
 /// The open wishes of all members together, unless that leaves each less than the first room.
@@ -62,6 +66,8 @@ pub(super) struct Gathering {
     crowded: BTreeSet<(Class, u64)>,
     lone: BTreeSet<u64>,
     members: HashMap<Member, Wisher>,
+    /// When the newest of them made its first wish.
+    joined: Option<Instant>,
     made: u64,
 }
 
@@ -81,6 +87,9 @@ impl Gathering {
         crowd: u32,
     ) -> bool {
         self.withdraw(member, id);
+        if !self.members.contains_key(&member) {
+            self.joined = Some(now);
+        }
         let (worth, own) = (QUORUM / crowd.max(2), self.members.entry(member).or_default());
         let is_twice = |entry: &Entry| entry.wishers.iter().any(|wisher| wisher.0 == member);
         if self.readers < crowd.max(2) as usize
@@ -172,8 +181,11 @@ impl Gathering {
 
     /// Up to so many bytes of what is to be cast now. `all_hear` is whether every member has said that it does.
     pub(super) fn take(&mut self, now: Instant, max_bytes: u64, all_hear: bool) -> Option<Load> {
+        let is_growing =
+            self.members.len() < self.readers && self.joined.is_some_and(|then| now - then < NEWCOMER_TIME);
+        let patience = if is_growing { LONGEST_GATHERING_TIME } else { GATHERING_TIME };
         let is_ripe = |entry: &Entry| {
-            now - entry.since >= GATHERING_TIME || (all_hear && entry.wishers.len() >= self.readers)
+            now - entry.since >= patience || (all_hear && entry.wishers.len() >= self.readers)
         };
         let mut ripe = self.crowded.iter().filter(|(_, number)| is_ripe(&self.entries[number])).peekable();
         let (class, mut bytes) = (ripe.peek()?.0, 0);
@@ -245,6 +257,22 @@ mod tests {
         assert_eq!(gathering.take_settled(Member(2)), [0; 0]);
         gathering.expire(now + GATHERING_TIME, false);
         assert_eq!(gathering.take_settled(Member(2)), [3]);
+    }
+
+    #[test]
+    fn a_chunk_waits_while_new_members_keep_coming_but_not_for_ever() {
+        for (members, cast_at_ms) in [(2, 1200), (4, 2200), (9, 3000)] {
+            let (start, mut gathering) = (Instant::now(), Gathering { readers: 20, ..Gathering::default() });
+            let item = Item { content: Content { hash: Hash([1; 32]), size: 1 }, offset: 0, length: 1 };
+            let is_cast = |&ms: &u64| {
+                let (now, member) = (start + Duration::from_millis(ms), ms / 500);
+                if ms % 500 == 0 && member < members {
+                    gathering.wish(now, Member(member), 0, item, Class::Normal, 2);
+                }
+                gathering.take(now, 99, true).is_some()
+            };
+            assert_eq!((0..5000).step_by(100).find(is_cast), Some(cast_at_ms));
+        }
     }
 
     #[test]
