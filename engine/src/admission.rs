@@ -27,6 +27,8 @@ const CLASS_HEADROOM_BYTES: u64 = 4 << 20;
 const ALLOWANCE_WINDOWS: u64 = 6;
 /// Covers a window that is growing, and the time that reading takes on a short path.
 const MIN_ALLOWANCE_BYTES: u64 = 4 << 20;
+/// Many connections share this for that, though each may pass its part by a block. They cannot all be fast.
+const SHARED_ALLOWANCE_BYTES: u64 = 32 << 20;
 
 /// A block's place in its connection's queue.
 type Turn = (Class, u64);
@@ -65,10 +67,12 @@ impl<W> Account<W> {
         self.held_by_class[..=class.index()].iter().fold((0, 0), |sum, own| (sum.0 + own.0, sum.1 + own.1))
     }
 
-    fn may_take(&self, class: Class, bytes: u64, shared_blocks: u32) -> bool {
+    fn may_take(&self, class: Class, bytes: u64, shared_blocks: u32, connections: u64) -> bool {
         let Conditions { window_bytes, paused, streams, shared_streams, .. } = self.conditions;
         let (blocks, held_bytes) = self.ahead(class);
-        held_bytes + bytes <= MIN_ALLOWANCE_BYTES + ALLOWANCE_WINDOWS * window_bytes.min(BUDGET_BYTES)
+        let for_the_path = ALLOWANCE_WINDOWS * window_bytes.min(BUDGET_BYTES);
+        held_bytes + bytes <= for_the_path + MIN_ALLOWANCE_BYTES
+            && held_bytes <= for_the_path + SHARED_ALLOWANCE_BYTES / connections
             && (!paused || class == Class::Interactive)
             && streams.is_none_or(|streams| blocks < streams.get())
             && shared_streams.is_none_or(|streams| shared_blocks < streams.get())
@@ -134,12 +138,14 @@ impl<W> Ledger<W> {
     fn poll(&mut self) -> Option<W> {
         let sharing = self.accounts.values().filter(|account| account.conditions.shared_streams.is_some());
         let shared = Class::ALL.map(|class| sharing.clone().map(|account| account.ahead(class).0).sum());
+        let connections = self.accounts.len() as u64;
         let candidates = self.accounts.values_mut().filter_map(|account| {
             let (&(class, number), &(bytes, _)) = account.waiting.first_key_value()?;
             let rank = (class, account.ahead(class).1, number);
             let of_peer = account.conditions.peer.and_then(|peer| self.held_by_peer.get(&peer));
             let fits = of_peer.is_none_or(|held| held + bytes <= PEER_BUDGET_BYTES + headroom(class));
-            (fits && account.may_take(class, bytes, shared[class.index()])).then_some((rank, bytes, account))
+            (fits && account.may_take(class, bytes, shared[class.index()], connections))
+                .then_some((rank, bytes, account))
         });
         let ((class, ..), bytes, account) = candidates.min_by_key(|(rank, ..)| *rank)?;
         if self.held_bytes + bytes > BUDGET_BYTES + headroom(class) {
@@ -264,6 +270,13 @@ mod tests {
         assert_eq!(admitted(&mut ledger), [1]);
         turns.into_iter().for_each(|turn| ledger.shrink(1, turn, None));
         assert!(ledger.accounts.is_empty() && ledger.held_bytes == 0);
+    }
+
+    #[test]
+    fn many_slow_peers_do_not_fill_the_memory_together() {
+        let mut ledger = Ledger::new();
+        (0..50).for_each(|connection| drop(ask(&mut ledger, connection, 3, 10, 10_000)));
+        assert_eq!(admitted(&mut ledger), Vec::from_iter(0..50));
     }
 
     #[test]
