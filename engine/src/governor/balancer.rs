@@ -21,8 +21,6 @@ const HELD_SHARE: f64 = 0.95;
 const GROWTH: [f64; 10] = [1.0, 1.0, 1.01, 1.01, 1.01, 1.01, 1.02, 1.03, 1.06, 1.12];
 /// A sample under this share of the limit has not reached it.
 const REACHED_SHARE: f64 = 0.98;
-/// A limit that falls under this share of its highest may be leading the rate down, not following it.
-const SAGGED_SHARE: f64 = 0.8;
 /// After so many samples, the deprived peers must have gained by this factor.
 const TRIAL_SAMPLES: u32 = 3;
 const MIN_GAIN: f64 = 1.1;
@@ -52,7 +50,6 @@ pub(super) struct Balancer {
 struct Hold {
     /// Bytes a second.
     limit: f64,
-    highest_limit: f64,
     /// What each deprived flow sent before.
     deprived: BTreeMap<u64, f64>,
     samples: u32,
@@ -97,27 +94,17 @@ impl Balancer {
         if hold.samples == TRIAL_SAMPLES {
             let gained: f64 = hold.deprived.keys().map(|id| rates[id].1).sum();
             if gained < MIN_GAIN * hold.deprived.values().sum::<f64>() {
-                self.begin_rest(now);
+                let rest = self.rest.map_or(FIRST_REST, |(_, last)| LONGEST_REST.min(2 * last));
+                self.rest = Some((now + rest, rest));
                 return None;
             }
             self.rest = None;
         }
         let total = total(rates);
-        hold.highest_limit = hold.highest_limit.max(hold.limit);
-        if total >= REACHED_SHARE * hold.limit || hold.reached == 0 {
-            let limit = hold.limit * GROWTH.get(hold.reached)?;
-            return Some(Hold { limit, reached: hold.reached + 1, ..hold });
+        if total < REACHED_SHARE * hold.limit && hold.reached > 0 {
+            return Some(Hold { limit: HELD_SHARE * total, reached: 0, ..hold });
         }
-        if total < SAGGED_SHARE * hold.highest_limit {
-            self.begin_rest(now);
-            return None;
-        }
-        Some(Hold { limit: HELD_SHARE * total, reached: 0, ..hold })
-    }
-
-    fn begin_rest(&mut self, now: Instant) {
-        let rest = self.rest.map_or(FIRST_REST, |(_, last)| LONGEST_REST.min(2 * last));
-        self.rest = Some((now + rest, rest));
+        Some(Hold { limit: hold.limit * GROWTH.get(hold.reached)?, reached: hold.reached + 1, ..hold })
     }
 }
 
@@ -134,8 +121,8 @@ impl Hold {
         let due = total(rates) / urgent().count() as f64;
         let deprived =
             urgent().map(|(id, (_, rate))| (*id, *rate)).filter(|(_, rate)| *rate < DEPRIVED_SHARE * due);
-        let limit = HELD_SHARE * total(rates);
-        let hold = Self { limit, highest_limit: limit, deprived: deprived.collect(), samples: 0, reached: 0 };
+        let hold =
+            Self { limit: HELD_SHARE * total(rates), deprived: deprived.collect(), samples: 0, reached: 0 };
         (!hold.deprived.is_empty()).then_some(hold)
     }
 }
@@ -171,12 +158,6 @@ mod tests {
             if limit < uplink { [limit / 2.0; 2] } else { [0.2 * uplink, 0.8 * uplink] }
         });
         assert!(near > 3.8 && near + far > 9.6, "{near} and {far}");
-    }
-
-    #[test]
-    fn flows_that_never_quite_reach_the_limit_are_not_led_down_by_it() {
-        let [near, far] = run(|_, limit| if limit < 10.0 { [0.47 * limit; 2] } else { [2.0, 8.0] });
-        assert!(near + far > 9.0, "{near} and {far}");
     }
 
     #[test]
