@@ -55,6 +55,8 @@ pub struct PathStats {
     /// IP bytes, as a link sees them and as a [`Budget`](crate::Budget) counts them.
     pub sent_link_bytes: u64,
     pub received_link_bytes: u64,
+    /// The part of `sent_link_bytes` that the peer has acknowledged. Over TCP, all but the retransmissions.
+    pub delivered_link_bytes: u64,
     /// Whether it is a budget, and not the path, that sets the rate of sending just now.
     pub held: bool,
     /// The largest IP packet that QUIC has found the path to carry. `None` over TCP.
@@ -188,7 +190,13 @@ impl Connection {
     pub fn stats(&self) -> PathStats {
         let (valve, path) = (self.valve(), self.0.carrier.stats());
         let capacity = path.capacity.into_iter().chain(valve.rate().map(|rate| rate as u64)).min();
-        PathStats { sent_link_bytes: valve.sent_bytes(), held: valve.is_held(), capacity, ..path }
+        PathStats {
+            sent_link_bytes: valve.sent_bytes(),
+            delivered_link_bytes: valve.delivered_bytes(),
+            held: valve.is_held(),
+            capacity,
+            ..path
+        }
     }
 
     /// Of the connections that draw on one [`Budget`](crate::Budget), the most urgent go first.

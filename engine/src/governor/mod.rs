@@ -167,7 +167,8 @@ impl Governor {
         for (id, member) in &mut state.links {
             let (path, exempt) = (member.link.stats(), member.link.limits().ours.exempt);
             if let Some(class) = member.link.sending().filter(|_| !exempt && !state.policy.is_binding()) {
-                flows.insert(*id, Flow { class, rtt: path.rtt, sent_bytes: path.sent_link_bytes });
+                let (sent_bytes, delivered_bytes) = (path.sent_link_bytes, path.delivered_link_bytes);
+                flows.insert(*id, Flow { class, rtt: path.rtt, sent_bytes, delivered_bytes });
             }
             let received = path.received_link_bytes;
             let bytes = received.saturating_sub(std::mem::replace(&mut member.received_bytes, received));

@@ -19,6 +19,7 @@ pub(crate) struct Valve {
     /// gets the same answer throughout one transmission.
     pass_bytes: AtomicU64,
     sent_bytes: AtomicU64,
+    delivered_bytes: AtomicU64,
     /// How many of the bytes that leave next are worth sending twice on a lossy path.
     precious_bytes: AtomicU64,
 }
@@ -54,6 +55,15 @@ impl Valve {
 
     pub(crate) fn sent_bytes(&self) -> u64 {
         self.sent_bytes.load(Relaxed)
+    }
+
+    /// Counts those of the bytes sent that have got through.
+    pub(crate) fn on_delivered(&self, bytes: u64) {
+        self.delivered_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub(crate) fn delivered_bytes(&self) -> u64 {
+        self.delivered_bytes.load(Relaxed)
     }
 
     /// Whether it is a budget, and not the path, that sets the connection's rate just now.

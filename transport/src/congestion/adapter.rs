@@ -130,6 +130,7 @@ impl Controller for Adapter {
 
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, _idle: bool, rtt: &RttEstimator) {
         self.control.on_acked(self.clock(now), self.clock(sent), bytes as Bytes);
+        self.factory.valve.on_delivered(bytes + udp_header_bytes(self.factory.peer));
         // quinn updates its own figure only after this call, and begins with a guess.
         let first = self.smoothed_rtt == 0.0;
         self.smoothed_rtt = if first { now.saturating_duration_since(sent) } else { rtt.get() }.as_secs_f64();

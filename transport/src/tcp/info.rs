@@ -24,6 +24,8 @@ pub(super) struct Totals {
 pub(super) struct Extra {
     /// Headers and retransmissions.
     pub(super) sent_bytes: u64,
+    /// The headers of what was sent for the first time.
+    pub(super) fresh_bytes: u64,
     pub(super) received_bytes: u64,
     pub(super) segments_out: u32,
     pub(super) segments_resent: u32,
@@ -56,11 +58,13 @@ impl Totals {
     pub(super) fn since(&self, before: &Self, ip_header_bytes: u64) -> Extra {
         let headers = |segments: u32| u64::from(segments) * (ip_header_bytes + TCP_HEADER_BYTES);
         let segments_out = self.segments_out.wrapping_sub(before.segments_out);
+        let segments_resent = self.segments_resent.wrapping_sub(before.segments_resent);
         Extra {
             sent_bytes: headers(segments_out) + self.bytes_resent.saturating_sub(before.bytes_resent),
+            fresh_bytes: headers(segments_out.saturating_sub(segments_resent)),
             received_bytes: headers(self.segments_in.wrapping_sub(before.segments_in)),
             segments_out,
-            segments_resent: self.segments_resent.wrapping_sub(before.segments_resent),
+            segments_resent,
         }
     }
 }

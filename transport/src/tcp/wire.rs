@@ -86,6 +86,7 @@ impl Wire {
         };
         let extra = totals.since(&std::mem::replace(&mut self.totals, (now, totals)).1, self.ip_header_bytes);
         self.meter.valve.on_sent(extra.sent_bytes);
+        self.meter.valve.on_delivered(extra.fresh_bytes);
         self.meter.received_header_bytes.fetch_add(extra.received_bytes, Relaxed);
         let loss = &mut *self.meter.loss.lock();
         *loss = (*loss * LOSS_MEMORY_SEGMENTS + f64::from(extra.segments_resent.min(extra.segments_out)))
@@ -94,6 +95,7 @@ impl Wire {
 
     fn count_sent(&mut self, bytes: usize) {
         self.meter.valve.on_sent(bytes as u64);
+        self.meter.valve.on_delivered(bytes as u64);
         self.count_extra();
         let (now, total) = (Instant::now(), self.meter.sent_bytes.fetch_add(bytes as u64, Relaxed));
         let (since, before) = self.sample;
