@@ -30,6 +30,15 @@ pub enum Hearing {
     Deaf,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    KeepsUp,
+    /// It has just reported far more loss than the others, who may be about to report the same.
+    Doubtful,
+    /// Parity for it would cost the others too much.
+    Lags,
+}
+
 /// What a report adds to the one before.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Sample {
@@ -53,6 +62,8 @@ struct Record {
     expected: f64,
     lost: f64,
     recent_loss: f64,
+    /// Before its last report.
+    former_loss: f64,
 }
 
 impl Record {
@@ -81,6 +92,7 @@ impl Audience {
                 expected,
                 lost,
                 recent_loss: loss,
+                former_loss: loss,
             },
         );
     }
@@ -122,6 +134,7 @@ impl Audience {
         let before = std::mem::replace(&mut own.clocks, [report.left, report.came]);
         let spans = [0, 1].map(|end| Duration::from_micros(own.clocks[end].wrapping_sub(before[end]).into()));
         let sample = Sample { after: own.heard, expected, lost, queue, spans };
+        own.former_loss = own.loss();
         let kept = (-(expected as f64) / LOSS_MEMORY_PACKETS).exp();
         (own.expected, own.lost) = (kept * own.expected + expected as f64, kept * own.lost + lost as f64);
         let weight = 1.0 - (-(expected as f64) / RECENT_PACKETS).exp();
@@ -135,9 +148,12 @@ impl Audience {
         (Hearing::Hears, sample)
     }
 
-    /// Whether parity for it would cost the others too much.
-    pub(super) fn lags(&self, member: Member) -> bool {
-        self.members.get(&member).is_none_or(|it| it.loss() > self.tolerated_loss)
+    pub(super) fn standing(&self, member: Member) -> Standing {
+        match self.members.get(&member) {
+            Some(own) if own.loss() <= self.tolerated_loss => Standing::KeepsUp,
+            Some(own) if own.former_loss <= self.tolerated_loss => Standing::Doubtful,
+            _ => Standing::Lags,
+        }
     }
 
     /// The highest among those who do not lag.

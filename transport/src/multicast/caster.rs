@@ -3,12 +3,13 @@
 //! Several groups are sent by turns, so that a burst of loss takes little from each. A group is followed by parity
 //! for the loss that members report. If that falls short for some, they get rows that have not been sent yet, as
 //! many as the worst off still needs after what is on its way: each such packet mends any one loss of each member.
+//! If the rows run out while several still wait, as after an outage or an overload, the group starts over once.
 //! A member that lags gets no parity of its own, but is released, and may have the missing shards by unicast.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::audience::{Audience, Hearing, Member};
+use super::audience::{Audience, Hearing, Member, Standing};
 use super::brake::Brake;
 use super::codec::{GROUP_SHARDS, Layout, parity};
 use super::messages::{Invitation, Report};
@@ -27,6 +28,8 @@ const QUEUED_PARCELS: usize = 2;
 const MARGIN: f64 = 0.8;
 const LAST_MARGIN: f64 = 4.0;
 const MAX_COVERED_LOSS: f64 = 0.35;
+/// A repeated packet mends only those who missed it, so fewer members than this are served better by unicast.
+const MIN_MEMBERS_TO_REPEAT: usize = 3;
 /// Heartbeats show members that they hear, and that the last packets are not merely late. Unless the cast is
 /// idle they are of full size, so that a member behind too small an MTU is found to be deaf.
 const HEARTBEAT: Duration = Duration::from_millis(25);
@@ -204,7 +207,8 @@ impl Caster {
         let label = Label { microseconds: (now - self.born).as_micros() as u32, ..Label::default() };
         let packet = match place.and_then(|(id, group)| Some((id, group, self.parcels.get_mut(&id)?))) {
             Some((id, group, Parcel { layout, bytes, groups, .. })) => {
-                let (shards, turn) = (layout.shards_of(group), groups[group].sent.len());
+                let shards = layout.shards_of(group);
+                let turn = groups[group].sent.len() % (shards.len() + GROUP_SHARDS);
                 let label = Label { parcel: id, length: layout.length, group: group as u8, ..label };
                 groups[group].sent.push(number);
                 self.busy_at = now;
@@ -265,7 +269,7 @@ impl Caster {
         let hearing = if self.brake.is_hopeless() { Hearing::Deaf } else { hearing };
         let released = self.abandoned.remove(&member).unwrap_or_default();
         let mut verdict = Verdict { hearing, closed: Vec::new(), released, floor: self.next_parcel };
-        let (lags, loss) = (self.audience.lags(member), self.audience.loss_of([member]));
+        let (standing, loss) = (self.audience.standing(member), self.audience.loss_of([member]));
         let (is_idle, joined) = (self.queue.is_empty(), report.heard.saturating_sub(report.expected));
         for (&id, parcel) in &mut self.parcels {
             if report.closed.binary_search(&id).is_ok() {
@@ -279,21 +283,24 @@ impl Caster {
             }
             let open =
                 report.open.binary_search_by_key(&id, |it| it.parcel).map(|at| &report.open[at].deficits);
-            if !parcel.waiting.contains(&member) || report.heard == 0 || open.is_ok_and(Vec::is_empty) {
+            let is_too_soon = report.heard == 0 || standing == Standing::Doubtful;
+            if !parcel.waiting.contains(&member) || is_too_soon || open.is_ok_and(Vec::is_empty) {
                 continue;
             }
             let came_late = parcel.groups[0].sent.first().is_some_and(|&first| first <= joined);
-            let mut is_beyond_help = lags || came_late;
+            let mut is_beyond_help = standing == Standing::Lags || came_late;
+            let passes = if parcel.waiting.len() >= MIN_MEMBERS_TO_REPEAT { 2 } else { 1 };
             for (number, group) in parcel.groups.iter_mut().enumerate().filter(|(_, it)| it.planned > 0) {
                 let shards = parcel.layout.shards_of(number).len();
                 let deficit = open.ok().and_then(|it| it.get(number)).map_or(shards, |&it| it.into());
                 let on_its_way = group.planned - group.sent.partition_point(|&it| it <= report.heard);
                 let need = deficit.saturating_sub(on_its_way);
-                is_beyond_help |= group.planned + need > shards + GROUP_SHARDS;
+                let most = passes * (shards + GROUP_SHARDS);
+                is_beyond_help |= need > 0 && group.planned + need > most;
                 if need > 0 && !is_beyond_help {
                     self.repairs.extend((group.sent.len() == group.planned).then_some((id, number)));
                     let more = need + spare(need, loss, if is_idle { LAST_MARGIN } else { 0.0 });
-                    group.planned = (group.planned + more).min(shards + GROUP_SHARDS);
+                    group.planned = (group.planned + more).min(most);
                 }
             }
             if is_beyond_help && is_sent {

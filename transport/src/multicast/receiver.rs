@@ -94,11 +94,32 @@ fn listen(socket: &UdpSocket, assembler: &Weak<Mutex<Assembler>>, on_arrival: im
             arrival.into_iter().for_each(&on_arrival);
             packets += 1;
         }
-        // Heartbeats alone do not tell how fast the cast is going to be.
-        pause = if packets > 1 { (pause * BATCH_PACKETS / packets).min(2 * pause) } else { pause * 3 / 4 };
-        pause = pause.clamp(MIN_BATCH_TIME, MAX_BATCH_TIME);
+        pause = next_pause(pause, packets);
         if packets < 2 * BATCH_PACKETS {
             std::thread::sleep(pause);
         }
+    }
+}
+
+/// `packets` have gathered in `pause`.
+fn next_pause(pause: Duration, packets: u32) -> Duration {
+    // Heartbeats alone do not tell how fast the cast is going to be.
+    let next = if packets > 1 { (pause * BATCH_PACKETS / packets).min(2 * pause) } else { pause * 3 / 4 };
+    next.clamp(MIN_BATCH_TIME, MAX_BATCH_TIME)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pause_settles_where_a_batch_gathers_and_is_shortest_before_a_cast_begins() {
+        let settled_ms = |packets_per_ms: f64| {
+            let next = |pause: Duration, _| {
+                next_pause(pause, (pause.as_secs_f64() * 1e3 * packets_per_ms).round().min(64.0) as u32)
+            };
+            [MIN_BATCH_TIME, MAX_BATCH_TIME].map(|first| (0..20).fold(first, next).as_millis())
+        };
+        assert_eq!([0.0, 2.0, 8.0, 100.0].map(settled_ms), [[1; 2], [10; 2], [4; 2], [1; 2]]);
     }
 }

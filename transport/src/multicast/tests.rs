@@ -87,6 +87,17 @@ fn a_cast_that_is_too_fast_for_everybody_slows_down_to_the_link() {
 }
 
 #[test]
+fn groups_whose_parity_an_overload_or_an_outage_has_used_up_are_cast_again() {
+    let overloaded = Scenario { mbit: 80.0, uplink: (20.0, 100.0), ..Scenario::new(8, vec![lossy(0.02); 8]) };
+    let interrupted = Scenario::new(8, vec![Path { outage: 600..1700, ..lossy(0.02) }; 8]);
+    for scenario in [overloaded, interrupted] {
+        let outcome = run(&scenario, 10);
+        seconds(&outcome, 8, 8);
+        assert!(outcome.fates.iter().all(|fate| fate.mended_bytes < PARCEL_BYTES / 20), "{outcome:?}");
+    }
+}
+
+#[test]
 fn members_who_all_lose_half_at_any_rate_are_sent_away_before_the_cast_crawls() {
     assert!(run(&Scenario::new(16, vec![lossy(0.5); 3]), 9).fates.iter().all(|fate| fate.was_deaf));
 }
