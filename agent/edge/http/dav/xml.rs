@@ -44,7 +44,7 @@ impl Name {
         let Self { space, local } = self;
         match &**space {
             DAV => format!("<D:{local}{attributes}>{inner}</D:{local}>"),
-            _ => format!("<{local} xmlns=\"{}\"{attributes}>{inner}</{local}>", escape(space)),
+            _ => format!("<{local} xmlns={}{attributes}>{inner}</{local}>", quoted(space)),
         }
     }
 }
@@ -79,11 +79,11 @@ pub(super) fn child<'a, 'b>(node: Node<'a, 'b>, local: &str) -> Option<Node<'a, 
 /// What is inside an element, as XML that means the same anywhere in an answer.
 pub(super) fn inner(node: Node<'_, '_>) -> String {
     let attribute = |(number, attribute): (usize, roxmltree::Attribute<'_, '_>)| {
-        let (name, value) = (attribute.name(), escape(attribute.value()));
+        let (name, value) = (attribute.name(), quoted(attribute.value()));
         match attribute.namespace() {
-            None => format!(" {name}=\"{value}\""),
-            Some(roxmltree::NS_XML_URI) => format!(" xml:{name}=\"{value}\""),
-            Some(space) => format!(" xmlns:a{number}=\"{}\" a{number}:{name}=\"{value}\"", escape(space)),
+            None => format!(" {name}={value}"),
+            Some(roxmltree::NS_XML_URI) => format!(" xml:{name}={value}"),
+            Some(space) => format!(" xmlns:a{number}={} a{number}:{name}={value}", quoted(space)),
         }
     };
     let child = |child: Node<'_, '_>| match child.text() {
@@ -99,6 +99,11 @@ pub(super) fn inner(node: Node<'_, '_>) -> String {
 pub(super) fn escape(text: &str) -> String {
     let is_impossible = |c: char| (c < ' ' && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}');
     crate::edge::http::pages::html(text).replace('\r', "&#13;").replace(is_impossible, "\u{fffd}")
+}
+
+/// An attribute's value, in which a reader would take a plain tab or line break for a space.
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", escape(text).replace('\t', "&#9;").replace('\n', "&#10;"))
 }
 
 pub(super) fn status(status: StatusCode) -> String {

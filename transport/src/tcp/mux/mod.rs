@@ -3,6 +3,8 @@
 //!
 //! Whatever the peer sends or leaves unread, it holds at most one connection window each way.
 
+#[cfg(test)]
+mod fuzz;
 mod receiving;
 mod sending;
 #[cfg(test)]
