@@ -64,7 +64,10 @@ struct Holding {
 impl Registry {
     pub(crate) fn new(inbox: &Path, term: Duration) -> Self {
         let inbox = Inbox::new(inbox);
-        let Tenants { term_ms, keys } = Tenants::decode(&inbox.note(NOTE)[..]).unwrap_or_default();
+        let Tenants { term_ms, keys } = inbox.message(NOTE).unwrap_or_else(|error| {
+            tracing::warn!("{error}; leases from before the restart are not waited for");
+            Tenants::default()
+        });
         let absent = BTreeSet::from_iter(keys.as_chunks().0.iter().map(|key| PeerId::from_bytes(*key)));
         let former_term = Duration::from_millis(term_ms.min(u32::MAX.into()));
         let grantor = watch::Sender::new(Grantor::new(Instant::now(), term, absent.clone(), former_term));

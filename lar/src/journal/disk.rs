@@ -11,11 +11,16 @@ use rustix::fs::OFlags;
 use super::records::{BodyRecord, NameRecord};
 use super::{Draft, Journal, Sealed, draft};
 use crate::change::{Batch, Body, Name};
-use crate::error::{Doing, Result};
+use crate::error::{Doing, Error, Result};
 use crate::folder::{Folder, available_bytes, create_private};
 use crate::path::shown;
 use crate::state::{Index, pack, unpack};
 
+const RECORDS: &str = "records.db";
+const PURPOSE: &str = "journal";
+/// A setting's name has no checksum, and a damaged one would read as if it had never been set.
+const UNKNOWN_SETTINGS: &str =
+    "SELECT 1 FROM settings WHERE name NOT IN ('purpose', 'id', 'generation', 'sequence', 'locks', 'sealed')";
 const SCHEMA: &str = "
     CREATE TABLE names (key INTEGER PRIMARY KEY, record BLOB NOT NULL);
     CREATE TABLE bodies (key INTEGER PRIMARY KEY, record BLOB NOT NULL);";
@@ -36,7 +41,9 @@ impl Disk {
         for above in path.ancestors().skip(1).take(if is_new { 2 } else { 0 }) {
             std::fs::File::open(above).and_then(|folder| folder.sync_all()).doing(&action)?;
         }
-        let index = Index::open(&path.join("records.db"), "journal", SCHEMA)?;
+        let index = Index::open(&path.join(RECORDS), PURPOSE, SCHEMA)?;
+        // Before there is a draft, so that drafts without a database are always a sign of damage.
+        index.sync()?;
         index.script(
             "PRAGMA synchronous = FULL; PRAGMA cache_size = -2048; PRAGMA wal_autocheckpoint = 1024",
         )?;
@@ -59,13 +66,21 @@ impl Journal {
         let action = format!("use the journal {}", shown(&self.path));
         let files = Folder::open(&self.path).and_then(|folder| folder.list()).doing(&action)?;
         let drafts = Vec::from_iter(files.iter().filter_map(|name| Some((draft::id_in(name)?, name))));
-        if !drafts.is_empty() && !std::fs::metadata(self.path.join("records.db")).is_ok_and(|it| it.len() > 0)
-        {
-            return Err(std::io::Error::other("it has drafts, but its records.db is gone")).doing(&action);
+        // In either case, opening it would start it afresh.
+        match Index::purpose_at(&self.path.join(RECORDS))? {
+            None if !drafts.is_empty() => {
+                let cause = format!("it has drafts, but its {RECORDS} or the log beside that is gone");
+                return Err(std::io::Error::other(cause)).doing(&action);
+            }
+            Some(found) if found != PURPOSE => return Err(Error::Damaged("it is not a journal's".into())),
+            _ => {}
         }
         let mut disk = Disk::open(&self.path)?;
         let index = disk.index.get_mut();
         index.check_whole()?;
+        if index.exists(UNKNOWN_SETTINGS, [])? {
+            return Err(Error::Damaged("a setting has an unknown name".into()));
+        }
         for name in index.all("SELECT record FROM names", [], |row| unpack::<Name>(row, 0))? {
             self.touched.extend(name.parents().filter(|_| name.is_changed()).map(|id| (id, super::now())));
             self.records.put_name(NameRecord::new(name, 0));
@@ -161,5 +176,31 @@ impl Journal {
         records.unsaved_bodies.clear();
         records.retired.drain(..).for_each(|draft| draft.set_named(false));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_that_are_damaged_emptied_or_newer_cost_no_draft() {
+        for (harm, complaint) in [
+            ("UPDATE settings SET name = 'purposd' WHERE name = 'purpose'", "not a journal's"),
+            ("UPDATE settings SET name = 'lockr' WHERE name = 'locks'", "unknown name"),
+            ("DROP TABLE settings; DROP TABLE names; DROP TABLE bodies; PRAGMA user_version = 0", "is gone"),
+            ("PRAGMA user_version = 2", "upgrade longhaul"),
+        ] {
+            let scratch = tempfile::tempdir().unwrap();
+            let (path, draft) = (scratch.path(), scratch.path().join("0000000000000001.draft"));
+            Journal::open(path).and_then(|mut journal| journal.keep_locks(vec![1])).unwrap();
+            std::fs::write(&draft, "the only copy").unwrap();
+            rusqlite::Connection::open(path.join(RECORDS)).unwrap().execute_batch(harm).unwrap();
+            for _ in 0..2 {
+                let error = Journal::open(path).err().map(|error| error.to_string());
+                assert!(error.as_ref().is_some_and(|it| it.contains(complaint)), "{harm}: {error:?}");
+            }
+            assert_eq!(std::fs::read(draft).unwrap(), b"the only copy");
+        }
     }
 }

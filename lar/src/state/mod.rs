@@ -1,8 +1,7 @@
 //! A share's index: one SQLite database, with one writer and any number of readers.
 //!
-//! Nothing in it exists only there. If it is lost, an origin scans again and a mirror takes the
-//! catalog again and recognises its files. SQLite does not notice a flipped bit inside a value,
-//! so values carry their own checksum.
+//! If it is lost, an origin scans again and a mirror takes the catalog again and recognises its
+//! files. SQLite does not notice a flipped bit inside a value, so values carry their own checksum.
 
 mod chunks;
 mod held;
@@ -53,11 +52,8 @@ impl Index {
     /// Opens the index for writing. One made for another `purpose` is started afresh.
     pub(crate) fn open(path: &Path, purpose: &str, schema: &str) -> Result<Self> {
         let index = Self::connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE)?;
-        let found: u32 = index.one("PRAGMA user_version", [], |row| Ok(row.get(0)?))?.unwrap_or(0);
-        if found > STATE_FORMAT {
-            return Err(Error::NewerFormat { what: shown(path), found, known: STATE_FORMAT });
-        }
-        if found > 0 && index.setting::<String>("purpose")? != purpose {
+        let found = index.purpose()?;
+        if found.as_ref().is_some_and(|found| found != purpose) {
             drop(index);
             discard_state(path)?;
             return Self::open(path, purpose, schema);
@@ -67,7 +63,7 @@ impl Index {
         index.sql.pragma_update(None, "cache_size", -WRITER_CACHE_KIB)?;
         index.sql.pragma_update(None, "wal_autocheckpoint", 8192)?;
         index.sql.pragma_update(None, "journal_size_limit", 64 << 20)?;
-        if found == 0 {
+        if found.is_none() {
             index.begin()?;
             index
                 .script("CREATE TABLE settings (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID")?;
@@ -78,6 +74,23 @@ impl Index {
             index.commit()?;
         }
         Ok(index)
+    }
+
+    /// What the database at `path` was made for. `None` if there is none, or nothing has been committed to it.
+    pub(crate) fn purpose_at(path: &Path) -> Result<Option<String>> {
+        if path.exists() {
+            Self::connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?.purpose()
+        } else {
+            Ok(None)
+        }
+    }
+
+    fn purpose(&self) -> Result<Option<String>> {
+        match self.one("PRAGMA user_version", [], |row| Ok(row.get(0)?))?.unwrap_or(0) {
+            0 => Ok(None),
+            1..=STATE_FORMAT => self.setting("purpose").map(Some),
+            found => Err(Error::NewerFormat { what: shown(&self.path), found, known: STATE_FORMAT }),
+        }
     }
 
     pub(crate) fn open_reader(path: &Path) -> Result<Self> {

@@ -201,7 +201,7 @@ impl Inbox {
     /// Notes that a batch is being made, and says whether it was already. A loss of power may forget that.
     pub(super) fn begin(&self, site: &str, sequence: u64) -> bool {
         let (name, mark) = (format!("{site}.begun"), sequence.to_be_bytes());
-        let was_begun = self.note(&name) == mark;
+        let was_begun = self.note(&name).is_ok_and(|note| note == mark);
         // Not by truncating it, after which some file systems write it out at once.
         if let Ok(folder) = self.folder() {
             let file = folder.open_file(name.as_bytes(), OFlags::WRONLY | OFlags::CREATE);
@@ -210,11 +210,17 @@ impl Inbox {
         was_begun
     }
 
-    /// A small record that outlasts a loss of power. It is empty if there is none.
-    pub fn note(&self, name: &str) -> Vec<u8> {
-        std::fs::read(self.0.join(name)).unwrap_or_default()
+    fn note(&self, name: &str) -> io::Result<Vec<u8>> {
+        absent_as_none(std::fs::read(self.0.join(name))).map(Option::unwrap_or_default)
     }
 
+    /// The message that has been [kept](Self::keep_note) under a name, or else the default.
+    pub fn message<T: prost::Message + Default>(&self, name: &str) -> Result<T> {
+        let message = self.note(name).and_then(|note| T::decode(&note[..]).map_err(io::Error::other));
+        message.doing(format_args!("read {}", shown(&self.0.join(name))))
+    }
+
+    /// A small record that outlasts a loss of power.
     pub fn keep_note(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let (folder, draft) = (self.folder()?, format!("{name}.new"));
         let write = || {

@@ -136,7 +136,7 @@ impl Origin {
 
     /// Unless the file `is_known` to be torn, its stamp has to show that.
     fn finish(&self, inbox: &Inbox, is_known: bool) -> Result<()> {
-        let intent = Intent::decode(&inbox.note(INTENT)[..]).unwrap_or_default();
+        let intent: Intent = inbox.message(INTENT)?;
         let Some(top) = self.settings.source.folder().filter(|_| !intent.path.is_empty()) else {
             return Ok(());
         };
@@ -186,20 +186,26 @@ mod tests {
     }
 
     #[test]
+    fn the_golden_intent_names_its_file_its_stamp_and_its_deadline() {
+        let intent = Intent { path: b"a/file".into(), stamp: Stamp::of_object(1, 2, 3, 4), deadline: 5 };
+        let kept = longhaul_fuzz::golden::kept("rewrite-intent", &intent.encode_to_vec());
+        assert_eq!(Intent::decode(&kept[..]).unwrap(), intent);
+    }
+
+    #[test]
     fn a_file_that_a_crash_has_left_half_written_is_finished_before_it_is_published() {
         let scratch = tempfile::tempdir().unwrap();
         let (path, inbox) = (scratch.path().join("source"), Inbox::new(&scratch.path().join("inbox")));
         fs::create_dir(&path).and_then(|()| fs::write(path.join("file"), "old old old")).unwrap();
         let stamp = Stat::of(File::open(path.join("file")).unwrap()).unwrap().stamp;
         let intent = Intent { path: b"file".into(), stamp, deadline: i64::MAX };
-        inbox
-            .keep_note("rewrite.bytes", b"new new")
-            .and_then(|()| inbox.keep_note(INTENT, &intent.encode_to_vec()))
-            .unwrap();
+        inbox.keep_note("rewrite.bytes", b"new new").and_then(|()| inbox.keep_note(INTENT, b"\xff")).unwrap();
         fs::write(path.join("file"), "new old").unwrap();
         let settings = OriginSettings::for_tests(Source::Folder(path.clone()));
         let (mut origin, _) =
             Origin::open(&scratch.path().join("index"), settings, Default::default()).unwrap();
+        assert!(origin.recover(&inbox).unwrap_err().to_string().contains("inbox/rewrite"));
+        inbox.keep_note(INTENT, &intent.encode_to_vec()).unwrap();
         origin.recover(&inbox).and_then(|()| origin.scan(Scan::Full, drop)).unwrap();
         assert_eq!(fs::read(path.join("file")).unwrap(), b"new new");
         fs::write(path.join("file"), "later").unwrap();
