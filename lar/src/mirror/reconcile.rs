@@ -132,27 +132,28 @@ impl Mirror {
             // It was written and then renamed, as editors save. Moved now, it would show unfinished under that name.
             self.index.release(entry.id)?;
         } else if let Some(own) = elsewhere
-            && self.find(&own)?.is_some()
+            && let Some((_, stat)) = self.find(&own)?
         {
-            // A hard link that was made there just before a crash is the same file, and is not to be moved aside.
-            self.learn_occupant(entry, parent)?;
+            if stat.links > 1 && !stat.is_folder() {
+                // A hard link that was made there just before a crash is the same file, and is not to be moved aside.
+                self.learn_occupant(entry, parent)?;
+            }
             let replace = self.make_room(parent, &entry.name, Some(entry))?;
             // Making room has moved it, if it was inside what was in the way.
             if let Some(own) = self.index.held_for(entry.id)? {
                 self.move_to(own, parent, &entry.name, replace)?;
             }
         }
-        self.occupant(parent, &entry.name)
+        self.learn_occupant(entry, parent)
     }
 
-    /// Finds out what has a file's name and no record, if that could be of use to it.
-    fn learn_occupant(&mut self, entry: &Entry, parent: Key) -> Result<()> {
-        match self.occupant(parent, &entry.name)? {
-            Some(Occupant { held: None, stat }) if may_be_of_use(entry, &stat) => {
-                self.learn(parent, &entry.name, &stat).map(drop)
-            }
-            _ => Ok(()),
+    /// What has the entry's name. If that has no record and could be of use to the entry, it gets one.
+    fn learn_occupant(&mut self, entry: &Entry, parent: Key) -> Result<Option<Occupant>> {
+        let mut here = self.occupant(parent, &entry.name)?;
+        if let Some(here) = here.as_mut().filter(|it| it.held.is_none() && may_be_of_use(entry, &it.stat)) {
+            here.held = self.learn(parent, &entry.name, &here.stat)?;
         }
+        Ok(here)
     }
 
     fn settle_folder(&mut self, entry: &Entry, parent: Key) -> Result<Key> {
@@ -184,12 +185,7 @@ impl Mirror {
     }
 
     fn settle_leaf(&mut self, entry: &Entry, place: &Place) -> Result<Option<Need>> {
-        let mut here = self.gather(entry, place.key)?;
-        if let Some(here) =
-            here.as_mut().filter(|here| here.held.is_none() && may_be_of_use(entry, &here.stat))
-        {
-            here.held = self.learn(place.key, &entry.name, &here.stat)?;
-        }
+        let here = self.gather(entry, place.key)?;
         let leader = self.leading_link(entry)?;
         let here = here.and_then(|here| Some((here.held?, here.stat)));
         if let Some((held, stat)) = &here
@@ -314,6 +310,6 @@ fn may_be_of_use(entry: &Entry, stat: &Stat) -> bool {
             stat.kind == FileType::RegularFile
                 && (stat.stamp.size <= MAX_CHUNK_BYTES || content.has_manifest())
         }
-        None => stat.kind == FileType::Symlink,
+        None => stat.kind == FileType::Symlink && !entry.node.is_folder(),
     }
 }

@@ -93,9 +93,11 @@ impl Schedule {
         if !is_paused(self.at(time)) {
             return self.change_after(time);
         }
-        // Two weeks, since a change of the clocks may skip a window in one.
-        let repeats_from = self.override_at(time).and_then(|it| it.until).unwrap_or(time);
-        let horizon = repeats_from.as_second() + 2 * i64::from(WEEK_MINUTES) * 60;
+        let overridden = self.override_at(time);
+        if overridden.is_some_and(|it| it.until.is_none() && [it.up, it.down] == [Some(Limit::Paused); 2]) {
+            return None;
+        }
+        let horizon = overridden.and_then(|it| it.until).unwrap_or(time).as_second() + SEARCH_SECONDS;
         self.changes(time).take_while(|(time, _)| time.as_second() <= horizon).find(|(_, it)| !is_paused(*it))
     }
 
