@@ -22,11 +22,14 @@ use crate::wire::broken;
 const FAST_LINK: f64 = 30e6;
 const SAMPLES: usize = 64;
 const SAMPLE_BYTES: usize = 64;
-/// A thread does not keep the tables of the high levels, which are slow enough to make them anew.
+/// The tables of the high levels are not kept. Those are slow enough to make them anew.
 const MAX_KEPT_CONTEXT_BYTES: usize = 4 << 20;
+const MAX_IDLE_CONTEXTS: usize = 16;
+
+/// Not one for each thread: many threads take turns, and only a few compress at once.
+static IDLE_CONTEXTS: Mutex<Vec<CCtx<'static>>> = Mutex::new(Vec::new());
 
 thread_local! {
-    static COMPRESSOR: RefCell<CCtx<'static>> = RefCell::new(CCtx::create());
     static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
 }
 
@@ -74,13 +77,14 @@ fn thread_time() -> Duration {
 fn compress(block: &[u8], level: i32) -> Option<Bytes> {
     // With no room for a result that saves under 1%, zstd gives up by itself.
     let mut packed = Vec::with_capacity(block.len() - block.len() / 100);
-    let fits = COMPRESSOR.with_borrow_mut(|zstd| {
-        let fits = zstd.compress(&mut packed, block, level).is_ok();
-        if zstd.sizeof() > MAX_KEPT_CONTEXT_BYTES {
-            *zstd = CCtx::create();
-        }
-        fits
-    });
+    let idle = IDLE_CONTEXTS.lock().pop();
+    let mut zstd = idle.unwrap_or_else(CCtx::create);
+    let fits = zstd.compress(&mut packed, block, level).is_ok();
+    let mut idle = IDLE_CONTEXTS.lock();
+    if zstd.sizeof() <= MAX_KEPT_CONTEXT_BYTES && idle.len() < MAX_IDLE_CONTEXTS {
+        idle.push(zstd);
+    }
+    drop(idle);
     packed.shrink_to_fit();
     fits.then(|| packed.into())
 }
