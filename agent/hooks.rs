@@ -74,7 +74,8 @@ struct Told {
 
 pub(crate) async fn run(view: View, home: Home, mut in_force: watch::Receiver<Arc<InForce>>) {
     let file = home.state().join("hooks.json");
-    let mut told: Told = saved::load(&file).unwrap_or_default();
+    let mut told: Told =
+        saved::load(&file).inspect_err(|error| tracing::warn!("{error:#}")).unwrap_or_default();
     let (mut running, mut busy, mut incomplete) = (JoinSet::new(), BTreeSet::new(), BTreeMap::new());
     while let Ok(now) = in_force.wait_for(|it| !it.config.hooks.is_empty()).await.map(|it| it.clone()) {
         while let Some(Ok((share, mark))) = running.try_join_next() {

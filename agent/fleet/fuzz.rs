@@ -1,4 +1,4 @@
-//! The golden texts of a report and of a bulletin, and mutations of them.
+//! The golden texts of a report, a bulletin and an enrolment, and mutations of them.
 
 use jiff::{SignedDuration, Timestamp};
 use longhaul_fuzz::{Fuzzer, Shape, golden};
@@ -6,6 +6,7 @@ use longhaul_transport::Identity;
 use serde_json::{Value, json};
 
 use super::edict::Edict;
+use super::enrolment::{Application, Welcome};
 use super::history::{History, Span};
 use super::links::Links;
 use super::report::Report;
@@ -30,6 +31,22 @@ fn nothing_is_lost_of_the_golden_report_and_edict() {
     let [report, edict] = ["report", "edict"].map(kept);
     assert_says(&json!(Report::read(report.as_bytes()).unwrap()), &report.parse().unwrap(), "");
     assert_says(&json!(serde_json::from_str::<Edict>(&edict).unwrap()), &edict.parse().unwrap(), "");
+}
+
+#[test]
+fn the_golden_application_proves_its_key_and_nothing_is_lost_of_the_welcome() {
+    let [site, inviter, guest] = [1, 2, 3].map(|seed| Identity::from_seed([seed; 32]));
+    let fresh = serde_json::to_vec(&Application::new(&site, inviter.id(), guest.id())).unwrap();
+    let application = golden::kept("application", &fresh);
+    assert_eq!(application, fresh);
+    Fuzzer::new(Shape::Text, [application]).run(300, |text| {
+        let Ok(application) = serde_json::from_slice::<Application>(text) else { return false };
+        let applicant = application.applicant(inviter.id(), guest.id());
+        assert!(applicant == Some(site.id()) || (applicant.is_none() && text != fresh));
+        true
+    });
+    let welcome = kept("welcome");
+    assert_says(&json!(serde_json::from_str::<Welcome>(&welcome).unwrap()), &welcome.parse().unwrap(), "");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! When a site reports, and how its manager takes that in.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -71,6 +72,7 @@ impl Fleet {
 
     pub(super) async fn take_reports(self: Arc<Self>, mut reports: mpsc::Receiver<(PeerId, Bytes)>) {
         let mut save_at = Instant::now() + SAVE_INTERVAL;
+        let mut misunderstood = BTreeSet::new();
         loop {
             if Instant::now() >= save_at {
                 self.save_roster().await;
@@ -87,6 +89,12 @@ impl Fleet {
                     if self.roster.lock().enter(site, is_peer, report, text.len(), Timestamp::now()) {
                         save_at = save_at.min(Instant::now() + NEWCOMER_SAVE_DELAY);
                     }
+                }
+                Err(error) if is_peer && misunderstood.insert(site) => {
+                    let error = longhaul_lar::printable(&error.to_string());
+                    tracing::warn!(
+                        "a report from {site} cannot be read, so the site may seem offline: {error}"
+                    );
                 }
                 Err(error) => tracing::debug!("a report from {site} cannot be read: {error}"),
             }

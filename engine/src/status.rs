@@ -4,6 +4,7 @@
 //! are escaped (`\xff`, `\n`, `\\`), so every string here is safe to print.
 //!
 //! Sites report these to a manager that may be of another version, so a field that is missing reads as its default.
+//! A value that it does not know makes the report unreadable, so a new role, state or mode needs a new field.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};

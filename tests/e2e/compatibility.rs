@@ -90,6 +90,7 @@ impl Sites {
         self.hq.start();
         self.hq.policy("apply", POLICY).exits(0);
         self.hq.run(&["revoke", "lost"]).exits(0);
+        self.hq.run(&["invite", "newcomer", "--share", "docs"]).exits(0);
         self.given().write("console-token", self.hq.run(&["token", "add", "noc"]).exits(0).stdout);
         self.north.start();
         self.north.await_policy(1);
