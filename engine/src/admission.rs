@@ -23,8 +23,11 @@ const PEER_BUDGET_BYTES: u64 = 92 << 20;
 /// Each class may pass either budget by this much more than the one below, so that it never has to
 /// wait for less urgent blocks to be delivered.
 const CLASS_HEADROOM_BYTES: u64 = 4 << 20;
-/// Under heavy loss a block is held for this many round trips.
+/// Under heavy loss a block is held for this many round trips,
 const ALLOWANCE_WINDOWS: u64 = 6;
+/// and for this many on a path that loses less than so much.
+const CLEAN_ALLOWANCE_WINDOWS: u64 = 2;
+const CLEAN_LOSS: f64 = 0.002;
 /// Covers a window that is growing, and the time that reading takes on a short path.
 const MIN_ALLOWANCE_BYTES: u64 = 4 << 20;
 /// Many connections share this for that, though each may pass its part by a block. They cannot all be fast.
@@ -55,6 +58,7 @@ struct Conditions {
     /// Known before any block is admitted.
     peer: Option<PeerId>,
     window_bytes: u64,
+    is_clean: bool,
     paused: bool,
     streams: Option<NonZeroU32>,
     /// For all connections that have it, together.
@@ -68,11 +72,12 @@ impl<W> Account<W> {
     }
 
     fn may_take(&self, class: Class, bytes: u64, shared_blocks: u32, connections: u64) -> bool {
-        let Conditions { window_bytes, paused, streams, shared_streams, .. } = self.conditions;
+        let Conditions { window_bytes, is_clean, paused, streams, shared_streams, .. } = self.conditions;
         let (blocks, held_bytes) = self.ahead(class);
-        let for_the_path = ALLOWANCE_WINDOWS * window_bytes.min(BUDGET_BYTES);
-        held_bytes + bytes <= for_the_path + MIN_ALLOWANCE_BYTES
-            && held_bytes <= for_the_path + SHARED_ALLOWANCE_BYTES / connections
+        let window_bytes = window_bytes.min(BUDGET_BYTES);
+        let needed_windows = if is_clean { CLEAN_ALLOWANCE_WINDOWS } else { ALLOWANCE_WINDOWS };
+        held_bytes + bytes <= ALLOWANCE_WINDOWS * window_bytes + MIN_ALLOWANCE_BYTES
+            && held_bytes <= needed_windows * window_bytes + SHARED_ALLOWANCE_BYTES / connections
             && (!paused || class == Class::Interactive)
             && streams.is_none_or(|streams| blocks < streams.get())
             && shared_streams.is_none_or(|streams| shared_blocks < streams.get())
@@ -205,14 +210,15 @@ impl Admission {
     }
 
     fn update<T>(&self, link: &Link, change: impl FnOnce(&mut Ledger<oneshot::Sender<()>>) -> T) -> T {
-        let window_bytes = link.stats().send_window;
+        let path = link.stats();
         let mut ledger = self.0.lock();
         let result = change(&mut ledger);
         let limits = link.limits();
         let (streams, shared_streams) = (limits.ours.streams, limits.ours.shared_streams_up);
         let conditions = Conditions {
             peer: Some(link.peer()),
-            window_bytes,
+            window_bytes: path.send_window,
+            is_clean: path.loss < CLEAN_LOSS,
             paused: limits.sending_is_paused(),
             streams,
             shared_streams,
@@ -277,6 +283,21 @@ mod tests {
         let mut ledger = Ledger::new();
         (0..50).for_each(|connection| drop(ask(&mut ledger, connection, 3, 10, 10_000)));
         assert_eq!(admitted(&mut ledger), Vec::from_iter(0..50));
+    }
+
+    #[test]
+    fn one_of_many_peers_reads_further_ahead_only_if_its_path_loses_packets() {
+        let mut ledger = Ledger::new();
+        for connection in 0..40 {
+            ask(&mut ledger, connection, 3, 10, MIB / 2);
+            let is_clean = connection > 0;
+            ledger.set_conditions(
+                connection,
+                Conditions { window_bytes: MIB / 2, is_clean, ..Conditions::default() },
+            );
+        }
+        let admitted = admitted(&mut ledger);
+        assert_eq!([0, 1].map(|connection| admitted.iter().filter(|it| **it == connection).count()), [4, 2]);
     }
 
     #[test]

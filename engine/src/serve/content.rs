@@ -81,7 +81,7 @@ impl Exchange<'_> {
         Ok(Pages::pack(&found))
     }
 
-    pub(super) async fn block(&self, wanted: BlockWanted, stream: &mut SendStream) -> Result<()> {
+    pub(super) async fn block(&self, mut wanted: BlockWanted, stream: &mut SendStream) -> Result<()> {
         let size: u64 = wanted.ranges.iter().map(|range| u64::from(range.length)).sum();
         if size > MAX_BLOCK_BYTES || wanted.ranges.len() > MAX_BLOCK_RANGES {
             return Err(broken("the block is too large"));
@@ -95,17 +95,18 @@ impl Exchange<'_> {
             ))
         };
         let mut parts: Vec<Part> = wanted.ranges.iter().map(part).collect::<Result<_>>()?;
+        parts.shrink_to_fit();
         // Now, while requests are still in their order.
         let class = Class::from_number(wanted.class);
         stream.set_priority(wire::priority(class));
-        let name = BlockName::of(self.share.share().id, &wanted.ranges);
+        let name = BlockName::of(self.share.share().id, &std::mem::take(&mut wanted.ranges));
         let prepare = async {
             let session = self.share.session().await?;
             let mut relay = session.clone().filter(|_| wanted.through);
             // No room is held while waiting for content, so that what is here can go out meanwhile.
             let mut in_memory = match &relay {
                 Some(relay) => {
-                    relay.while_open(Box::pin(relay.procure(Some(self.link), &mut parts, class))).await?
+                    Box::pin(relay.while_open(relay.procure(Some(self.link), &mut parts, class))).await?
                 }
                 None => None,
             };
@@ -113,10 +114,10 @@ impl Exchange<'_> {
                 let room = self.server.admission.admit(self.link, class, size).await;
                 drop(in_memory.take());
                 // Boxed, like the work of a relay, so that a request which waits is small.
-                let fill = Box::pin(async {
+                let fill = async {
                     self.fill(session.as_ref(), parts, (class, self.outlook(class)), relay.is_some()).await
-                });
-                parts = match self.unless_shelved(name, class, size, fill).await? {
+                };
+                parts = match Box::pin(self.unless_shelved(name, class, size, fill)).await? {
                     Ok(filled) => return Ok((room, filled)),
                     Err(parts) => parts,
                 };
@@ -126,13 +127,13 @@ impl Exchange<'_> {
                 let lacking =
                     parts.iter_mut().filter_map(|part| is_to_be_fetched(part).then_some(part)).collect();
                 if let Some(relay) = relay.take() {
-                    in_memory = relay
-                        .while_open(Box::pin(relay.run_errands(Some(self.link), lacking, class)))
-                        .await?;
+                    let errands = relay.run_errands(Some(self.link), lacking, class);
+                    in_memory = Box::pin(relay.while_open(errands)).await?;
                 }
             }
         };
-        let (room, Filled { mut header, body, content_bytes }) = while_wanted(stream, prepare).await?;
+        let (room, Filled { mut header, body, content_bytes }) =
+            while_wanted(stream, Box::pin(prepare)).await?;
         let tally = &self.share.share().tally;
         tally.served_bytes.fetch_add(content_bytes, Relaxed);
         header.intake_bytes = if wanted.through { tally.intake_bytes.load(Relaxed) } else { 0 };
@@ -141,12 +142,12 @@ impl Exchange<'_> {
         let (Body::Plain(body) | Body::Packed(Packed { bytes: body, .. })) = body;
         room.shrink(body.len() as u64);
         self.server.protect(self.link, class, body.len());
-        patiently(async {
+        Box::pin(patiently(async {
             wire::answer(stream, Answer::Block(header)).await?;
             stream.write(body).await?;
             stream.finish();
             Ok(stream.delivered().await?)
-        })
+        }))
         .await
     }
 

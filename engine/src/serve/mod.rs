@@ -99,7 +99,7 @@ impl Server {
                     Err(Error::Protocol(how)) => format!("the request is malformed: {how}"),
                     Err(error) => error.to_string(),
                 };
-                if wire::answer(&mut send, Answer::Refusal(reason)).await.is_ok() {
+                if Box::pin(wire::answer(&mut send, Answer::Refusal(reason))).await.is_ok() {
                     send.finish();
                 }
             });
@@ -113,13 +113,15 @@ impl Server {
         mut charge: Charge,
         stream: &mut SendStream,
     ) -> Result<()> {
-        let reading = request.read_to_end_while(wire::MAX_REQUEST_BYTES, |bytes| charge.grow_to(bytes));
-        let request = patiently(async { Ok(reading.await?) }).await?;
+        // Thousands of requests for blocks can be waiting. All else is boxed, so that none takes the room that it needs.
+        let request = Box::pin(patiently(async {
+            Ok(request.read_to_end_while(wire::MAX_REQUEST_BYTES, |bytes| charge.grow_to(bytes)).await?)
+        }))
+        .await?;
         let Request { share: name, question, grant } = Request::decode(&request[..]).map_err(broken)?;
         drop(request);
         grant.inspect(|&grant| link.on_grant(grant));
         stream.set_priority(wire::METADATA);
-        // Thousands of requests for blocks can be waiting, and none is to take the room that the largest question needs.
         match question {
             Some(Question::Block(wanted)) => self.exchange(link, &name, None)?.block(wanted, stream).await,
             other => Box::pin(self.answer_another(link, name, other, stream)).await,
