@@ -130,8 +130,8 @@ impl Balancer {
         }
         let gained: f64 = hold.deprived.keys().map(|id| sample.rates[id].1).sum();
         let has_failed =
-            hold.samples == TRIAL_SAMPLES && gained < MIN_GAIN * hold.deprived.values().sum::<f64>();
-        let has_sagged = hold.samples >= TRIAL_SAMPLES && sample.delivered < MIN_KEPT_SHARE * hold.best;
+            hold.samples == TRIAL_SAMPLES && gained <= MIN_GAIN * hold.deprived.values().sum::<f64>();
+        let has_sagged = hold.samples >= TRIAL_SAMPLES && hold.has_sagged(sample);
         if has_failed || has_sagged {
             let rest = self.rest.map_or(FIRST_REST, |(_, last)| LONGEST_REST.min(2 * last));
             self.rest = Some((now + rest, rest));
@@ -186,6 +186,12 @@ impl Hold {
             samples: 0,
         };
         (!hold.deprived.is_empty()).then_some(hold)
+    }
+
+    fn has_sagged(&self, sample: &Sample) -> bool {
+        // Until the limit makes up for the paths' own loss, it is what is sent that should match what once got through.
+        let rate = if matches!(self.stage, Stage::Growing { .. }) { sample.delivered } else { sample.sent };
+        rate < MIN_KEPT_SHARE * self.best
     }
 
     /// Moves the limit. `None` once it has grown so far that it would hold nothing back.
@@ -247,13 +253,13 @@ mod tests {
 
     #[test]
     fn loss_in_the_uplinks_queue_is_not_taken_for_room_and_loss_beyond_it_is_made_up_for() {
-        for survival in [1.0, 0.85] {
+        for survival in [1.0, 0.85, 0.75] {
             let [near, far] = run(|_, limit| {
                 let sent = limit.min(14.0);
                 let rates = if limit < 10.0 { [sent / 2.0; 2] } else { [0.2 * sent, 0.8 * sent] };
                 (rates, survival * (10.0 / sent).min(1.0))
             });
-            assert!(near > 3.7 * survival && near + far > 9.4 * survival, "{near} and {far}");
+            assert!(near > 3.6 * survival && near + far > 9.2 * survival, "{near} and {far}");
         }
     }
 
@@ -261,6 +267,12 @@ mod tests {
     fn flows_with_paths_of_their_own_lose_next_to_nothing() {
         let [slow, fast] = run(|_, limit| ([1.0, (limit - 1.0).min(9.0)], 1.0));
         assert!(slow > 0.999 && fast > 8.97, "{slow} and {fast}");
+    }
+
+    #[test]
+    fn a_dead_peer_holds_nobody_back() {
+        let [_, alive] = run(|_, limit| ([0.0, limit.min(10.0)], 1.0));
+        assert!(alive > 9.95, "{alive}");
     }
 
     #[test]

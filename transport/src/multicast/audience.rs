@@ -17,6 +17,8 @@ const RECENT_MARGIN: f64 = 0.02;
 /// A laggard loses more than this many times what three quarters of the members stay under, and this much more.
 const LAG_FACTOR: f64 = 2.0;
 const LAG_MARGIN: f64 = 0.03;
+/// Past this loss, which parity does not cover, it is compared with half of the members instead.
+pub(super) const MAX_COVERED_LOSS: f64 = 0.35;
 
 /// The caller's name for a receiver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -142,9 +144,11 @@ impl Audience {
         (own.heard, own.totals, own.advanced) =
             (report.heard, (report.expected, report.received), (now, sent));
         let mut losses = Vec::from_iter(self.members.values().filter(|it| it.heard > 0).map(Record::loss));
-        let quartile = (losses.len() - 1) * 3 / 4;
-        self.tolerated_loss =
-            LAG_FACTOR * *losses.select_nth_unstable_by(quartile, f64::total_cmp).1 + LAG_MARGIN;
+        let [beside_half, beside_most] = [2, 3].map(|quarters| {
+            let rank = (losses.len() - 1) * quarters / 4;
+            LAG_FACTOR * *losses.select_nth_unstable_by(rank, f64::total_cmp).1 + LAG_MARGIN
+        });
+        self.tolerated_loss = beside_most.min(beside_half.max(MAX_COVERED_LOSS));
         (Hearing::Hears, sample)
     }
 

@@ -3,13 +3,13 @@
 //! Several groups are sent by turns, so that a burst of loss takes little from each. A group is followed by parity
 //! for the loss that members report. If that falls short for some, they get rows that have not been sent yet, as
 //! many as the worst off still needs after what is on its way: each such packet mends any one loss of each member.
-//! If the rows run out while several still wait, as after an outage or an overload, the group starts over once.
+//! If the rows run out while most members still wait, as after an outage or an overload, the group starts over once.
 //! A member that lags gets no parity of its own, but is released, and may have the missing shards by unicast.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::audience::{Audience, Hearing, Member, Standing};
+use super::audience::{Audience, Hearing, MAX_COVERED_LOSS, Member, Standing};
 use super::brake::Brake;
 use super::codec::{GROUP_SHARDS, Layout, parity};
 use super::messages::{Invitation, Report};
@@ -27,7 +27,6 @@ const QUEUED_PARCELS: usize = 2;
 /// cost everybody a round trip, that many.
 const MARGIN: f64 = 0.8;
 const LAST_MARGIN: f64 = 4.0;
-const MAX_COVERED_LOSS: f64 = 0.35;
 /// A repeated packet mends only those who missed it, so fewer members than this are served better by unicast.
 const MIN_MEMBERS_TO_REPEAT: usize = 3;
 /// Heartbeats show members that they hear, and that the last packets are not merely late. Unless the cast is
@@ -289,10 +288,12 @@ impl Caster {
             }
             let came_late = parcel.groups[0].sent.first().is_some_and(|&first| first <= joined);
             let mut is_beyond_help = standing == Standing::Lags || came_late;
-            let passes = if parcel.waiting.len() >= MIN_MEMBERS_TO_REPEAT { 2 } else { 1 };
+            let enough = MIN_MEMBERS_TO_REPEAT.max(self.audience.hearers() / 2 + 1);
+            let passes = if parcel.waiting.len() >= enough { 2 } else { 1 };
             for (number, group) in parcel.groups.iter_mut().enumerate().filter(|(_, it)| it.planned > 0) {
                 let shards = parcel.layout.shards_of(number).len();
-                let deficit = open.ok().and_then(|it| it.get(number)).map_or(shards, |&it| it.into());
+                let deficit =
+                    open.ok().and_then(|it| it.get(number)).map_or(shards, |&it| shards.min(it.into()));
                 let on_its_way = group.planned - group.sent.partition_point(|&it| it <= report.heard);
                 let need = deficit.saturating_sub(on_its_way);
                 let most = passes * (shards + GROUP_SHARDS);

@@ -98,6 +98,13 @@ fn groups_whose_parity_an_overload_or_an_outage_has_used_up_are_cast_again() {
 }
 
 #[test]
+fn a_large_minority_that_loses_most_packets_costs_the_others_little() {
+    let outcome = run(&Scenario::new(8, [vec![lossy(0.02); 5], vec![lossy(0.7); 3]].concat()), 11);
+    seconds(&outcome, 5, 8);
+    assert!(outcome.copies < BARE_COPIES * 1.15, "{outcome:?}");
+}
+
+#[test]
 fn members_who_all_lose_half_at_any_rate_are_sent_away_before_the_cast_crawls() {
     assert!(run(&Scenario::new(16, vec![lossy(0.5); 3]), 9).fates.iter().all(|fate| fate.was_deaf));
 }
