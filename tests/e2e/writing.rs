@@ -7,7 +7,7 @@ use nfs3_client::nfs3_types::nfs3::{
 };
 
 use crate::harness::nfs::{Nfs, STRANGER, Status::*};
-use crate::harness::{KIB, MIB, Offices, World, http, noise, rpc};
+use crate::harness::{KIB, MIB, Offices, World, http, noise, rpc, until};
 
 #[test]
 fn every_kind_of_change_reaches_the_origin() {
@@ -224,6 +224,25 @@ fn what_is_stable_outlasts_a_kill_and_the_loss_of_the_index() {
     offices["north"].sync();
     offices.source().assert_holds("folder/moved", noise(1, 300 * KIB));
     assert_eq!(nfs.read(&synced, 0, MIB).unwrap().0, b"at once", "its handle is the same at the origin");
+}
+
+#[test]
+fn a_batch_that_the_origin_has_made_but_not_recorded_is_no_conflict_for_the_next() {
+    let offices = Offices::new(Offices::ONE).open(|source| source.write("ledger", "old"));
+    let (mut nfs, north, bytes) = (offices.mount("north"), &offices["north"], noise(1, 2 * MIB));
+    let (ledger, (first, second)) = (nfs.open("ledger").unwrap(), bytes.split_at(MIB as usize));
+    // Recording the batch fails, as on a full disk, with no sign of damage.
+    let index = rusqlite::Connection::open(offices["hq"].home.path("state/data.db")).unwrap();
+    let trap = "CREATE TRIGGER trap BEFORE INSERT ON settings WHEN new.name LIKE 'settled %'
+                BEGIN SELECT zeroblob(1 << 40); END";
+    index.execute_batch(trap).unwrap();
+    nfs.write(&ledger, 0, first).unwrap();
+    until("the batch is made", || offices.source().read("ledger") == first);
+    nfs.write(&ledger, MIB, second).unwrap();
+    index.execute_batch("DROP TRIGGER trap").unwrap();
+    until("all is sent", || north.try_sync().code == Some(0));
+    assert_eq!(offices.source().entries(), ["ledger"]);
+    assert!(offices.source().read("ledger") == bytes);
 }
 
 #[test]

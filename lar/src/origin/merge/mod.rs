@@ -136,13 +136,18 @@ impl Origin {
         self.doubt_those_of(&top, batch, is_current)?;
         self.check_reach(&top)?;
         self.scan(Scan::Known, &mut on_commit)?;
-        self.in_transaction(&mut on_commit, |origin| {
+        let settlement = self.in_transaction(&mut on_commit, |origin| {
             let (fates, conflicts) = Merge::new(origin, top, terms, batch).run(batch, is_current)?;
             origin.settle()?;
             let settlement =
                 Settlement { sequence: batch.sequence, fates, cursor: origin.history.head, conflicts, hash };
             origin.index.set(&record, &settlement).map(|()| settlement)
-        })
+        })?;
+        // No sooner: if it could not be made again, the site would take what it has made for the origin's own change.
+        for body in batch.bodies.iter().filter(|body| body.draft != 0 && !settlement.is_void()) {
+            terms.inbox.remove(terms.site_key, body.traits.content());
+        }
+        Ok(settlement)
     }
 
     /// Has the next scan look at what a batch concerns, if that has changed with no event to say so.
@@ -234,9 +239,6 @@ impl<'a> Merge<'a> {
         self.sync()?;
         self.origin.check_reach(&self.top)?;
         let fates = batch.names.iter().map(|name| self.fate(name)).collect::<Result<Vec<_>>>()?;
-        for body in batch.bodies.iter().filter(|body| body.draft != 0) {
-            self.terms.inbox.remove(self.terms.site_key, body.traits.content());
-        }
         Ok((fates, self.conflicts))
     }
 
