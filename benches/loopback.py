@@ -32,6 +32,8 @@ from agents import LONGHAUL, MIB, START_S, Agent, write_noise
 
 Figures = dict[str, float]
 
+SSHD = shutil.which("sshd") or "/usr/sbin/sshd"
+
 
 def busy_seconds() -> float:
     user, nice, system, _idle, _iowait, irq, softirq = map(int, Path("/proc/stat").read_text().split()[1:8])
@@ -108,7 +110,7 @@ class Run:
         subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
         if os.geteuid() == 0:
             Path("/run/sshd").mkdir(exist_ok=True)
-        sshd = [shutil.which("sshd") or "/usr/sbin/sshd", "-D", "-f/dev/null", f"-h{key}", "-oListenAddress=127.0.0.1"]
+        sshd = [SSHD, "-D", "-f/dev/null", f"-h{key}", "-oListenAddress=127.0.0.1"]
         sshd += [f"-oAuthorizedKeysFile={key}.pub", "-oStrictModes=no", "-oPidFile=none", "-oPasswordAuthentication=no"]
         with server(lambda port: [*sshd, f"-p{port}"]) as port:
             ssh = f"ssh -q -F/dev/null -p{port} -i{key} -caes128-gcm@openssh.com -oBatchMode=yes"
@@ -132,6 +134,8 @@ def main() -> None:
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where to work (default: /var/tmp)")
     options = parser.parse_args()
     results: dict[str, list[Figures]] = {tool: [] for tool in options.tool or TOOLS}
+    if "rsync-ssh" in results and not Path(SSHD).exists():
+        parser.error(f"rsync-ssh needs {SSHD}; install OpenSSH's server, or choose the others with --tool")
     with tempfile.TemporaryDirectory(prefix="longhaul-loopback-", dir=options.dir.resolve()) as top:
         source = Path(top) / "source"
         write_noise(source / "image.bin", options.mib)
