@@ -27,6 +27,35 @@ fn verify_finds_a_flipped_byte_at_a_mirror_and_repairs_it() {
 }
 
 #[test]
+fn a_damaged_file_that_the_origin_moves_or_removes_before_its_repair_does_not_keep_its_name() {
+    let damaged = ["moved", "removed", "album/last"];
+    let mut pair = pair_in_memory().mirroring(|source| {
+        let names = damaged.iter().chain(&["edited", "kept"]);
+        (0..).zip(names).for_each(|(number, name)| source.write(name, noise(number, KIB)));
+    });
+    pair.branch.stop();
+    for name in damaged.iter().chain(&["edited"]) {
+        pair.mirror.flip_unseen(name, 0);
+        // It is read again at the start, since its inode has changed.
+        pair.mirror.chmod(name, 0o640);
+    }
+    let bytes = damaged.map(|name| pair.mirror.read(name));
+    pair.hq.stop();
+    pair.branch.start();
+    pair.branch.await_share("the damage is found", |share| share.pending_bytes == 4 * KIB);
+    pair.branch.stop();
+    pair.mirror.write_at("edited", 0, "mine");
+
+    pair.source.rename("moved", "elsewhere");
+    ["removed", "album", "edited"].into_iter().for_each(|name| pair.source.remove(name));
+    pair.hq.start();
+    pair.branch.start();
+    pair.converge_except(&["edited"]);
+    damaged.into_iter().zip(bytes).for_each(|(name, bytes)| pair.mirror.assert_set_aside(name, bytes));
+    assert!(pair.mirror.read("edited").starts_with(b"mine"));
+}
+
+#[test]
 fn a_flipped_byte_at_a_mirror_does_not_spread_to_files_that_share_its_content() {
     let pair = pair_in_memory().mirroring(Folder::write_sample);
     pair.mirror.flip_unseen("video.bin", MIB);

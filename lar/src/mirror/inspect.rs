@@ -146,6 +146,8 @@ impl Mirror {
         let Some(kind) = now else { return self.forget(held.key).map(|()| None) };
         if !same_substance(&kind, &held.node.kind) {
             self.index.recheck(held.owner)?;
+            let was_ours = held.owner != Owner::Foreign || held.is_damaged;
+            held.is_damaged = was_ours && held.stamp.same_but_for_rename(&stat.stamp);
             (held.owner, held.node.kind, self.strays_changed) = (Owner::Foreign, kind, true);
         } else if unchanged {
             return Ok(Some(held));

@@ -262,7 +262,7 @@ impl Mirror {
             self.disk.changing_elsewhere();
         }
         self.strays_changed |= held.owner == Owner::Foreign;
-        held.owner = Owner::Entry(entry.id);
+        (held.owner, held.is_damaged) = (Owner::Entry(entry.id), false);
         self.index.hold(&mut held)
     }
 

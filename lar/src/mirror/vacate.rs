@@ -109,11 +109,13 @@ impl Mirror {
         held.node.content().map_or(Ok(false), |content| self.index.awaits_content(content.hash.key()))
     }
 
-    /// Deletes what the origin has removed, and moves aside what a replaced catalog left behind.
+    /// Deletes what the origin has removed, and moves aside what a replaced catalog left behind and damaged files
+    /// that no entry will replace.
     pub(super) fn clear_unwanted(&mut self, confirmed: bool) -> Result<()> {
         self.held = if confirmed { None } else { self.objection_to_orphans()? };
         self.stuck = Reports::default();
         self.clear_all_of(Owner::Removed)?;
+        self.clear_all_of(Owner::Foreign)?;
         if self.held.is_none() { self.clear_all_of(Owner::Orphan) } else { Ok(()) }
     }
 
@@ -124,7 +126,7 @@ impl Mirror {
             let rows = self.index.held_all(query, (owner.code(), after.0, ROWS_AT_ONCE))?;
             let Some(last) = rows.last() else { return Ok(()) };
             after = last.key;
-            for held in rows {
+            for held in rows.into_iter().filter(|held| owner != Owner::Foreign || held.is_damaged) {
                 // Those in an unwanted folder go with it.
                 if self.index.held(held.parent)?.is_some_and(|parent| parent.owner != owner) {
                     self.clear(&held)?;
@@ -170,8 +172,8 @@ impl Mirror {
         let Some((held, stat)) = self.find(held)? else { return Ok(()) };
         if stat.is_folder() {
             self.each_child(held.key, |mirror, child| match child.owner {
-                Owner::Foreign => mirror.forget(child.key),
-                owner if owner == held.owner => mirror.clear(&child),
+                Owner::Foreign if !child.is_damaged => mirror.forget(child.key),
+                owner if owner == held.owner || owner == Owner::Foreign => mirror.clear(&child),
                 _ => Ok(()),
             })?;
             if self.index.exists(
@@ -180,6 +182,8 @@ impl Mirror {
             )? {
                 return Ok(());
             }
+        } else if held.owner == Owner::Foreign {
+            return if held.is_damaged { self.set_aside(held.parent, &held.name) } else { Ok(()) };
         } else if held.owner == Owner::Orphan {
             let may_lend = stat.stamp.size > MAX_CHUNK_BYTES && self.index.oldest_large_need(None)?.is_some();
             return if may_lend { Ok(()) } else { self.set_aside(held.parent, &held.name) };

@@ -77,6 +77,8 @@ pub(crate) struct Held {
     pub(crate) device: u64,
     /// At an origin that cannot give files away, since it is not root or they are at a service: whose it is in the catalog.
     pub(crate) claimant: Option<Claimant>,
+    /// At a mirror: it was ours, and has become foreign by a change of bytes that left its size and time as they were.
+    pub(crate) is_damaged: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, prost::Message)]
@@ -100,13 +102,26 @@ struct Body {
     device: u64,
     #[prost(message, optional, tag = "4")]
     claimant: Option<Claimant>,
+    #[prost(bool, tag = "5")]
+    is_damaged: bool,
 }
 
 impl Held {
     pub(crate) fn new(parent: Key, name: &[u8], owner: Owner, kind: Kind, stat: &Stat) -> Self {
         let node = Node { kind, attributes: stat.attributes };
         let (name, stamp, device) = (name.to_vec(), stat.stamp, stat.device);
-        Self { key: Key::NONE, parent, name, owner, version: 0, node, stamp, device, claimant: None }
+        Self {
+            key: Key::NONE,
+            parent,
+            name,
+            owner,
+            version: 0,
+            node,
+            stamp,
+            device,
+            claimant: None,
+            is_damaged: false,
+        }
     }
 
     pub(crate) fn restamp(&mut self, stat: &Stat) {
@@ -149,7 +164,7 @@ impl Held {
     }
 
     fn read(row: &Row<'_>) -> Result<Self> {
-        let Body { node, stamp, device, claimant } = unpack(row, 5)?;
+        let Body { node, stamp, device, claimant, is_damaged } = unpack(row, 5)?;
         Ok(Self {
             key: Key(row.get(0)?),
             parent: Key(row.get(1)?),
@@ -160,6 +175,7 @@ impl Held {
             stamp,
             device,
             claimant,
+            is_damaged,
         })
     }
 }
@@ -272,6 +288,7 @@ impl Index {
             stamp: held.stamp,
             device: held.device,
             claimant: held.claimant,
+            is_damaged: held.is_damaged,
         });
         let content = held.node.content();
         self.run(
