@@ -1,5 +1,7 @@
 //! What one site has written, another sees.
 
+use std::thread;
+
 use crate::harness::nfs::Status::*;
 use crate::harness::{MIB, Offices, noise, until};
 
@@ -66,6 +68,29 @@ fn a_silent_holder_is_waited_for_only_until_its_term_ends() {
     offices.mend("north");
     offices.await_at_origin("file.conflict-north-1", "north's");
     offices.source().assert_holds("file", "south's");
+}
+
+#[test]
+fn a_lease_on_new_files_that_is_recalled_as_soon_as_it_is_granted_is_given_back() {
+    let offices = Offices::new(Offices::TWO).publishing("lease = '2s'").open(|_| {});
+    let (mut north, mut hq) = (offices.mount("north"), offices.mount("hq"));
+    let first = north.save("first", "1").unwrap();
+    offices["north"].sync();
+    // It loses its leases, and goes on numbering its files where it was.
+    offices.cut("north");
+    offices.mend("north");
+    until("it has no leases", || offices["north"].writing().leases == 0);
+
+    // Its next ones wait for a silent site, and meanwhile another wants a file that they cover.
+    offices.mount("south").names("").unwrap();
+    offices.link("south", "hq").cut();
+    thread::scope(|scope| {
+        let making = scope.spawn(move || north.create("second").unwrap());
+        until("the file is made", || {
+            assert_eq!(hq.attributes(&first).map(|it| it.size), Ok(1));
+            making.is_finished()
+        });
+    });
 }
 
 #[test]

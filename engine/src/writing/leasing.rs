@@ -1,5 +1,7 @@
 //! Leases on single files and folders: waits for other sites' to be recalled, takes our own, and gives them back.
 
+use std::convert::Infallible;
+use std::future::pending;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -42,11 +44,26 @@ impl Scribe {
 
     /// Write leases, which are kept for as long as the tickets are. `None` if the site is not connected after all.
     pub(crate) async fn lease(&self, mut objects: Vec<u64>) -> Option<Vec<Ticket>> {
-        // In one order at all sites, so that no two wait for each other. A new brood is nobody else's.
+        // In one order at all sites, so that no two wait for each other.
         objects.sort_unstable();
-        let is_brood = |object: &u64| brood_of(*object) == Some(*object);
-        let ahead = objects.iter().filter(|it| is_brood(it)).filter_map(|&brood| self.want(brood, true));
-        let _ahead = Vec::from_iter(ahead.filter(|ticket| !ticket.initialized()));
+        let brood = objects.iter().copied().find(|object| brood_of(*object) == Some(*object));
+        tokio::select! {
+            biased;
+            never = self.ask_ahead(brood) => match never {},
+            tickets = self.lease_in_order(objects) => tickets,
+        }
+    }
+
+    /// Saves a round trip. The lease is not kept from a recall, since it is taken out of turn.
+    async fn ask_ahead(&self, brood: Option<u64>) -> Infallible {
+        if let Some(ticket) = brood.and_then(|brood| self.want(brood, true)).filter(|it| !it.initialized()) {
+            ticket.wait().await;
+            self.put_back(vec![ticket]);
+        }
+        pending().await
+    }
+
+    async fn lease_in_order(&self, objects: Vec<u64>) -> Option<Vec<Ticket>> {
         let mut tickets = Vec::<Ticket>::new();
         for object in objects {
             if !tickets.iter().any(|ticket| self.holder.borrow().covers(ticket, object)) {
