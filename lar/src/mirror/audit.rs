@@ -118,7 +118,11 @@ impl Mirror {
         }
         if let Some(held) = own.filter(|held| held.owner != Owner::Foreign) {
             audit.folders.extend(stat.is_folder().then_some(held.key));
-            return Ok(());
+            return if audit.is_first && stat.is_folder() {
+                self.take_over(within.held.owner, held)
+            } else {
+                Ok(())
+            };
         }
         match self.index.claimant(within.held.owner, name)? {
             // Perhaps made just before a crash, and holding what was moved into it.
@@ -156,8 +160,11 @@ impl Mirror {
         }
         let renamed =
             self.index.held_before_rename(|path| self.disk.top.stat_path(path), within.held.key, stat)?;
-        let Some(mut held) = renamed.or_else(|| named.filter(|held| held.is_same_kind(stat)).cloned()) else {
-            return Ok(None);
+        let mut held = match (renamed, named) {
+            // Whoever has renamed a damaged file means to keep it.
+            (Some(held), _) => Held { is_damaged: false, ..held },
+            (None, Some(held)) if held.is_same_kind(stat) && !self.has_moved_on(held)? => held.clone(),
+            _ => return Ok(None),
         };
         (held.parent, held.name) = (within.held.key, name.to_vec());
         if stat.is_folder() {
@@ -167,5 +174,28 @@ impl Mirror {
         self.index.hold(&mut held)?;
         self.index.recheck(held.owner)?;
         Ok(Some(held))
+    }
+
+    /// Whether a folder is where a step would have moved it: in its entry's place, or parked.
+    fn has_moved_on(&self, held: &Held) -> Result<bool> {
+        let (Owner::Entry(id), true) = (held.owner, held.node.is_folder()) else { return Ok(false) };
+        let parked =
+            self.index.held_path(PARKED_KEY)?.map(|path| join(&path, held.key.0.to_string().as_bytes()));
+        let is_there = |path: Vec<u8>| {
+            self.disk.top.stat_path(&path).is_ok_and(|it| it.is_some_and(|it| held.is_same_inode(&it)))
+        };
+        Ok(self.index.entry_path(id)?.into_iter().chain(parked).any(is_there))
+    }
+
+    /// A step may have given an unwanted folder to the entry that has its name, and have placed things in it.
+    fn take_over(&self, parent: Owner, mut held: Held) -> Result<()> {
+        if matches!(held.owner, Owner::Removed | Owner::Orphan)
+            && let Some(entry) = self.index.claimant(parent, &held.name)?.filter(|it| it.node.is_folder())
+            && self.index.held_for(entry.id)?.is_none()
+        {
+            held.owner = Owner::Entry(entry.id);
+            self.index.hold(&mut held)?;
+        }
+        Ok(())
     }
 }

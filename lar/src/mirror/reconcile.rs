@@ -121,6 +121,10 @@ impl Mirror {
             .as_ref()
             .and_then(|own| own.node.content())
             .filter(|old| Some(*old) != entry.node.content());
+        if outdated.is_some() {
+            // The new version may have been placed there just before a crash.
+            self.learn_occupant(entry, parent)?;
+        }
         let is_taken = || {
             self.index
                 .held_at(parent, &entry.name)
@@ -152,6 +156,13 @@ impl Mirror {
         let mut here = self.occupant(parent, &entry.name)?;
         if let Some(here) = here.as_mut().filter(|it| it.held.is_none() && may_be_of_use(entry, &it.stat)) {
             here.held = self.learn(parent, &entry.name, &here.stat)?;
+        }
+        // It may have been placed just before a crash, and have rotted since.
+        if let Some(held) =
+            here.as_mut().and_then(|it| it.held.as_mut()).filter(|it| is_spoilt_copy(it, entry))
+        {
+            held.is_damaged = true;
+            self.index.hold(held)?;
         }
         Ok(here)
     }
@@ -295,12 +306,22 @@ impl Mirror {
         let folder = self.writable(parent)?;
         let replace = self.make_room(parent, &entry.name, Some(entry))?;
         self.disk.staging.rename(staged, &folder, &entry.name, replace).doing("put it in place")?;
+        if replace {
+            self.on_replaced(parent, &entry.name)?;
+        }
         // If somebody has written to it already, the old stamp gives that away later.
         let after = Stat::of(&handle).ok().filter(|after| after.stamp.same_but_for_rename(&before.stamp));
         self.index.release(entry.id)?;
         let (owner, kind) = (Owner::Entry(entry.id), entry.node.kind.clone());
         self.index.hold(&mut Held::new(parent, &entry.name, owner, kind, &after.unwrap_or(before)))
     }
+}
+
+/// Whether a foreign file has the entry's size and time, and other bytes.
+fn is_spoilt_copy(held: &Held, entry: &Entry) -> bool {
+    held.owner == Owner::Foreign
+        && held.node.attributes.modified == entry.node.attributes.modified
+        && held.node.content().zip(entry.node.content()).is_some_and(|(a, b)| a.size == b.size && a != b)
 }
 
 /// Whether an unknown thing with the entry's name could be the entry, or share bytes with it.

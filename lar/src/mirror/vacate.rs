@@ -18,7 +18,7 @@ const MAX_ORPHANS_PERCENT: u8 = 50;
 
 impl Mirror {
     /// Makes way for `arriving`. Returns `true` if the occupant is still there, to be replaced by
-    /// a rename, which keeps the name from ever being empty; its record is gone then too.
+    /// a rename, which keeps the name from ever being empty. Follow that with [`on_replaced`](Self::on_replaced).
     pub(super) fn make_room(&mut self, parent: Key, name: &[u8], arriving: Option<&Entry>) -> Result<bool> {
         let Some(Occupant { stat, held }) = self.occupant(parent, name)? else { return Ok(false) };
         let Some(held) = held else { return self.set_aside(parent, name).map(|()| false) };
@@ -47,10 +47,15 @@ impl Mirror {
                 if stat.links == 1 && !identical {
                     self.spare(&held, arriving.map(|entry| entry.id))?;
                 }
-                return self.index.drop_held(held.key, |_, _| Ok(())).map(|()| true);
+                return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// Drops the record of what had a name. Until the rename has succeeded, that is still ours.
+    pub(super) fn on_replaced(&self, parent: Key, name: &[u8]) -> Result<()> {
+        self.index.held_at(parent, name)?.map_or(Ok(()), |old| self.index.drop_held(old.key, |_, _| Ok(())))
     }
 
     pub(super) fn move_to(
@@ -69,6 +74,9 @@ impl Mirror {
             self.staging.tree.on_move(content.hash, join(&folder, name));
         }
         from.rename(&held.name, &to, name, replace).doing("move it")?;
+        if replace {
+            self.on_replaced(parent, name)?;
+        }
         (held.parent, held.name) = (parent, name.to_vec());
         if let Some(stat) =
             to.stat(name).doing("move it")?.filter(|stat| stat.stamp.same_but_for_rename(&held.stamp))
@@ -115,8 +123,11 @@ impl Mirror {
         self.held = if confirmed { None } else { self.objection_to_orphans()? };
         self.stuck = Reports::default();
         self.clear_all_of(Owner::Removed)?;
-        self.clear_all_of(Owner::Foreign)?;
-        if self.held.is_none() { self.clear_all_of(Owner::Orphan) } else { Ok(()) }
+        if self.held.is_none() {
+            self.clear_all_of(Owner::Foreign)?;
+            self.clear_all_of(Owner::Orphan)?;
+        }
+        Ok(())
     }
 
     fn clear_all_of(&mut self, owner: Owner) -> Result<()> {
@@ -171,19 +182,25 @@ impl Mirror {
         }
         let Some((held, stat)) = self.find(held)? else { return Ok(()) };
         if stat.is_folder() {
+            self.each_child(
+                held.key,
+                |mirror, child| {
+                    if child.owner == held.owner { mirror.clear(&child) } else { Ok(()) }
+                },
+            )?;
+            // That may have found some of them damaged.
             self.each_child(held.key, |mirror, child| match child.owner {
-                Owner::Foreign if !child.is_damaged => mirror.forget(child.key),
-                owner if owner == held.owner || owner == Owner::Foreign => mirror.clear(&child),
+                Owner::Foreign if child.is_damaged => mirror.clear(&child),
+                Owner::Foreign => mirror.forget(child.key),
                 _ => Ok(()),
             })?;
-            if self.index.exists(
-                "SELECT 1 FROM held WHERE parent = ? AND owner <> ?",
-                (held.key.0, Owner::Foreign.code()),
-            )? {
+            if self.index.exists("SELECT 1 FROM held WHERE parent = ?", [held.key.0])? {
                 return Ok(());
             }
         } else if held.owner == Owner::Foreign {
-            return if held.is_damaged { self.set_aside(held.parent, &held.name) } else { Ok(()) };
+            let path = self.index.held_path(held.key)?.unwrap_or_default();
+            let is_ours = held.is_damaged && self.settings.filter.wants_with_folders(&path, Some(false));
+            return if is_ours { self.set_aside(held.parent, &held.name) } else { self.forget(held.key) };
         } else if held.owner == Owner::Orphan {
             let may_lend = stat.stamp.size > MAX_CHUNK_BYTES && self.index.oldest_large_need(None)?.is_some();
             return if may_lend { Ok(()) } else { self.set_aside(held.parent, &held.name) };

@@ -5,6 +5,7 @@ mod finding;
 mod fuzz;
 mod history;
 mod hostile;
+mod leftovers;
 mod model;
 mod relayed;
 mod samples;
