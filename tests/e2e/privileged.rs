@@ -5,9 +5,10 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, lchown};
 use std::process::Command;
 
-use rustix::fs::FileType;
+use rustix::fs::{FileType, IFlags, ioctl_getflags, ioctl_setflags};
 
-use crate::harness::{Agent, Folder, MIB, Mount, Pair, Share, World, noise};
+use crate::harness::rpc::{GRANTED, Locker};
+use crate::harness::{Agent, Folder, MIB, Mount, Offices, Pair, Share, World, noise, until};
 use crate::mass_deletion::{assert_holds_deletions, assert_survives};
 
 /// Takes all but `spare_bytes` of a small disk, with a file named `ballast`.
@@ -86,6 +87,69 @@ fn a_full_disk_under_the_state_of_either_agent_is_named_and_survived() {
         pair.converge();
         pair.mirror.assert_tidy();
     }
+}
+
+#[test]
+#[ignore = "needs root, to make a file immutable; run tests/privileged.sh"]
+fn an_old_version_that_could_not_be_replaced_still_goes_when_the_origin_removes_it() {
+    let mut pair = Pair::new().mirroring(Folder::write_sample);
+    let old = File::open(pair.mirror.path("readme.txt")).unwrap();
+    let flags = ioctl_getflags(&old).unwrap();
+    ioctl_setflags(&old, flags | IFlags::IMMUTABLE).unwrap();
+    pair.source.write("readme.txt", "newer");
+    pair.hq.sync();
+    let sync = pair.branch.try_sync();
+    pair.branch.paused(|| {
+        ioctl_setflags(&old, flags).unwrap();
+        pair.source.remove("readme.txt");
+    });
+    sync.exits(3);
+    pair.converge();
+}
+
+/// `north` has its journal on a small disk.
+fn writer_with_a_small_disk() -> (Mount, Folder, Offices) {
+    let offices = Offices::new(Offices::ONE);
+    let disk = offices.world.folder("north.home/journal");
+    let mount = Mount::tmpfs(&offices.world, &disk, 24 * MIB);
+    (mount, disk, offices.open(|source| source.write("books", "old")))
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk; run tests/privileged.sh"]
+fn a_journal_that_cannot_be_opened_on_a_full_disk_is_sent_as_soon_as_there_is_room() {
+    let (_mount, disk, mut offices) = writer_with_a_small_disk();
+    offices.cut("north");
+    offices.mount("north").save("books", "acknowledged").unwrap();
+    offices["north"].stop();
+    fill(&disk, 0);
+    offices["north"].start();
+    assert!(offices["north"].writing().problem.is_some_and(|it| it.contains("journal")));
+    offices.mend("north");
+    disk.remove("ballast");
+    offices.await_at_origin("books", "acknowledged");
+    offices.mount("north").save("books", "and more").unwrap();
+    offices.await_at_origin("books", "and more");
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk; run tests/privileged.sh"]
+fn a_lock_is_released_on_a_full_disk_and_does_not_come_back() {
+    let (_mount, disk, mut offices) = writer_with_a_small_disk();
+    let file = offices.mount("north").open("books").unwrap();
+    let (one, other) = (Locker::new("one", &file), Locker::new("other", &file));
+    assert_eq!(one.lock(&offices["north"], (0, 0), true), GRANTED);
+    fill(&disk, 0);
+    one.unlock(&offices["north"], (0, 0));
+    until("another site gets it", || other.lock(&offices["hq"], (0, 0), true) == GRANTED);
+
+    let log = disk.names().into_iter().find(|name| name.ends_with("records.db-wal")).unwrap();
+    let before = disk.stat(&log).len();
+    disk.remove("ballast");
+    until("the release is recorded", || disk.stat(&log).len() > before);
+    offices["north"].stop();
+    offices["north"].start();
+    assert_eq!(offices["north"].writing().locks, 0);
 }
 
 #[test]

@@ -263,8 +263,15 @@ impl Grantor {
             for rival in &rivals {
                 self.leases.entry(*rival).and_modify(|lease| lease.recalled = lease.recalled.or(Some(now)));
             }
+            // A change takes its leases in ascending order, and keeps the earlier ones while it waits.
+            let waits_for_site = |wanted: u64| {
+                overlapping(&self.leases, wanted).any(|(&own, lease)| lease.site == site && own < object)
+            };
             let is_ahead = |other: &Request| {
-                !other.is_served && other.site != site && overlap(other.want.object, object)
+                !other.is_served
+                    && other.site != site
+                    && overlap(other.want.object, object)
+                    && !waits_for_site(other.want.object)
             };
             let is_free =
                 rivals.is_empty() && self.absent.is_empty() && !self.queue[..at].iter().any(is_ahead);
@@ -360,6 +367,24 @@ impl Grantor {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_site_does_not_queue_behind_another_that_waits_for_it() {
+        let (now, term, brood) = (Instant::now(), Duration::from_secs(15), longhaul_lar::mint_brood());
+        let mut grantor = Grantor::new(now, term, BTreeSet::new(), term);
+        let mut check_in = |site: u8, serial, held: &[u64], object| {
+            let (site, wants) =
+                (PeerId::from_bytes([site; 32]), vec![Want { object, is_write: true, since: serial }]);
+            let message =
+                CheckIn { session: 1, serial, epoch: 1, held: held.into(), wants, ..CheckIn::default() };
+            assert_eq!(grantor.on_check_in(now, site, true, &message, 1), Ok(true));
+            Vec::from_iter(grantor.leases.keys().map(|object| object - brood))
+        };
+        assert_eq!(check_in(1, 1, &[], brood + 2), [2]);
+        assert_eq!(check_in(2, 1, &[], brood), [2]);
+        assert_eq!(check_in(1, 2, &[brood + 2], brood + 1), [2], "no change takes its leases in this order");
+        assert_eq!(check_in(1, 3, &[brood + 2], brood + 3), [2, 3]);
+    }
 
     #[test]
     fn a_want_that_a_check_in_repeats_is_queued_once() {

@@ -1,14 +1,16 @@
 //! Who at a site has locked what, and how much of that the origin has been told.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use longhaul_lar::{Claim, escape};
+use longhaul_lar::{Claim, Journal, escape};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::Notify;
 
+use super::letters::Ruling;
+use crate::error::Result;
 use crate::transient::Transient;
 
 /// A range is kept this long after each release, but no longer than that in all, so that programs at the origin
@@ -69,9 +71,9 @@ pub(super) struct Locked {
 }
 
 #[derive(Clone, PartialEq, Message)]
-pub(super) struct Stored {
+struct Stored {
     #[prost(message, repeated, tag = "1")]
-    pub(super) files: Vec<Locked>,
+    files: Vec<Locked>,
 }
 
 #[derive(Clone, Default)]
@@ -131,6 +133,17 @@ impl File {
         }
     }
 
+    /// `was_unsure` if the letter before this one has had no answer. An obstacle leaves the origin with what it had.
+    pub(super) fn on_ruling(&mut self, ruling: &Ruling, claims: Vec<Claim>, was_unsure: bool) {
+        if ruling.obstacle.is_none() {
+            let held = if ruling.is_absent { Vec::new() } else { claims };
+            (self.at_origin, self.epoch, self.lost) = (held, Some(ruling.epoch), None);
+            self.absent = ruling.is_absent.then(Instant::now);
+        } else if self.epoch != Some(ruling.epoch) && self.locked.locks.is_empty() && !was_unsure {
+            (self.at_origin, self.epoch) = (Vec::new(), Some(ruling.epoch));
+        }
+    }
+
     pub(super) fn is_contested(&self) -> bool {
         self.contested.is_some_and(|then| then.elapsed() < CONTEST_TIME)
     }
@@ -152,18 +165,26 @@ pub(super) struct Table {
     pub(super) files: Mutex<BTreeMap<u64, File>>,
     pub(super) turns: Transient<u64, tokio::sync::Mutex<()>>,
     pub(super) serial: AtomicU64,
+    /// The journal has yet to take a release.
+    pub(super) is_unstored: AtomicBool,
     pub(super) wake: Notify,
 }
 
 impl Table {
-    pub(super) fn load(stored: &[u8]) -> Self {
-        let files = Stored::decode(stored).unwrap_or_default().files.into_iter();
-        Self {
-            files: Mutex::new(
-                files.map(|locked| (locked.number, File { locked, ..File::default() })).collect(),
-            ),
-            ..Self::default()
-        }
+    pub(super) fn load(&self, journal: &Journal) {
+        let files = Stored::decode(journal.locks()).unwrap_or_default().files.into_iter();
+        self.files.lock().extend(files.map(|locked| (locked.number, File { locked, ..File::default() })));
+        self.wake.notify_one();
+    }
+
+    /// With one file as it is about to be.
+    pub(super) fn store(&self, journal: &mut Journal, changed: Option<&File>) -> Result<()> {
+        let mut files = self.files.lock().clone();
+        files.extend(changed.map(|file| (file.locked.number, file.clone())));
+        let files = files.into_values().map(|file| file.locked).filter(|it| !it.locks.is_empty()).collect();
+        journal.keep_locks(Stored { files }.encode_to_vec())?;
+        self.is_unstored.store(false, Relaxed);
+        Ok(())
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -198,6 +219,17 @@ impl Table {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_release_that_may_have_been_lost_is_sent_again_though_a_lock_has_been_denied_since() {
+        let claim = Claim::new(0, 10, true);
+        let denial = Ruling { obstacle: Some(claim), epoch: 7, ..Ruling::default() };
+        for was_unsure in [false, true] {
+            let mut file = File::default();
+            file.on_ruling(&denial, vec![claim], was_unsure);
+            assert_eq!(file.is_due(7), was_unsure);
+        }
+    }
 
     #[test]
     fn the_locks_that_a_release_is_going_to_add_are_known_before() {

@@ -9,12 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use longhaul_lar::Claim;
-use prost::Message;
 use tokio::time::{sleep, timeout};
 
 use super::Scribe;
 use super::letters::{Ask, Locks, MAX_CLAIMS, Ruling, Told};
-use super::lock_table::{File, Lock, LockHolder, LockOwner, Locked, Stored};
+use super::lock_table::{File, Lock, LockHolder, LockOwner, Locked};
 use crate::class::Class;
 use crate::error::{Error, Result};
 use crate::files::Fault;
@@ -80,7 +79,7 @@ impl Scribe {
         if !is_test {
             file.release(|other| other.is(owner), claim);
             file.locked.locks.push(Lock { owner: owner.clone(), claim });
-            self.store_locks(file).await?;
+            self.store_locks(file, false).await?;
         }
         Ok(None)
     }
@@ -109,7 +108,7 @@ impl Scribe {
             }
             file.release(&is_meant, range);
             let is_contested = file.is_contested();
-            self.store_locks(file).await?;
+            self.store_locks(file, true).await?;
             if is_contested {
                 self.while_connected(Box::pin(self.bring_locks_in_line(number))).await;
             }
@@ -143,15 +142,15 @@ impl Scribe {
             .collect()
     }
 
-    async fn store_locks(self: &Arc<Self>, file: File) -> Result<()> {
+    /// A release takes effect even if it cannot be stored yet, since no client asks for one twice.
+    async fn store_locks(self: &Arc<Self>, file: File, is_release: bool) -> Result<()> {
         let own = self.clone();
         self.with_journal(move |journal| {
-            let (number, mut files) = (file.locked.number, own.locks.files.lock().clone());
-            files.insert(number, file.clone());
-            let files =
-                files.into_values().map(|file| file.locked).filter(|it| !it.locks.is_empty()).collect();
-            journal.keep_locks(Stored { files }.encode_to_vec())?;
-            own.locks.files.lock().insert(number, file);
+            match own.locks.store(journal, Some(&file)) {
+                Err(_) if is_release => own.locks.is_unstored.store(true, Relaxed),
+                stored => stored?,
+            }
+            own.locks.files.lock().insert(file.locked.number, file);
             own.locks.wake.notify_one();
             Ok(())
         })
@@ -177,9 +176,11 @@ impl Scribe {
             lingers,
             is_reclaim,
         };
+        let mut was_unsure = false;
         if test.is_none() {
             // If no answer comes, the origin may have them all the same.
-            self.locks.files.lock().insert(number, File { epoch: None, ..file.clone() });
+            let before = self.locks.files.lock().insert(number, File { epoch: None, ..file.clone() });
+            was_unsure = before.is_some_and(|it| it.epoch.is_none());
             self.locks.wake.notify_one();
         }
         let ruling = match self.ask(Ask::Locks(locks), None).await? {
@@ -188,13 +189,7 @@ impl Scribe {
             _ => return Err(wire::unexpected()),
         };
         if test.is_none() {
-            if ruling.obstacle.is_none() {
-                let held = if ruling.is_absent { Vec::new() } else { claims };
-                (file.at_origin, file.epoch, file.lost) = (held, Some(ruling.epoch), None);
-                file.absent = ruling.is_absent.then(Instant::now);
-            } else if file.epoch != Some(ruling.epoch) && file.locked.locks.is_empty() {
-                (file.at_origin, file.epoch) = (Vec::new(), Some(ruling.epoch));
-            }
+            file.on_ruling(&ruling, claims, was_unsure);
             file.lingers = lingers && !file.at_origin.is_empty();
             self.locks.files.lock().insert(number, file.clone());
         }
@@ -253,7 +248,13 @@ impl Scribe {
                     });
                 }
             }
-            let rest = if numbers.is_empty() || epoch.is_none() { Duration::MAX } else { TICK };
+            let is_unstored = self.locks.is_unstored.load(Relaxed);
+            if is_unstored {
+                let own = self.clone();
+                let _ = self.with_journal(move |journal| own.locks.store(journal, None)).await;
+            }
+            let rest =
+                if is_unstored || (!numbers.is_empty() && epoch.is_some()) { TICK } else { Duration::MAX };
             let _ = timeout(rest, self.locks.wake.notified()).await;
         }
     }

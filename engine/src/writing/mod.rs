@@ -24,7 +24,8 @@ use std::time::{Duration, Instant, SystemTime};
 use letters::{Ask, Told};
 pub(crate) use letters::{Letter, Response};
 pub use lock_table::{LockHolder, LockOwner};
-use longhaul_lar::{Cursor, Journal, Unsent, printable};
+use longhaul_lar::{Cursor, Error as LarError, Journal, Unsent, printable};
+use longhaul_transport::Backoff;
 use parking_lot::{Mutex, RwLock};
 pub(crate) use post::deliver;
 pub(crate) use registry::Registry;
@@ -44,6 +45,8 @@ use crate::transient::Transient;
 
 /// The pause after a letter with data has failed for a reason that waiting may not mend.
 const HINDRANCE_REST: Duration = Duration::from_secs(2);
+const FIRST_RELOAD: Duration = Duration::from_millis(500);
+const LONGEST_RELOAD: Duration = Duration::from_secs(15);
 
 pub(crate) struct Scribe {
     pub(crate) share: Running,
@@ -51,7 +54,7 @@ pub(crate) struct Scribe {
     /// Hold it only on a thread that may block.
     pub(crate) journal: RwLock<Journal>,
     /// Why the journal cannot be opened. It is then left as it is, and nothing can be written.
-    fault: Option<String>,
+    fault: Mutex<Option<String>>,
     rules: Mutex<Arc<Rules>>,
     tenancy: Tenancy,
     /// Since when the link to the origin has been too slow or too lossy.
@@ -77,33 +80,20 @@ pub(crate) struct Scribe {
 impl Scribe {
     /// It may block.
     pub(crate) fn start(share: Running, server: Arc<Server>, path: &Path, has_readers: bool) -> Arc<Self> {
-        let (mut journal, fault) = match Journal::open(path) {
-            Ok(journal) => (journal, None),
-            Err(error) => (
-                Journal::empty(path),
-                Some(format!("{error}; its journal {} is left as it is", path.display())),
-            ),
-        };
-        fault.iter().for_each(|fault| tracing::error!("share {}: {fault}", share.share().name));
         let rules = Rules::new(&share, server.id());
-        journal.set_size(rules.own.journal_bytes);
         let session = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let scribe = Arc::new(Self {
-            holder: watch::Sender::new(Holder::new(
-                Instant::now(),
-                session,
-                journal.objects().map(|it| it.0),
-            )),
+            holder: watch::Sender::new(Holder::new(Instant::now(), session, [])),
             tenancy: Tenancy::new(has_readers),
             weak_since: Mutex::default(),
             sending: sending::Sending::default(),
-            locks: lock_table::Table::load(journal.locks()),
-            is_reintegrating: (!journal.is_empty()).into(),
-            journal: journal.into(),
+            locks: lock_table::Table::default(),
+            is_reintegrating: AtomicBool::new(false),
+            journal: Journal::empty(path).into(),
             stopping: share.share().stopping.child_token(),
             share,
             server,
-            fault,
+            fault: Mutex::default(),
             rules: Arc::new(rules).into(),
             copying: Transient::default(),
             runs: Mutex::default(),
@@ -113,9 +103,49 @@ impl Scribe {
             last_unsent: Mutex::default(),
             edited: Notify::new(),
         });
+        if !scribe.load_journal(path) {
+            scribe.spawn(scribe.clone().keep_trying_journal(path.into()));
+        }
+        let claims = Vec::from_iter(scribe.journal.read().objects().map(|it| it.0));
+        scribe.holder.send_replace(Holder::new(Instant::now(), session, claims));
         let own = scribe.clone();
         scribe.spawn(async move { tokio::join!(own.keep_tenancy(), own.keep_sending(), own.keep_locks()) });
         scribe
+    }
+
+    /// Returns `false` if it has failed for a reason that may pass, such as a full disk. It may block.
+    fn load_journal(&self, path: &Path) -> bool {
+        let mut own = self.journal.write();
+        if self.stopping.is_cancelled() {
+            return true;
+        }
+        match Journal::open(path) {
+            Ok(mut journal) => {
+                journal.set_size(self.rules().own.journal_bytes);
+                self.locks.load(&journal);
+                self.on_edit(journal.is_empty());
+                (*own, *self.fault.lock()) = (journal, None);
+                true
+            }
+            Err(error) => {
+                let fault = format!("{error}; its journal {} is left as it is", path.display());
+                if self.fault.lock().replace(fault.clone()).as_ref() != Some(&fault) {
+                    tracing::error!("share {}: {fault}", self.share.share().name);
+                }
+                matches!(error, LarError::Damaged(_) | LarError::NewerFormat { .. })
+            }
+        }
+    }
+
+    async fn keep_trying_journal(self: Arc<Self>, path: Arc<Path>) {
+        let mut backoff = Backoff::new(FIRST_RELOAD, LONGEST_RELOAD);
+        loop {
+            tokio::time::sleep(backoff.next_delay()).await;
+            let (own, path) = (self.clone(), path.clone());
+            if off_network(move || Ok(own.load_journal(&path))).await != Ok(false) {
+                return;
+            }
+        }
     }
 
     pub(crate) fn spawn<T: Send + 'static>(
@@ -164,7 +194,7 @@ impl Scribe {
 
     /// It errs towards yes.
     pub(crate) fn has_changes(&self) -> bool {
-        self.fault.is_some() || self.journal.try_read().is_none_or(|journal| !journal.is_empty())
+        self.fault.lock().is_some() || self.journal.try_read().is_none_or(|journal| !journal.is_empty())
     }
 
     pub(crate) fn now(&self) -> jiff::Timestamp {
@@ -175,9 +205,9 @@ impl Scribe {
     pub(crate) fn open_journal(&self) -> Result<parking_lot::RwLockWriteGuard<'_, Journal>> {
         let (size_bytes, mut journal) = (self.rules().own.journal_bytes, self.journal.write());
         journal.set_size(size_bytes);
-        match &self.fault {
+        match self.fault.lock().clone() {
             _ if self.stopping.is_cancelled() => Err(Error::Stopped),
-            Some(fault) => Err(Error::Share(fault.clone())),
+            Some(fault) => Err(Error::Share(fault)),
             None => Ok(journal),
         }
     }

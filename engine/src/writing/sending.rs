@@ -156,7 +156,7 @@ impl Scribe {
     }
 
     async fn send_some(self: &Arc<Self>) -> Result<Round> {
-        if self.fault.is_some() {
+        if self.fault.lock().is_some() {
             return Ok(Round::Idle);
         }
         let generation = self.share.share().view.borrow().summary.cursor.map(|cursor| cursor.generation);

@@ -24,7 +24,8 @@ impl Scribe {
             *self.last_unsent.lock() = (unsent, journal.free_bytes().min(rules.own.journal_bytes));
         }
         let (unsent, journal_free_bytes) = self.last_unsent.lock().clone();
-        if !rules.has_writers && unsent.used_bytes == 0 && self.fault.is_none() {
+        let fault = self.fault.lock().clone();
+        if !rules.has_writers && unsent.used_bytes == 0 && fault.is_none() {
             return;
         }
         status.outstanding.extend(reports(&unsent.refused));
@@ -59,7 +60,7 @@ impl Scribe {
             locks: self.locks.count() as u64,
             conflicts: self.conflicts.load(Relaxed),
             sent_bytes: self.sent_bytes.load(Relaxed),
-            problem: self.fault.clone().or(sending).or_else(|| self.locks.problem()).or_else(of_other_sites),
+            problem: fault.or(sending).or_else(|| self.locks.problem()).or_else(of_other_sites),
         });
     }
 }
