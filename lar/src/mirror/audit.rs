@@ -176,9 +176,9 @@ impl Mirror {
         Ok(Some(held))
     }
 
-    /// Whether a folder is where a step would have moved it: in its entry's place, or parked.
+    /// Whether what a record describes is where a step would have moved it: in its entry's place, or parked.
     fn has_moved_on(&self, held: &Held) -> Result<bool> {
-        let (Owner::Entry(id), true) = (held.owner, held.node.is_folder()) else { return Ok(false) };
+        let Owner::Entry(id) = held.owner else { return Ok(false) };
         let parked =
             self.index.held_path(PARKED_KEY)?.map(|path| join(&path, held.key.0.to_string().as_bytes()));
         let is_there = |path: Vec<u8>| {

@@ -139,3 +139,17 @@ fn a_renamed_files_new_version_that_was_placed_just_before_a_crash_is_kept() {
     assert_eq!(pair.sync().notes, Notes::default());
     pair.assert_equal();
 }
+
+#[test]
+fn a_file_that_has_given_its_name_to_a_new_one_just_before_a_crash_keeps_its_record() {
+    let mut pair = mirroring(&["log"]);
+    publish(&mut pair, |top| fs::rename(top.join("log"), top.join("log.old")).unwrap());
+    publish(&mut pair, |top| {
+        ["log", "log.old"].into_iter().for_each(|name| fs::write(top.join(name), &name[3..]).unwrap())
+    });
+    crash_after(&mut pair, 3);
+    assert_eq!(fs::read(pair.path("mirror/log")).unwrap(), b"");
+    restart(&mut pair);
+    assert_eq!(pair.sync().notes, Notes::default());
+    pair.assert_equal();
+}
