@@ -156,6 +156,11 @@ impl Pace {
         self.sample = self.sample.filter(|_| !idle).map(|sample| Sample { starved: true, ..sample });
     }
 
+    /// Whether so much content takes it longer than a steady window does.
+    pub(super) fn is_backlog(&self, bytes: u64) -> bool {
+        bytes > self.round_trips_bytes(WINDOW_ROUND_TRIPS)
+    }
+
     pub(super) fn rate(&self) -> f64 {
         self.rate
     }

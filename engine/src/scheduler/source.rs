@@ -293,9 +293,35 @@ impl Source {
 
     pub(super) fn on_starved(&mut self) {
         self.starved = true;
-        self.pace.on_starved(!self.is_busy());
+        // With a backlog it sends all that it can. A pace that took no note of that would keep its first window, and
+        // the followers of a busy relay would all ask it for the same, and have nothing to share.
+        if !self.pace.is_backlog(self.load.bytes(Class::Low) - self.awaited_bytes) {
+            self.pace.on_starved(!self.is_busy());
+        }
         if !self.is_busy() {
             self.flow.on_idle();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_source_that_has_been_asked_for_all_that_it_holds_is_measured_only_if_it_has_a_backlog() {
+        let window_mb = |asked_bytes, beyond| {
+            let (rtt, start) = (Duration::from_millis(200), Instant::now());
+            let mut source = Source::new(rtt);
+            source.on_asked(Class::Normal, asked_bytes, 1, beyond);
+            // A megabyte in the first second, and half of that in the others.
+            for (second, halves) in (0..).zip([0].into_iter().chain(2..20)) {
+                source.pace.on_path(start + Duration::from_secs(second), rtt, halves * 500_000);
+                source.on_starved();
+            }
+            source.pace.window_bytes() / 1_000_000
+        };
+        assert_eq!(window_mb(8_000_000, None), 0);
+        assert_eq!([window_mb(100_000, None), window_mb(8_000_000, Some(Duration::ZERO))], [16, 16]);
     }
 }
