@@ -7,7 +7,7 @@ use std::process::Command;
 
 use rustix::fs::{FileType, IFlags, ioctl_getflags, ioctl_setflags};
 
-use crate::harness::rpc::{GRANTED, Locker};
+use crate::harness::rpc::{DENIED, GRANTED, Locker};
 use crate::harness::{Agent, Folder, MIB, Mount, Offices, Pair, Share, World, noise, until};
 use crate::mass_deletion::{assert_holds_deletions, assert_survives};
 
@@ -119,6 +119,9 @@ fn writer_with_a_small_disk() -> (Mount, Folder, Offices) {
 #[ignore = "needs root, to mount a small disk; run tests/privileged.sh"]
 fn a_journal_that_cannot_be_opened_on_a_full_disk_is_sent_as_soon_as_there_is_room() {
     let (_mount, disk, mut offices) = writer_with_a_small_disk();
+    let file = offices.mount("north").open("books").unwrap();
+    let (one, other) = (Locker::new("one", &file), Locker::new("other", &file));
+    assert_eq!([(0, 1), (5, 1)].map(|range| one.lock(&offices["north"], range, true)), [GRANTED; 2]);
     offices.cut("north");
     offices.mount("north").save("books", "acknowledged").unwrap();
     offices["north"].stop();
@@ -126,8 +129,11 @@ fn a_journal_that_cannot_be_opened_on_a_full_disk_is_sent_as_soon_as_there_is_ro
     offices["north"].start();
     assert!(offices["north"].writing().problem.is_some_and(|it| it.contains("journal")));
     offices.mend("north");
+    assert_ne!(other.lock(&offices["north"], (0, 1), true), GRANTED);
+    one.unlock(&offices["north"], (5, 1));
     disk.remove("ballast");
     offices.await_at_origin("books", "acknowledged");
+    assert_eq!([(0, 1), (5, 1)].map(|range| other.lock(&offices["north"], range, true)), [DENIED, GRANTED]);
     offices.mount("north").save("books", "and more").unwrap();
     offices.await_at_origin("books", "and more");
 }

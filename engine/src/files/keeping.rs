@@ -54,6 +54,7 @@ impl Volume {
     /// The file need no longer exist.
     pub async fn unlock(&self, handle: &Handle, owner: &LockOwner, range: Claim) -> Result<()> {
         let id = handle.id;
+        self.scribe.note_unlock(id, owner, range);
         let inode = self.view(move |journal, lens| journal.inode(lens, id)).await.ok().flatten();
         let number = self.scribe.locked_as(id).or(inode.map(|inode| inode.number)).unwrap_or(id);
         self.scribe.unlock(Some(number), |other| other.is(owner), range).await

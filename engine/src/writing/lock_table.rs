@@ -165,6 +165,8 @@ pub(super) struct Table {
     pub(super) files: Mutex<BTreeMap<u64, File>>,
     pub(super) turns: Transient<u64, tokio::sync::Mutex<()>>,
     pub(super) serial: AtomicU64,
+    /// Those that came before the journal could be opened, each with its file's id.
+    pub(super) early_releases: Mutex<Vec<(u64, LockOwner, Claim)>>,
     /// The journal has yet to take a release.
     pub(super) is_unstored: AtomicBool,
     pub(super) wake: Notify,
@@ -172,8 +174,15 @@ pub(super) struct Table {
 
 impl Table {
     pub(super) fn load(&self, journal: &Journal) {
-        let files = Stored::decode(journal.locks()).unwrap_or_default().files.into_iter();
-        self.files.lock().extend(files.map(|locked| (locked.number, File { locked, ..File::default() })));
+        let releases = std::mem::take(&mut *self.early_releases.lock());
+        for locked in Stored::decode(journal.locks()).unwrap_or_default().files {
+            let (id, mut file) = (locked.id, File { locked, ..File::default() });
+            for (_, owner, range) in releases.iter().filter(|it| it.0 == id) {
+                file.release(|other| other.is(owner), *range);
+                self.is_unstored.store(true, Relaxed);
+            }
+            self.files.lock().insert(file.locked.number, file);
+        }
         self.wake.notify_one();
     }
 

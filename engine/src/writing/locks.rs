@@ -33,6 +33,8 @@ impl Scribe {
         claim: Claim,
         is_test: bool,
     ) -> Result<Option<LockHolder>, Fault> {
+        // The locks that are held already are in the journal.
+        self.fault.lock().clone().map_or(Ok(()), |fault| Err(Fault::Unavailable(fault)))?;
         let rules = self.rules();
         let mode = self.join().await;
         let turn = self.locks.turns.get(inode.number, Default::default);
@@ -114,6 +116,14 @@ impl Scribe {
             }
         }
         Ok(())
+    }
+
+    /// Call it before an [unlock](Self::unlock), which finds no locks while the journal cannot be opened.
+    pub(crate) fn note_unlock(&self, id: u64, owner: &LockOwner, range: Claim) {
+        let (fault, mut early) = (self.fault.lock(), self.locks.early_releases.lock());
+        if fault.is_some() && early.len() < MAX_CLAIMS {
+            early.push((id, owner.clone(), range));
+        }
     }
 
     pub(crate) fn claims_of(&self, number: u64, owner: &LockOwner) -> Vec<Claim> {

@@ -122,9 +122,11 @@ impl Scribe {
         match Journal::open(path) {
             Ok(mut journal) => {
                 journal.set_size(self.rules().own.journal_bytes);
+                let mut fault = self.fault.lock();
                 self.locks.load(&journal);
                 self.on_edit(journal.is_empty());
-                (*own, *self.fault.lock()) = (journal, None);
+                (*own, *fault) = (journal, None);
+                self.tenancy.wake.notify_one();
                 true
             }
             Err(error) => {
@@ -142,7 +144,8 @@ impl Scribe {
         loop {
             tokio::time::sleep(backoff.next_delay()).await;
             let (own, path) = (self.clone(), path.clone());
-            if off_network(move || Ok(own.load_journal(&path))).await != Ok(false) {
+            // One that has been moved away or unmounted would pass for a new one, and may come back.
+            if off_network(move || Ok(path.exists() && own.load_journal(&path))).await != Ok(false) {
                 return;
             }
         }

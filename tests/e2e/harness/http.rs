@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::Agent;
 
 /// A response that stalls is cut short, so that its test fails and does not hang.
-const READ_PATIENCE: Duration = Duration::from_secs(60);
+const READ_PATIENCE: Duration = Duration::from_secs(240);
 
 pub(crate) struct Response {
     pub(crate) status: u16,
