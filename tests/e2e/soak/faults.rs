@@ -31,8 +31,6 @@ const INTERVAL: Duration = Duration::from_millis(400);
 const CALM: Duration = Duration::from_secs(2);
 /// The longer ones outlast a lease, and the time that it takes to notice a dead link.
 const MILLISECONDS: std::ops::Range<u64> = 200..4500;
-/// A writer's home stays full for up to this much longer, until a client has felt that once.
-const UNTIL_FELT: Duration = Duration::from_secs(10);
 
 enum Fault {
     Killed,
@@ -40,7 +38,6 @@ enum Fault {
     /// A file with no name, which has all the room.
     Full {
         _ballast: File,
-        is_home: bool,
     },
 }
 
@@ -64,11 +61,7 @@ impl<'a> Faults<'a> {
 
     pub(super) fn step(&mut self) {
         let now = Instant::now();
-        let is_unfelt = self.tally.count(Event::NoSpace) == 0;
-        let is_awaited = |site: &str, fault: &Fault| {
-            is_unfelt && WRITERS.contains(&site) && matches!(fault, Fault::Full { is_home: true, .. })
-        };
-        self.heal(|site, fault, end| now >= if is_awaited(site, fault) { end + UNTIL_FELT } else { end });
+        self.heal(|end| now >= end);
         self.collect_damage();
         if self.deck.is_empty() && !self.current.is_empty() {
             self.next_at = now + CALM;
@@ -79,13 +72,11 @@ impl<'a> Faults<'a> {
     }
 
     pub(super) fn end(mut self) {
-        self.heal(|_, _, _| true);
+        self.heal(|_| true);
     }
 
-    fn heal(&mut self, is_over: impl Fn(&str, &Fault, Instant) -> bool) {
-        for (site, (fault, _)) in
-            Vec::from_iter(self.current.extract_if(.., |site, it| is_over(site, &it.0, it.1)))
-        {
+    fn heal(&mut self, is_over: impl Fn(Instant) -> bool) {
+        for (site, (fault, _)) in Vec::from_iter(self.current.extract_if(.., |_, it| is_over(it.1))) {
             if matches!(fault, Fault::Killed) {
                 self.sites[site].start();
             }
@@ -134,8 +125,8 @@ impl<'a> Faults<'a> {
                 Fault::Killed
             }
             Event::Partition => Fault::CutOff,
-            Event::FullHome => fill(&self.sites[site].home, true),
-            Event::FullFolder => fill(self.sites.folder(site), false),
+            Event::FullHome => fill(&self.sites[site].home),
+            Event::FullFolder => fill(self.sites.folder(site)),
             _ => return self.flip(site, kind),
         };
         let length = Duration::from_millis(self.dice.random_range(MILLISECONDS));
@@ -165,7 +156,7 @@ impl<'a> Faults<'a> {
     }
 }
 
-fn fill(disk: &Folder, is_home: bool) -> Fault {
+fn fill(disk: &Folder) -> Fault {
     let (ballast, mut size) = (tempfile::tempfile_in(disk.root()).unwrap(), 0);
     for step in [MIB, 4 * KIB] {
         while rustix::fs::fallocate(&ballast, rustix::fs::FallocateFlags::empty(), size, step).is_ok() {
@@ -173,5 +164,5 @@ fn fill(disk: &Folder, is_home: bool) -> Fault {
         }
     }
     assert!(size > 0, "{disk} was full already");
-    Fault::Full { _ballast: ballast, is_home }
+    Fault::Full { _ballast: ballast }
 }

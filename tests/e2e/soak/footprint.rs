@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{KIB, MIB};
+use crate::harness::{KIB, MIB, SHARE};
 
 /// The run is cut into this many parts. The first is left to warming up.
 const PARTS: usize = 4;
@@ -28,6 +28,11 @@ fn descriptors(pid: u32) -> u64 {
     fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() as u64
 }
 
+fn has_index_open(pid: u32) -> bool {
+    let targets = fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten().map(|it| it.path().read_link());
+    targets.flatten().any(|target| target.ends_with(format!("state/{SHARE}.db")))
+}
+
 /// Of each part.
 fn medians(samples: &[u64]) -> Vec<u64> {
     let median = |part: &[u64]| *part.to_vec().select_nth_unstable(part.len() / 2).1;
@@ -39,9 +44,12 @@ impl Footprint {
         Self { site, pid, resident_bytes: Vec::new(), descriptors: Vec::new() }
     }
 
+    /// A share that a full disk has closed holds less, and its recovery would look like growth.
     pub(super) fn sample(&mut self) {
-        self.resident_bytes.push(resident_bytes(self.pid));
-        self.descriptors.push(descriptors(self.pid));
+        if has_index_open(self.pid) {
+            self.resident_bytes.push(resident_bytes(self.pid));
+            self.descriptors.push(descriptors(self.pid));
+        }
     }
 
     pub(super) fn assert_flat(&self) {

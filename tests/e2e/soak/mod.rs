@@ -68,7 +68,7 @@ fn five_agents_serve_no_wrong_byte_lose_no_write_converge_and_do_not_grow() {
     let mut press = Press::open(sites.world.place("source"), StdRng::from_rng(&mut dice), &tally);
     sites.open();
     let mut writers =
-        WRITERS.map(|site| Writer::new(site, Client::of(&sites[site]), StdRng::from_rng(&mut dice), &tally));
+        WRITERS.map(|site| Writer::open(site, &sites[site], StdRng::from_rng(&mut dice), &tally));
     let mut readers =
         SITES.map(|site| Reader::new(Client::of(&sites[site]), StdRng::from_rng(&mut dice), &tally));
     let mut footprint = Footprint::new(survivor, sites[survivor].process().pid());

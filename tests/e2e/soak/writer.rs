@@ -3,6 +3,7 @@
 //! A change that fails may or may not have been made, so a file can be in several states until the next one succeeds.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use nfs3_client::nfs3_types::nfs3::stable_how;
 use rand::Rng;
@@ -11,8 +12,8 @@ use rand::rngs::StdRng;
 use super::client::{Client, Outcome, Trouble};
 use super::editions::{LEDGER_ENTRY_BYTES, assert_edition, assert_ledger, edition, ledger};
 use super::tally::{Event, Tally};
-use crate::harness::Folder;
 use crate::harness::nfs::Status;
+use crate::harness::{Agent, Folder};
 
 pub(super) const FILES: usize = 5;
 const ABSENT: Trouble = Trouble::Refused(Status::NFS3ERR_NOENT);
@@ -27,6 +28,7 @@ pub(super) fn ledger_path(site: &str) -> String {
 
 pub(super) struct Writer<'a> {
     site: &'static str,
+    home: PathBuf,
     client: Client,
     /// The editions that each file may hold. `None` is no file.
     states: [BTreeSet<Option<u64>>; FILES],
@@ -38,16 +40,20 @@ pub(super) struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub(super) fn new(site: &'static str, client: Client, dice: StdRng, tally: &'a Tally) -> Self {
-        Self {
+    /// It begins its ledger at once, so that the origin is owed that however few changes succeed later.
+    pub(super) fn open(site: &'static str, agent: &Agent, dice: StdRng, tally: &'a Tally) -> Self {
+        let mut writer = Self {
             site,
-            client,
+            home: agent.home.root().into(),
+            client: Client::of(agent),
             states: [(); FILES].map(|()| [None].into()),
             editions: 0,
             ledger_bytes: 0,
             dice,
             tally,
-        }
+        };
+        writer.append(stable_how::FILE_SYNC).expect("no fault has begun");
+        writer
     }
 
     pub(super) fn step(&mut self) {
@@ -63,8 +69,14 @@ impl<'a> Writer<'a> {
             Ok(()) => event,
             Err(Trouble::Broken) => Event::BrokenConnection,
             Err(Trouble::Refused(Status::NFS3ERR_NOSPC)) => Event::NoSpace,
+            // The index may feel it before the journal does, and then the share fails as a whole.
+            Err(Trouble::Refused(Status::NFS3ERR_IO)) if self.is_home_full() => Event::NoSpace,
             Err(Trouble::Refused(_)) => Event::FailedWrite,
         });
+    }
+
+    fn is_home_full(&self) -> bool {
+        rustix::fs::statvfs(&self.home).unwrap().f_bavail == 0
     }
 
     fn change(&mut self, file: usize, state: Option<u64>, outcome: Outcome<()>) -> Outcome<()> {
