@@ -130,7 +130,7 @@ impl Journal {
     pub(super) fn remove(&mut self, lens: &Lens<'_>, author: &Author, inode: &Inode) -> Result<()> {
         self.anchor(lens, inode)?;
         self.touch(inode.parent);
-        if !matches!(inode.form, Form::File { links: 2.., .. }) {
+        if !matches!(inode.form, Form::File { links: 2.., .. }) && !self.has_other_names(lens, inode)? {
             self.records.drop_body(inode.number);
         }
         let record = &self.records.names[&inode.id];
@@ -144,6 +144,20 @@ impl Journal {
         let twins = self.records.numbered(inode.number).map(|it| it.name.id);
         self.records.prune(twins.chain([inode.parent]).collect());
         Ok(())
+    }
+
+    /// It is exact, where a count of links misses what the origin has done to them meanwhile.
+    fn has_other_names(&self, lens: &Lens<'_>, inode: &Inode) -> Result<bool> {
+        let (mut given_up, mut listed) = (0, 0);
+        for name in self.records.numbered(inode.number).map(|it| &it.name) {
+            if name.id != inode.id && !name.is_removed {
+                return Ok(true);
+            }
+            if let Some(links) = lens.links(name.id)? {
+                (given_up, listed) = (given_up + 1, listed.max(links));
+            }
+        }
+        Ok(listed > given_up)
     }
 
     pub(super) fn rename(

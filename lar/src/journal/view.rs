@@ -24,6 +24,14 @@ impl Lens<'_> {
     pub(super) fn inode(&self, id: u64) -> Result<Option<Inode>> {
         self.reader.inode(id)?.map(|inode| self.shown(inode)).transpose()
     }
+
+    /// How many names a file has in the catalog.
+    pub(super) fn links(&self, id: u64) -> Result<Option<u32>> {
+        Ok(match self.reader.inode(id)? {
+            Some(Inode { form: Form::File { links, .. }, .. }) => Some(links),
+            _ => None,
+        })
+    }
 }
 
 impl Journal {
@@ -32,7 +40,7 @@ impl Journal {
     }
 
     pub fn inode(&self, lens: &Lens<'_>, id: u64) -> Result<Option<Inode>> {
-        Ok(self.overlay(lens, id, lens.inode(id)?))
+        self.overlay(lens, id, lens.inode(id)?)
     }
 
     pub fn child(&self, lens: &Lens<'_>, folder: u64, name: &[u8]) -> Result<Option<Inode>> {
@@ -51,7 +59,8 @@ impl Journal {
             }
         }
         let listed = lens.reader.child(folder, name)?.map(|inode| lens.shown(inode)).transpose()?;
-        Ok(anchored.or(listed.and_then(|inode| self.overlay(lens, inode.id, Some(inode))).filter(is_here)))
+        let listed = listed.map(|inode| self.overlay(lens, inode.id, Some(inode))).transpose()?.flatten();
+        Ok(anchored.or(listed.filter(is_here)))
     }
 
     /// Fewer than `limit` only at the end.
@@ -72,7 +81,7 @@ impl Journal {
             for inode in page {
                 let overrides =
                     self.is_shown(lens) && self.records.names.get(&inode.id).is_some_and(|it| it.overrides());
-                let inode = self.overlay(lens, inode.id, Some(lens.shown(inode)?)).filter(|_| !overrides);
+                let inode = self.overlay(lens, inode.id, Some(lens.shown(inode)?))?.filter(|_| !overrides);
                 if let Some(inode) = inode
                     && has_its_name(&inode)?
                 {
@@ -91,7 +100,7 @@ impl Journal {
             for id in own {
                 let listed = lens.inode(id)?;
                 let is_own = listed.is_none() || self.records.names[&id].overrides();
-                if let Some(inode) = self.overlay(lens, id, listed).filter(|_| is_own)
+                if let Some(inode) = self.overlay(lens, id, listed)?.filter(|_| is_own)
                     && has_its_name(&inode)?
                 {
                     found.push(inode);
@@ -130,13 +139,14 @@ impl Journal {
     }
 
     /// `listed` is what the catalog has under that id.
-    fn overlay(&self, lens: &Lens<'_>, id: u64, listed: Option<Inode>) -> Option<Inode> {
+    fn overlay(&self, lens: &Lens<'_>, id: u64, listed: Option<Inode>) -> Result<Option<Inode>> {
         if !self.is_shown(lens) {
-            return listed.map(|inode| self.with_touch(inode));
+            return Ok(listed.map(|inode| self.with_touch(inode)));
         }
         let mut inode = match (self.records.names.get(&id), listed) {
-            (None, listed) => listed?,
-            (Some(record), _) if record.name.is_removed => return None,
+            (None, Some(inode)) => inode,
+            (None, None) => return Ok(None),
+            (Some(record), _) if record.name.is_removed => return Ok(None),
             (Some(record), Some(mut inode)) => {
                 if record.overrides() {
                     (inode.parent, inode.name) = (record.name.place.parent, record.name.place.name.clone());
@@ -152,8 +162,13 @@ impl Journal {
             (Some(record), None) => {
                 let Name { base, is_folder, number, .. } = &record.name;
                 // What the origin has removed is gone, unless it holds something of ours.
-                let is_ours = self.records.has_draft(*number);
-                (base.is_none() || *is_folder || is_ours).then(|| unlisted(&record.name))?
+                if base.is_some() && !is_folder && !self.records.has_draft(*number) {
+                    return Ok(None);
+                }
+                let twin =
+                    self.records.numbered(*number).find(|it| it.name.base.is_some() && it.name.id != id);
+                let links = twin.map(|twin| lens.links(twin.name.id)).transpose()?.flatten();
+                unlisted(&record.name, links.unwrap_or(1))
             }
         };
         if let Some(record) = self.records.bodies.get(&inode.number) {
@@ -172,7 +187,7 @@ impl Journal {
             }
             *links = self.count_links(inode.number, *links);
         }
-        Some(self.with_touch(inode))
+        Ok(Some(self.with_touch(inode)))
     }
 
     /// The names that a file has here, given that it has so many in the catalog.
@@ -192,12 +207,12 @@ impl Journal {
     }
 }
 
-/// For a name that the catalog lacks.
-fn unlisted(name: &Name) -> Inode {
+/// For a name that the catalog lacks. That has so many `links` to the same file.
+fn unlisted(name: &Name, links: u32) -> Inode {
     let content = name.seen.content();
     let form = match name.is_folder {
         true => Form::Folder,
-        false if name.is_file() => Form::File { content, data_bytes: content.size, links: 1 },
+        false if name.is_file() => Form::File { content, data_bytes: content.size, links },
         false => Form::Symlink(name.target.clone()),
     };
     Inode {

@@ -49,6 +49,25 @@ fn one_site_behaves_as_a_plain_folder_and_the_origin_comes_to_equal_it() {
 }
 
 #[test]
+fn unsent_writes_outlast_a_new_link_to_their_file() {
+    let (mut rng, mut world) = (StdRng::seed_from_u64(0), World::new(&["north"], Policy::Origin, 0));
+    let link = |name: &str| Step::Link("x".into(), name.into());
+    for step in [Step::Create("x".into()), link("y")] {
+        world.perform(0, &step).unwrap();
+    }
+    world.drain(&mut rng, 0);
+    for step in [
+        link("z"),
+        Step::Remove("x".into(), false),
+        Step::Append("z".into(), "text".into()),
+        Step::Remove("z".into(), false),
+    ] {
+        world.perform(0, &step).unwrap();
+    }
+    assert_eq!(world.drain(&mut rng, 0), Tree::from([("y".into(), Some(("text".into(), 1)))]));
+}
+
+#[test]
 fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
     with_each_seed(|seed| {
         let policy = [Policy::Origin, Policy::Branch, Policy::Newest][(seed + seed / 3) as usize % 3];
