@@ -8,6 +8,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::{Hash, Object, Origin, OriginSettings, Ownership, Remote, Scan, Source};
 
@@ -15,6 +16,8 @@ use crate::{Hash, Object, Origin, OriginSettings, Ownership, Remote, Scan, Sourc
 pub(super) struct Service {
     pub(super) top: PathBuf,
     pub(super) can_stat: bool,
+    /// A bit for each coming change, the lowest first. Where it is set, the change fails.
+    pub(super) mishaps: Arc<AtomicU64>,
 }
 
 impl Service {
@@ -29,6 +32,11 @@ impl Service {
             ..Object::default()
         };
         if path.is_dir() { Some(Object::folder()) } else { fs::read(path).ok().map(file) }
+    }
+
+    fn risk_mishap(&self) -> io::Result<()> {
+        let bits = self.mishaps.swap(self.mishaps.load(Relaxed) >> 1, Relaxed);
+        if bits & 1 == 1 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 
     /// Nothing else is at work during a merge, so a condition that fails is the merge's own mistake.
@@ -83,21 +91,25 @@ impl Remote for Service {
         size: u64,
         replaces: Option<&Object>,
     ) -> io::Result<()> {
+        self.risk_mishap()?;
         let mut bytes = vec![0; size as usize];
         file.iter().try_for_each(|file| file.read_exact_at(&mut bytes, 0))?;
         fs::write(self.expect(path, replaces), bytes)
     }
 
     fn make_folder(&self, path: &[u8]) -> io::Result<()> {
+        self.risk_mishap()?;
         fs::create_dir(self.expect(path, None))
     }
 
     fn remove(&self, path: &[u8], object: &Object) -> io::Result<()> {
+        self.risk_mishap()?;
         let path = self.expect(path, Some(object));
         if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
     }
 
     fn rename(&self, from: &[u8], object: &Object, to: &[u8], replaces: Option<&Object>) -> io::Result<()> {
+        self.risk_mishap()?;
         fs::rename(self.expect(from, Some(object)), self.expect(to, replaces))
     }
 }
@@ -107,8 +119,8 @@ fn a_name_that_every_listing_lacks_stays_for_as_long_as_the_service_has_it() {
     for can_stat in [false, true] {
         let scratch = super::scratch();
         let top = scratch.path().join("source");
-        let settings =
-            OriginSettings::for_tests(Source::Remote(Arc::new(Service { top: top.clone(), can_stat })));
+        let service = Service { top: top.clone(), can_stat, mishaps: Arc::default() };
+        let settings = OriginSettings::for_tests(Source::Remote(Arc::new(service)));
         let (mut origin, _) =
             Origin::open(&scratch.path().join("service.db"), settings, Arc::default()).unwrap();
         let mut files = || origin.scan(Scan::Full, drop).and_then(|_| origin.summary()).unwrap().files;

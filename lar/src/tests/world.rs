@@ -1,12 +1,12 @@
 //! Journals and an origin, with every step between them taken at random: edits fall between the sealing of a batch
-//! and its answer, answers are lost, and either side stops at any point.
+//! and its answer, answers are lost, single changes fail, and either side stops at any point.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use rand::Rng;
@@ -116,6 +116,9 @@ pub(super) struct World {
     /// Every content that the origin has had, as a cache would.
     contents: HashMap<Hash, String>,
     minted: u64,
+    /// Whether the origin now and then cannot make a change, as when its disk is full.
+    pub(super) is_unreliable: bool,
+    mishaps: Arc<AtomicU64>,
 }
 
 impl World {
@@ -129,9 +132,13 @@ impl World {
             Site { name, listing, store, journal, parcels: Vec::new(), sealed: None, answer: None }
         };
         let (sites, minted) = (names.iter().map(site).collect(), mint_brood());
-        let top = scratch.path().join("source");
+        let (top, mishaps) = (scratch.path().join("source"), Arc::<AtomicU64>::default());
         let source = match seed % 3 {
-            2 => Source::Remote(Arc::new(Service { top, can_stat: seed.is_multiple_of(2) })),
+            2 => Source::Remote(Arc::new(Service {
+                top,
+                can_stat: seed.is_multiple_of(2),
+                mishaps: mishaps.clone(),
+            })),
             _ => Source::Folder(top),
         };
         let mut world = Self {
@@ -143,6 +150,8 @@ impl World {
             sites,
             contents: HashMap::new(),
             minted,
+            is_unreliable: false,
+            mishaps,
         };
         (0..names.len()).for_each(|site| world.follow(site));
         world
@@ -294,6 +303,20 @@ impl World {
         self.contents.insert(content.hash, String::from_utf8(bytes.into()).unwrap());
     }
 
+    /// Has some of a batch's changes fail. Returns the folders that are in the way of files to be written at the top.
+    fn obstruct(&self, site: usize, batch: &Batch, rng: &mut StdRng) -> Vec<PathBuf> {
+        if !self.is_unreliable {
+            return Vec::new();
+        }
+        self.mishaps.store(rng.random::<u64>() & rng.random::<u64>(), Relaxed);
+        let Some(top) = self.source.folder() else { return Vec::new() };
+        let path = |number: u64| top.join(format!("{TEMPORARY_PREFIX}{}-{number:x}", self.sites[site].name));
+        let obstacles =
+            Vec::from_iter(batch.bodies.iter().filter(|_| rng.random()).map(|it| path(it.number)));
+        obstacles.iter().for_each(|path| fs::create_dir(path).unwrap());
+        obstacles
+    }
+
     /// Takes a site's sending one step further.
     fn send(&mut self, site: usize, rng: &mut StdRng, has_faults: bool) {
         let own = &mut self.sites[site];
@@ -321,7 +344,11 @@ impl World {
                 .fuse
                 .store(if has_faults && rng.random_bool(0.2) { rng.random_range(1..30) } else { 0 }, Relaxed);
             assert!(batch.is_sound());
-            match self.origin().0.merge(&terms, &batch, drop) {
+            let obstacles = self.obstruct(site, &batch, rng);
+            let merged = self.origin().0.merge(&terms, &batch, drop);
+            self.mishaps.store(0, Relaxed);
+            obstacles.iter().for_each(|path| fs::remove_dir(path).unwrap());
+            match merged {
                 Err(Error::Stopped) => self.origin = None,
                 answer => {
                     self.sites[site].answer =
@@ -362,6 +389,7 @@ impl World {
 
     /// Returns the tree that all then have.
     pub(super) fn drain(&mut self, rng: &mut StdRng, seed: u64) -> Tree {
+        self.is_unreliable = false;
         for site in 0..self.sites.len() {
             for round in 0.. {
                 let journal = &self.sites[site].journal;

@@ -21,31 +21,47 @@ fn marks(tree: &Tree, only: Option<&str>) -> BTreeSet<String> {
 fn with_each_seed(test: fn(u64)) {
     let seeds = std::env::var("LONGHAUL_TEST_SEED")
         .map_or(0..12, |text| text.parse().map(|series: u64| 64 * series..64 * series + 64).unwrap());
+    with_seeds(seeds, test);
+}
+
+fn with_seeds(seeds: impl Iterator<Item = u64>, test: fn(u64)) {
     std::thread::scope(|scope| seeds.for_each(|seed| drop(scope.spawn(move || test(seed)))));
+}
+
+fn compare_with_a_plain_folder(seed: u64, is_unreliable: bool) {
+    let (mut rng, mut world) = (StdRng::seed_from_u64(seed), World::new(&["north"], Policy::Origin, seed));
+    world.is_unreliable = is_unreliable;
+    let model = world.path("model");
+    fs::create_dir(&model).unwrap();
+    let texts =
+        |tree: Tree| Vec::from_iter(brief(&tree).into_iter().map(|(path, file)| (path, file.map(|it| it.0))));
+    for count in 0..300 {
+        let step = Step::random(&mut rng, format!("#{count};"), world.source.folder().is_some());
+        assert_eq!(
+            world.perform(0, &step).is_some(),
+            step.on_disk(&model).is_ok(),
+            "seed {seed}, step {count}: {step:.99?}"
+        );
+        world.stir(0, &mut rng, false);
+        assert_eq!(texts(world.tree(0)), texts(tree_on_disk(&model, "")), "seed {seed}, step {count}");
+    }
+    assert_eq!(brief(&world.drain(&mut rng, seed)), brief(&tree_on_disk(&model, "")), "seed {seed}");
 }
 
 #[test]
 fn one_site_behaves_as_a_plain_folder_and_the_origin_comes_to_equal_it() {
-    with_each_seed(|seed| {
-        let (mut rng, mut world) =
-            (StdRng::seed_from_u64(seed), World::new(&["north"], Policy::Origin, seed));
-        let model = world.path("model");
-        fs::create_dir(&model).unwrap();
-        let texts = |tree: Tree| {
-            Vec::from_iter(brief(&tree).into_iter().map(|(path, file)| (path, file.map(|it| it.0))))
-        };
-        for count in 0..300 {
-            let step = Step::random(&mut rng, format!("#{count};"), world.source.folder().is_some());
-            assert_eq!(
-                world.perform(0, &step).is_some(),
-                step.on_disk(&model).is_ok(),
-                "seed {seed}, step {count}: {step:.99?}"
-            );
-            world.stir(0, &mut rng, false);
-            assert_eq!(texts(world.tree(0)), texts(tree_on_disk(&model, "")), "seed {seed}, step {count}");
-        }
-        assert_eq!(brief(&world.drain(&mut rng, seed)), brief(&tree_on_disk(&model, "")), "seed {seed}");
-    });
+    with_each_seed(|seed| compare_with_a_plain_folder(seed, false));
+}
+
+#[test]
+fn changes_that_the_origin_cannot_make_at_first_cause_no_conflict() {
+    with_each_seed(|seed| compare_with_a_plain_folder(seed, true));
+}
+
+/// These seeds meet the rarer ways in which one change depends on another.
+#[test]
+fn changes_wait_for_those_that_they_depend_on() {
+    with_seeds([30, 82, 110, 292, 299, 345].into_iter(), |seed| compare_with_a_plain_folder(seed, true));
 }
 
 #[test]
@@ -73,6 +89,7 @@ fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
         let policy = [Policy::Origin, Policy::Branch, Policy::Newest][(seed + seed / 3) as usize % 3];
         let (mut rng, mut world, mut owed) =
             (StdRng::seed_from_u64(seed), World::new(&["north", "south"], policy, seed), BTreeSet::new());
+        world.is_unreliable = seed % 4 >= 2;
         for count in 0..400 {
             let (site, step, source) = (
                 rng.random_range(0..3),

@@ -37,7 +37,9 @@ impl<'a> Merge<'a> {
         let is_at_rest = occupant.as_ref().map_or(Ok(false), |held| self.is_at_rest(held))?;
         let leaver = occupant.as_ref().and_then(|held| self.leaving.get(&held.key).copied());
         let is_replaceable = |leaver: &Name| {
-            leaver.is_removed && !name.is_folder && !leaver.is_folder && !self.linked.contains(&leaver.number)
+            // Renaming a file onto another of its own names does nothing.
+            let is_twin = self.linked.contains(&leaver.number) || (!is_new && leaver.number == name.number);
+            leaver.is_removed && !name.is_folder && !leaver.is_folder && !is_twin
         };
         match (&occupant, leaver) {
             (Some(held), Some(leaver)) if is_replaceable(leaver) && is_at_rest => {

@@ -12,16 +12,17 @@ mod objects;
 mod permissions;
 mod placing;
 mod rewriting;
+mod snags;
 mod sorting;
 mod syncing;
 
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::io;
 use std::time::Instant;
 
 pub use inbox::{Inbox, Lack, Slice};
 use prost::Message;
+use snags::{Snag, Step, changed_meanwhile};
 
 use super::{Origin, Scan, number_of};
 use crate::browse::TOP_INODE;
@@ -56,30 +57,6 @@ pub struct MergeTerms<'a> {
     /// Whether user 0 is believed.
     pub is_trusted: bool,
 }
-
-/// Why one change is not made. The others go on.
-enum Snag {
-    Denied(String),
-    Taken,
-    NotEmpty,
-    Failed(String),
-    /// The index cannot be used, which ends the whole batch.
-    Fatal(Error),
-}
-
-impl From<Error> for Snag {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::Io { ref cause, .. } if cause.kind() == io::ErrorKind::PermissionDenied => {
-                Self::Denied(format!("the origin's agent {error}"))
-            }
-            Error::Io { .. } => Self::Failed(format!("the origin {error}")),
-            error => Self::Fatal(error),
-        }
-    }
-}
-
-type Step<T = ()> = Result<T, Snag>;
 
 /// One batch being made.
 struct Merge<'a> {
@@ -245,7 +222,7 @@ impl<'a> Merge<'a> {
     /// Content goes before names, so that nothing is seen under a new name with its old bytes.
     fn make(&mut self, work: sorting::Work<'a>) -> Result<()> {
         self.each(&work.updates, Self::update)?;
-        let mut moves = work.moves;
+        let mut moves = work.moves.clone();
         // A folder cannot go into another until that has come out from beneath it.
         loop {
             let (count, mut blocked) = (moves.len(), Vec::new());
@@ -257,6 +234,7 @@ impl<'a> Merge<'a> {
                 break;
             }
         }
+        self.postpone_blocked(&moves, &work.moves)?;
         self.leaving.retain(|_, name| name.is_removed);
         self.each(&work.arrivals, Self::create)?;
         let mut removals = Vec::new();
@@ -265,42 +243,6 @@ impl<'a> Merge<'a> {
         }
         removals.sort_by(|a, b| a.0.cmp(&b.0));
         self.each(&Vec::from_iter(removals.into_iter().map(|it| it.1)), Self::remove)
-    }
-
-    /// For those that have met no snag so far.
-    fn each(&mut self, names: &[&'a Name], mut step: impl FnMut(&mut Self, &'a Name) -> Step) -> Result<()> {
-        for name in names {
-            self.origin.progress.check()?;
-            if !self.snags.contains_key(&name.id)
-                && let Err(snag) = step(self, name)
-            {
-                self.refuse(name, snag)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn refuse(&mut self, name: &Name, snag: Snag) -> Result<()> {
-        let fate = match snag {
-            Snag::Fatal(error) => return Err(error),
-            Snag::Denied(refusal) => Fate { refusal, is_denied: true, ..Fate::default() },
-            Snag::Taken => Fate { refusal: "the name is taken".into(), is_taken: true, ..Fate::default() },
-            Snag::NotEmpty => Fate {
-                refusal: "it is not empty at the origin".into(),
-                is_taken: true,
-                is_denied: true,
-                ..Fate::default()
-            },
-            Snag::Failed(refusal) => Fate { refusal, ..Fate::default() },
-        };
-        // What it was to replace, or to be a link to, stays too.
-        let is_bound = |other: &Name| other.place == name.place || other.number == name.number;
-        let stays = |other: &Name| other.id == name.id || (other.is_removed && is_bound(other));
-        for (_, other) in self.leaving.extract_if(|_, other| stays(other)) {
-            self.snags.insert(other.id, fate.clone());
-        }
-        self.snags.insert(name.id, fate);
-        Ok(())
     }
 
     fn fate(&mut self, name: &Name) -> Result<Fate> {
@@ -355,8 +297,4 @@ impl<'a> Merge<'a> {
             if stat.is_folder() { held.is_same_inode(&stat) } else { stat.stamp == held.stamp }
         }))
     }
-}
-
-fn changed_meanwhile() -> Snag {
-    Snag::Failed("it was being changed at the origin".into())
 }

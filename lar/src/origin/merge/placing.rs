@@ -130,6 +130,7 @@ impl<'a> Merge<'a> {
                 (parent, name.place.name.clone())
             }
         };
+        let brings_body = self.staged.contains_key(&name.number) && !self.carriers.contains_key(&name.number);
         let key = match self.make_room(name, parent, &wished, true)? {
             Room::Same(key) => key,
             Room::At(own, victim) => {
@@ -140,6 +141,7 @@ impl<'a> Merge<'a> {
         };
         self.keys.insert(name.id, key);
         self.carriers.entry(name.number).or_insert(key);
+        self.updated.extend(brings_body.then_some(name.number));
         Ok(())
     }
 
