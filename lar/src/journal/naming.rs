@@ -139,6 +139,7 @@ impl Journal {
         } else {
             self.alter(author, inode.id, |name| {
                 (name.is_removed, name.place) = (true, name.base.clone().unwrap_or(name.place.clone()));
+                name.has_replaced = false;
             });
         }
         let twins = self.records.numbered(inode.number).map(|it| it.name.id);

@@ -145,7 +145,8 @@ impl Journal {
             if fate.is_taken {
                 self.awaited.remove(&id);
             }
-            let setback = (!fate.is_taken).then(|| Setback { reason, serial, time: Instant::now() });
+            let would_fare_alike = !fate.is_taken || sent.is_removed;
+            let setback = would_fare_alike.then(|| Setback { reason, serial, time: Instant::now() });
             return self.records.change_name(id, |record| record.setback = setback);
         }
         let refusal = match fate {
@@ -203,11 +204,13 @@ impl Journal {
     /// those already, it stays as it is, and the origin takes it for a conflict.
     fn renumber(&mut self, id: u64, fate: &Fate) {
         let records = &mut self.records;
-        let Some(number) = records.names.get(&id).map(|it| it.name.number) else { return };
+        let Some(&Name { number, is_removed, .. }) = records.names.get(&id).map(|it| &it.name) else {
+            return;
+        };
         let is_taken = (fate.id != id && records.names.get(&fate.id).is_some_and(|it| it.name.is_changed()))
             || (fate.number != number
                 && records.bodies.contains_key(&fate.number)
-                && records.bodies.contains_key(&number));
+                && (is_removed || records.bodies.contains_key(&number)));
         if is_taken {
             return;
         }

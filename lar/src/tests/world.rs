@@ -318,7 +318,7 @@ impl World {
     }
 
     /// Takes a site's sending one step further.
-    fn send(&mut self, site: usize, rng: &mut StdRng, has_faults: bool) {
+    pub(super) fn send(&mut self, site: usize, rng: &mut StdRng, has_faults: bool) {
         let own = &mut self.sites[site];
         if let Some(parcel) = rng.random_bool(0.3).then(|| own.parcels.pop()).flatten() {
             let content = parcel.draft.digest().unwrap().0;
@@ -358,17 +358,18 @@ impl World {
             self.progress.fuse.store(0, Relaxed);
         } else {
             let objects = Vec::from_iter(own.journal.objects().map(|it| it.0));
-            let flushes = [own.journal.flush(objects.choose(rng).copied().filter(|_| has_faults), u64::MAX)];
-            let demand = Demand {
-                flushes: &flushes,
-                is_open: rng.random(),
-                is_local: &|_, _| false,
-                now: Instant::now(),
-            };
-            let plan = own.journal.plan(&demand).unwrap();
-            own.parcels.extend(plan.parcels);
-            own.sealed = plan.sealed;
+            self.plan(site, objects.choose(rng).copied().filter(|_| has_faults), rng.random());
         }
+    }
+
+    /// Seals a batch, or makes parcels, for a flush of one object or of all.
+    pub(super) fn plan(&mut self, site: usize, object: Option<u64>, is_open: bool) {
+        let own = &mut self.sites[site];
+        let flushes = [own.journal.flush(object, u64::MAX)];
+        let demand = Demand { flushes: &flushes, is_open, is_local: &|_, _| false, now: Instant::now() };
+        let plan = own.journal.plan(&demand).unwrap();
+        own.parcels.extend(plan.parcels);
+        own.sealed = plan.sealed;
     }
 
     /// Now and then, a site restarts, follows the origin or sends something.

@@ -84,6 +84,49 @@ fn unsent_writes_outlast_a_new_link_to_their_file() {
 }
 
 #[test]
+fn unsent_writes_outlast_the_removal_of_a_new_file_that_the_origin_has_taken_for_theirs() {
+    let (mut rng, mut world) = (StdRng::seed_from_u64(0), World::new(&["north"], Policy::Origin, 0));
+    world.perform(0, &Step::Create("y".into())).unwrap();
+    world.drain(&mut rng, 0);
+    for step in [Step::Append("y".into(), "text".into()), Step::Create("x".into())] {
+        world.perform(0, &step).unwrap();
+    }
+    world.plan(0, Some(TOP_INODE), false);
+    world.perform(0, &Step::Remove("x".into(), false)).unwrap();
+    Step::Rename("y".into(), "x".into()).on_disk(&world.path("source")).unwrap();
+    assert_eq!(world.drain(&mut rng, 0), Tree::from([("x".into(), Some(("text".into(), 1)))]));
+}
+
+/// A site that has had a folder `b`, into which the origin has put a file since.
+fn with_a_folder_filled_at_the_origin(steps: &[Step]) -> World {
+    let mut world = World::new(&["north"], Policy::Origin, 0);
+    world.perform(0, &Step::Mkdir("b".into())).unwrap();
+    world.drain(&mut StdRng::seed_from_u64(0), 0);
+    steps.iter().for_each(|step| world.perform(0, step).unwrap());
+    Step::Create("b/x".into()).on_disk(&world.path("source")).unwrap();
+    world
+}
+
+#[test]
+fn the_removal_of_a_folder_that_has_replaced_another_can_be_taken_back() {
+    let steps =
+        [Step::Mkdir("a".into()), Step::Rename("b".into(), "a".into()), Step::Remove("a".into(), true)];
+    let tree = with_a_folder_filled_at_the_origin(&steps).drain(&mut StdRng::seed_from_u64(0), 0);
+    assert_eq!(Vec::from_iter(tree.keys()), ["b", "b/x"]);
+}
+
+#[test]
+fn a_removal_that_cannot_be_taken_back_is_reported_and_not_sent_again_at_once() {
+    let mut world = with_a_folder_filled_at_the_origin(&[Step::Remove("b".into(), true)]);
+    let rng = &mut StdRng::seed_from_u64(0);
+    world.plan(0, None, false);
+    world.perform(0, &Step::Create("b".into())).unwrap();
+    (0..2).for_each(|_| world.send(0, rng, false));
+    assert_eq!(world.sites[0].journal.unsent(&|_, _| false, 9).refused.count, 1);
+    assert_eq!(Vec::from_iter(world.drain(rng, 0).keys()), ["b", "b.conflict-hq-1", "b.conflict-hq-1/x"]);
+}
+
+#[test]
 fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
     with_each_seed(|seed| {
         let policy = [Policy::Origin, Policy::Branch, Policy::Newest][(seed + seed / 3) as usize % 3];
@@ -107,7 +150,7 @@ fn no_text_is_lost_unless_somebody_who_saw_it_gave_it_up() {
             world.stir(rng.random_range(0..2), &mut rng, true);
         }
         let kept = marks(&world.drain(&mut rng, seed), None);
-        assert!(owed.is_subset(&kept), "seed {seed}: lost {:?}", owed.difference(&kept));
+        assert!(owed.is_subset(&kept), "seed {seed}: lost {:?}", &owed - &kept);
     });
 }
 
