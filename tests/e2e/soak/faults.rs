@@ -109,11 +109,12 @@ impl<'a> Faults<'a> {
             self.deck.shuffle(&mut self.dice);
         }
         let kind = self.deck.pop().unwrap();
+        // A writer may be waiting out another fault. So they take long turns, until one has felt it.
+        let is_unfelt = kind == Event::FullHome && self.tally.count(Event::NoSpace) == 0;
         let mut sites = match kind {
             Event::FlipInMirror => MIRRORS.to_vec(),
             Event::FlipInCache => CACHES.to_vec(),
-            // Until a client has felt one.
-            Event::FullHome if self.tally.count(Event::NoSpace) == 0 => WRITERS.to_vec(),
+            _ if is_unfelt => vec![WRITERS[self.tally.count(kind) as usize % WRITERS.len()]],
             _ => SITES.to_vec(),
         };
         sites
@@ -129,7 +130,8 @@ impl<'a> Faults<'a> {
             Event::FullFolder => fill(self.sites.folder(site)),
             _ => return self.flip(site, kind),
         };
-        let length = Duration::from_millis(self.dice.random_range(MILLISECONDS));
+        let length = if is_unfelt { MILLISECONDS.end } else { self.dice.random_range(MILLISECONDS) };
+        let length = Duration::from_millis(length);
         println!("{:.3} {kind:?} at {site} for {length:?}", jiff::Timestamp::now());
         self.current.insert(site, (fault, Instant::now() + length));
         self.set_links();
