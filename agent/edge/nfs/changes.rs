@@ -151,7 +151,7 @@ pub(super) async fn perform(
     if !changer.volume.is_writable() && !is_owed {
         return Err(nfsstat3::NFS3ERR_ROFS);
     }
-    let (id, verifier) = (node.inode.id, server.verifier);
+    let (id, verifier) = (node.inode.id, changer.volume.incarnation());
     Ok(match change {
         Change::Set(_, Some(guard)) if guard != attributes::of(&node).ctime => {
             return Err(nfsstat3::NFS3ERR_NOT_SYNC);

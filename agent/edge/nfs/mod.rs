@@ -36,8 +36,6 @@ pub(super) struct Server {
     budget: Budget,
     /// Of NFS, and of the portmapper.
     ports: Mutex<[u16; 2]>,
-    /// New at each start, which tells a client to send again what it has not had committed.
-    verifier: u64,
     replays: replays::Replays,
     waiters: locks::Waiters,
     presence: monitor::Presence,
@@ -48,10 +46,8 @@ impl Server {
     pub(super) fn start(engine: Engine) -> Arc<Self> {
         let (ports, replays, waiters, presence) = Default::default();
         let budget = Budget::new(BUDGET_BYTES);
-        let verifier = rand::random();
         let lock_expiry = super::DEFAULT_LOCK_EXPIRY.into();
-        let server =
-            Arc::new(Self { engine, budget, ports, verifier, replays, waiters, presence, lock_expiry });
+        let server = Arc::new(Self { engine, budget, ports, replays, waiters, presence, lock_expiry });
         tokio::spawn(monitor::watch(Arc::downgrade(&server)));
         server
     }

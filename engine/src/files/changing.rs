@@ -232,6 +232,11 @@ impl Volume {
         Ok((Attempt { author, edit, of, new_id, tickets, is_stable, must_go_through, may_go_through }, mode))
     }
 
+    /// It is another whenever writes that were not [committed](Self::commit) may have been lost.
+    pub fn incarnation(&self) -> u64 {
+        self.scribe.incarnation
+    }
+
     /// Makes all writes to a file durable, and gives what it is then.
     pub async fn commit(&self, node: &Node) -> Result<Node> {
         let (number, inode) = (node.inode.number, node.inode.clone());

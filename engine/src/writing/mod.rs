@@ -51,6 +51,7 @@ const LONGEST_RELOAD: Duration = Duration::from_secs(15);
 pub(crate) struct Scribe {
     pub(crate) share: Running,
     server: Arc<Server>,
+    pub(crate) incarnation: u64,
     /// Hold it only on a thread that may block.
     pub(crate) journal: RwLock<Journal>,
     /// Why the journal cannot be opened. It is then left as it is, and nothing can be written.
@@ -93,6 +94,7 @@ impl Scribe {
             stopping: share.share().stopping.child_token(),
             share,
             server,
+            incarnation: rand::random(),
             fault: Mutex::default(),
             rules: Arc::new(rules).into(),
             copying: Transient::default(),
