@@ -217,3 +217,41 @@ fn changes_wait_while_the_origins_folder_is_away_and_both_ends_say_so() {
     offices.await_at_origin("file", "new");
     until("it has forgotten that", || offices["hq"].writing().problem.is_none());
 }
+
+#[test]
+fn a_mirror_that_is_cut_off_never_goes_back_behind_its_own_writes() {
+    let mut offices = Offices::new(Offices::ONE);
+    let mirror = offices.world.folder("own.mirror");
+    offices.subscribe("north", &format!("mirror = '{mirror}'\nautomatic = false"));
+    let mut offices = offices.open(|source| source.write("ledger", "one"));
+    let mut nfs = offices.mount("north");
+    let ledger = nfs.open("ledger").unwrap();
+    nfs.write(&ledger, 3, " two").unwrap();
+    offices.await_at_origin("ledger", "one two");
+    until("it is settled", || offices["north"].writing().unsent_changes == 0);
+    offices.cut("north");
+    mirror.assert_holds("ledger", "one");
+    assert_eq!(nfs.text("ledger").unwrap(), "one two");
+
+    offices["north"].stop();
+    offices["north"].start();
+    offices.mount("north").write(&ledger, 7, " three").unwrap();
+    offices.mend("north");
+    offices.settle();
+    mirror.assert_holds("ledger", "one two three");
+    assert_eq!(offices.source().entries(), ["ledger"]);
+}
+
+/// A share that stops on a full disk cannot keep what has not been committed.
+#[test]
+fn clients_are_told_to_write_again_when_a_reload_restarts_their_share() {
+    let mut offices = Offices::new(Offices::ONE).open(|source| source.write("file", "text"));
+    let mut nfs = offices.mount("north");
+    let file = nfs.open("file").unwrap();
+    let verifier = nfs.commit(&file).unwrap();
+    for (keys, is_restarted) in [("weak = true", false), ("relay = false", true)] {
+        offices.subscribe("north", keys);
+        offices["north"].reconfigure();
+        assert_eq!(nfs.commit(&file).unwrap() != verifier, is_restarted, "{keys}");
+    }
+}

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::fs::OFlags;
 
 use super::records::{BodyRecord, NameRecord};
-use super::{Draft, Journal, Sealed, draft};
+use super::{Accepted, Draft, Journal, Sealed, draft};
 use crate::change::{Batch, Body, Name};
 use crate::error::{Doing, Error, Result};
 use crate::folder::{Folder, available_bytes, create_private};
@@ -19,8 +19,8 @@ use crate::state::{Index, pack, unpack};
 const RECORDS: &str = "records.db";
 const PURPOSE: &str = "journal";
 /// A setting's name has no checksum, and a damaged one would read as if it had never been set.
-const UNKNOWN_SETTINGS: &str =
-    "SELECT 1 FROM settings WHERE name NOT IN ('purpose', 'id', 'generation', 'sequence', 'locks', 'sealed')";
+const UNKNOWN_SETTINGS: &str = "SELECT 1 FROM settings
+    WHERE name NOT IN ('purpose', 'id', 'generation', 'sequence', 'locks', 'sealed', 'accepted')";
 const SCHEMA: &str = "
     CREATE TABLE names (key INTEGER PRIMARY KEY, record BLOB NOT NULL);
     CREATE TABLE bodies (key INTEGER PRIMARY KEY, record BLOB NOT NULL);";
@@ -96,6 +96,7 @@ impl Journal {
         }
         (self.generation, self.sequence) = (index.setting("generation")?, index.setting("sequence")?);
         self.locks = index.setting("locks")?;
+        self.accepted = Accepted::from_bytes(&index.setting::<Vec<u8>>("accepted")?);
         let batch: Batch = index.setting("sealed")?;
         if !batch.names.is_empty() {
             self.seal(Sealed::recovered(batch));
@@ -135,7 +136,7 @@ impl Journal {
 
     fn save_with(&mut self, more: impl FnOnce(&Index) -> Result<()>) -> Result<()> {
         self.disk()?;
-        let Self { disk: Some(disk), records, generation, sealed, .. } = self else {
+        let Self { disk: Some(disk), records, generation, sealed, accepted, .. } = self else {
             unreachable!("it was just opened")
         };
         if disk.has_new_files {
@@ -167,6 +168,9 @@ impl Journal {
             if sealed.is_none() {
                 index.run("DELETE FROM settings WHERE name = 'sealed'", [])?;
             }
+            if accepted.is_unsaved {
+                index.set("accepted", &accepted.to_bytes())?;
+            }
             index.set("generation", generation)?;
             more(index)?;
             index.commit()
@@ -174,6 +178,7 @@ impl Journal {
         write().inspect_err(|_| drop(index.roll_back()))?;
         records.unsaved_names.clear();
         records.unsaved_bodies.clear();
+        accepted.is_unsaved = false;
         records.retired.drain(..).for_each(|draft| draft.set_named(false));
         Ok(())
     }

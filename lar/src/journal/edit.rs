@@ -161,7 +161,7 @@ impl Journal {
         for id in self.ancestors(lens, inode)?.iter().chain([inode]).map(|it| it.id) {
             let record = self.records.names.get(&id);
             let is_own = record.is_some_and(|it| it.is_sealed || it.name.base.is_none());
-            let Some(listed) = lens.inode(id)?.filter(|_| !is_own) else { continue };
+            let Some(listed) = self.listed(lens, id)?.filter(|_| !is_own) else { continue };
             let listed = Name::anchor(&listed);
             let fresh = match record {
                 Some(record) => self.refreshed(&record.name, listed),

@@ -4,6 +4,7 @@
 //! catalog here shows what the origin has made of it. Unlike an index, a journal exists nowhere else: it is never
 //! evicted or rebuilt.
 
+mod accepted;
 mod choosing;
 mod disk;
 mod draft;
@@ -20,6 +21,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+use accepted::Accepted;
 use disk::Disk;
 pub use draft::Draft;
 pub use edit::{Edit, Edited, Making, Setting};
@@ -119,6 +121,7 @@ pub struct Journal {
     awaited: HashMap<u64, Option<Refusal>>,
     /// The latest changes without data that the origin has denied, and that were taken back.
     undone: Reports,
+    accepted: Accepted,
     /// The locks of the site's clients.
     locks: Vec<u8>,
 }
@@ -148,6 +151,7 @@ impl Journal {
             touched: HashMap::new(),
             awaited: HashMap::new(),
             undone: Reports::default(),
+            accepted: Accepted::default(),
             locks: Vec::new(),
         }
     }

@@ -87,6 +87,9 @@ impl Journal {
                 self.accept_name(name, sealed.serial);
             }
             if let Some(body) = made_bodies.remove(&name.number) {
+                if body.draft != 0 && name.base.is_some() {
+                    self.accepted.add(body.base.content(), body.traits.content());
+                }
                 self.accept_body(body, sealed);
             }
         }

@@ -17,14 +17,6 @@ pub struct Lens<'a> {
 }
 
 impl Lens<'_> {
-    fn shown(&self, inode: Inode) -> Result<Inode> {
-        if self.as_placed { self.reader.as_placed(inode) } else { Ok(inode) }
-    }
-
-    pub(super) fn inode(&self, id: u64) -> Result<Option<Inode>> {
-        self.reader.inode(id)?.map(|inode| self.shown(inode)).transpose()
-    }
-
     /// How many names a file has in the catalog.
     pub(super) fn links(&self, id: u64) -> Result<Option<u32>> {
         Ok(match self.reader.inode(id)? {
@@ -40,7 +32,18 @@ impl Journal {
     }
 
     pub fn inode(&self, lens: &Lens<'_>, id: u64) -> Result<Option<Inode>> {
-        self.overlay(lens, id, lens.inode(id)?)
+        self.overlay(lens, id, self.listed(lens, id)?)
+    }
+
+    /// An inode without the journal's changes.
+    pub(super) fn listed(&self, lens: &Lens<'_>, id: u64) -> Result<Option<Inode>> {
+        lens.reader.inode(id)?.map(|inode| self.version_shown(lens, inode)).transpose()
+    }
+
+    /// A mirror does not go back behind what was written here: the next write would build on the wrong bytes.
+    fn version_shown(&self, lens: &Lens<'_>, inode: Inode) -> Result<Inode> {
+        let is_own = || inode.content().is_some_and(|content| self.accepted.has(content));
+        if lens.as_placed && !is_own() { lens.reader.as_placed(inode) } else { Ok(inode) }
     }
 
     pub fn child(&self, lens: &Lens<'_>, folder: u64, name: &[u8]) -> Result<Option<Inode>> {
@@ -58,7 +61,8 @@ impl Journal {
                 anchored = anchored.or(inode);
             }
         }
-        let listed = lens.reader.child(folder, name)?.map(|inode| lens.shown(inode)).transpose()?;
+        let listed =
+            lens.reader.child(folder, name)?.map(|inode| self.version_shown(lens, inode)).transpose()?;
         let listed = listed.map(|inode| self.overlay(lens, inode.id, Some(inode))).transpose()?.flatten();
         Ok(anchored.or(listed.filter(is_here)))
     }
@@ -81,7 +85,8 @@ impl Journal {
             for inode in page {
                 let overrides =
                     self.is_shown(lens) && self.records.names.get(&inode.id).is_some_and(|it| it.overrides());
-                let inode = self.overlay(lens, inode.id, Some(lens.shown(inode)?))?.filter(|_| !overrides);
+                let inode = self.version_shown(lens, inode)?;
+                let inode = self.overlay(lens, inode.id, Some(inode))?.filter(|_| !overrides);
                 if let Some(inode) = inode
                     && has_its_name(&inode)?
                 {
@@ -98,7 +103,7 @@ impl Journal {
             };
             let most = found.len() + limit;
             for id in own {
-                let listed = lens.inode(id)?;
+                let listed = self.listed(lens, id)?;
                 let is_own = listed.is_none() || self.records.names[&id].overrides();
                 if let Some(inode) = self.overlay(lens, id, listed)?.filter(|_| is_own)
                     && has_its_name(&inode)?
