@@ -104,18 +104,14 @@ impl Reader<'_> {
         self.inodes("instr(name, ?) > 0 LIMIT ?", (crate::conflict::MARK, limit))
     }
 
-    /// The version of a file that a mirror has on its disk, which may be older than the catalog's.
-    pub(crate) fn as_placed(&self, inode: Inode) -> Result<Inode> {
+    /// The version of a file that a mirror has on its disk, if that is not the catalog's.
+    pub(crate) fn older_version(&self, inode: &Inode) -> Result<Option<Inode>> {
         let held = inode.content().map(|_| self.index().held_for(EntryId(inode.id))).transpose()?.flatten();
-        match held.filter(|held| held.node.content().is_some_and(|it| Some(it) != inode.content())) {
-            Some(held) => self.describe(Entry {
-                id: EntryId(inode.id),
-                parent: EntryId(inode.parent),
-                name: inode.name,
-                node: held.node,
-            }),
-            None => Ok(inode),
-        }
+        let older = held.filter(|held| held.node.content().is_some_and(|it| Some(it) != inode.content()));
+        let (id, parent) = (EntryId(inode.id), EntryId(inode.parent));
+        older
+            .map(|held| self.describe(Entry { id, parent, name: inode.name.clone(), node: held.node }))
+            .transpose()
     }
 
     /// Shows each selected file to `visit`. Returns the selection's paths that lead to nothing.

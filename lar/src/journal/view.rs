@@ -43,7 +43,8 @@ impl Journal {
     /// A mirror does not go back behind what was written here: the next write would build on the wrong bytes.
     fn version_shown(&self, lens: &Lens<'_>, inode: Inode) -> Result<Inode> {
         let is_own = || inode.content().is_some_and(|content| self.accepted.has(content));
-        if lens.as_placed && !is_own() { lens.reader.as_placed(inode) } else { Ok(inode) }
+        let older = if lens.as_placed { lens.reader.older_version(&inode)? } else { None };
+        Ok(older.filter(|_| !is_own()).unwrap_or(inode))
     }
 
     pub fn child(&self, lens: &Lens<'_>, folder: u64, name: &[u8]) -> Result<Option<Inode>> {
