@@ -283,6 +283,13 @@ pub(crate) struct Fate {
     pub(crate) has_body: bool,
 }
 
+impl Fate {
+    /// Whether a refusal is for a passing fault.
+    pub(crate) fn is_for_now(&self) -> bool {
+        !self.is_denied && !self.is_taken
+    }
+}
+
 /// The origin's answer to a batch. It gives the same whenever that comes again.
 #[derive(Clone, PartialEq, Message)]
 pub struct Settlement {
@@ -311,10 +318,6 @@ impl Settlement {
 
     /// The first refusal that is for a fault at the origin.
     pub fn fault(&self) -> Option<&str> {
-        self.fates
-            .iter()
-            .filter(|it| !it.is_denied && !it.is_taken)
-            .map(|it| &*it.refusal)
-            .find(|it| !it.is_empty())
+        self.fates.iter().filter(|it| it.is_for_now()).map(|it| &*it.refusal).find(|it| !it.is_empty())
     }
 }

@@ -35,10 +35,6 @@ pub(super) fn changed_meanwhile() -> Snag {
     Snag::Failed("it was being changed at the origin".into())
 }
 
-fn is_for_now(fate: &Fate) -> bool {
-    !fate.is_denied && !fate.is_taken
-}
-
 impl<'a> Merge<'a> {
     /// For those that have met no snag so far.
     pub(super) fn each(
@@ -78,7 +74,7 @@ impl<'a> Merge<'a> {
             let stays = |other: &Name| other.id == name.id || (other.is_removed && is_bound(other));
             let staying = Vec::from_iter(self.leaving.extract_if(|_, other| stays(other)).map(|it| it.1));
             self.snags.extend(staying.iter().map(|it| (it.id, fate.clone())));
-            if is_for_now(&fate) {
+            if fate.is_for_now() {
                 let waiting = self.waiting_for(name, &staying);
                 self.snags.extend(waiting.iter().map(|it| (it.id, fate.clone())));
                 refused.extend(waiting);
@@ -110,7 +106,7 @@ impl<'a> Merge<'a> {
     /// Folders that are `blocked` from going beneath themselves may be waiting for another of the `moves`.
     pub(super) fn postpone_blocked(&mut self, blocked: &[&'a Name], moves: &[&Name]) -> Result<()> {
         let mut fates = moves.iter().filter(|it| it.is_folder).filter_map(|it| self.snags.get(&it.id));
-        let Some(why) = fates.find(|fate| is_for_now(fate)).map(|fate| fate.refusal.clone()) else {
+        let Some(why) = fates.find(|fate| fate.is_for_now()).map(|fate| fate.refusal.clone()) else {
             return Ok(());
         };
         self.each(blocked, |_, _| Err(Snag::Failed(why.clone())))
